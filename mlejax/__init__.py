@@ -1,0 +1,1 @@
+"""Maximum likelihood from a plain JAX log-density."""

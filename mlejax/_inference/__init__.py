@@ -1,0 +1,1 @@
+"""Covariances, profiles, tests, bootstraps and bias."""

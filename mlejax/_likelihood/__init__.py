@@ -1,0 +1,1 @@
+"""Models, constraints, supports, derivatives and expectations. Knows no iteration."""

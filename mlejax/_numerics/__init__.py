@@ -1,0 +1,1 @@
+"""Small linear algebra, quadrature rules and special functions."""

@@ -1,0 +1,1 @@
+"""Summaries, frames, plots and saved files."""

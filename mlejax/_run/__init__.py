@@ -1,0 +1,1 @@
+"""Blocks, threads, devices and compiled programs."""

@@ -1,0 +1,1 @@
+"""The loop, directions, step rules and the verdict. Knows no statistics."""
