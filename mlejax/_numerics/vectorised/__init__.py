@@ -1,0 +1,10 @@
+"""Float64 special functions that a CPU can vectorise, swapped in after differentiation.
+
+XLA computes ``log``, ``pow``, ``lgamma`` and their kin by scalar calls, and one such call slows
+the whole fused loop around it. The versions here are branch-free arithmetic without tables.
+They manipulate bits and so have no derivatives: :func:`rewrite` comes last.
+"""
+
+from mlejax._numerics.vectorised.interpreter import rewrite
+
+__all__ = ["rewrite"]

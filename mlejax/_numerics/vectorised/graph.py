@@ -1,0 +1,88 @@
+"""Values that remember how they were computed, so that nothing is computed twice."""
+
+import functools
+import operator
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+_FOLDED: dict[str, Callable[..., float]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "neg": operator.neg,
+    "broadcast_in_dim": float,
+    "convert_element_type": float,
+}
+
+
+@dataclass(eq=False)
+class Node:
+    """A value, the operation and inputs that gave it, and its `constant` if that is known."""
+
+    value: Any
+    operation: str = ""
+    inputs: tuple["Node", ...] = ()
+    constant: float | None = None
+
+    def inside(self, *operations: str) -> "Node | None":
+        """The x for which this node is f(g(...(x))), given the names f, g, ..."""
+        node = self
+        for operation in operations:
+            if node.operation != operation:
+                return None
+            node = node.inputs[0]
+        return node
+
+
+@functools.cache
+def _traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(function, inline=True)
+
+
+def is_float64(variable: Any) -> bool:
+    return getattr(variable.aval, "dtype", None) == np.dtype(np.float64)
+
+
+class Graph:
+    """The nodes of one evaluation."""
+
+    def __init__(self) -> None:
+        self._known: dict[Hashable, Any] = {}
+
+    def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        if key not in self._known:
+            self._known[key] = compute()
+        return self._known[key]
+
+    def literal(self, value: Any, aval: Any) -> Node:
+        array = np.asarray(value)
+        if array.ndim or array.dtype.kind not in "fiub":
+            return Node(value)
+        return self.once((aval, array.tobytes()), lambda: Node(value, constant=float(array)))
+
+    def call(self, function: Callable[..., Any], *inputs: Node) -> Node:
+        """Apply a replacement, or a stage that several replacements share."""
+
+        def compute() -> Node:
+            value = _traced_once(function)(*(node.value for node in inputs))
+            return Node(value, function.__name__, inputs)
+
+        return self.once((function, inputs), compute)
+
+    def bind(self, eqn: JaxprEqn, inputs: tuple[Node, ...], **changes: Any) -> list[Node]:
+        """Apply an equation's own primitive, with `changes` to its parameters."""
+        primitive = eqn.primitive
+        params = primitive.get_bind_params(eqn.params | changes)
+        with eqn.ctx.manager:
+            result = primitive.bind(*(node.value for node in inputs), **params)
+        if primitive.multiple_results:
+            return [Node(value) for value in result]
+        constants = [node.constant for node in inputs]
+        folds = primitive.name in _FOLDED and None not in constants and is_float64(eqn.outvars[0])
+        constant = _FOLDED[primitive.name](*constants) if folds else None
+        return [Node(result, primitive.name, inputs, constant)]

@@ -1,0 +1,90 @@
+"""Which replacement stands in for which float64 operation. A rule that declines returns None."""
+
+import inspect
+from collections.abc import Callable
+
+import jax.scipy.special
+from jax.extend.core import JaxprEqn
+
+from mlejax._numerics.vectorised import gamma, logarithms, normal
+from mlejax._numerics.vectorised.graph import Graph, Node, is_float64
+
+
+def _log(graph: Graph, x: Node) -> Node:
+    # XLA cancels log(exp(x)) too, and could not once the logarithm was replaced.
+    return x.inside("exp") or graph.call(logarithms.log, x)
+
+
+def _log1p(graph: Graph, x: Node) -> Node:
+    in_unit_interval = x.inside("exp", "neg", "abs")
+    return graph.call(logarithms.log1p_unit if in_unit_interval else logarithms.log1p, x)
+
+
+def _pow(graph: Graph, x: Node, y: Node) -> Node | None:
+    if y.constant in (-1, 0, 1, 2, 3):  # XLA multiplies these out.
+        return None
+    return graph.call(logarithms.power, graph.call(logarithms.base, x), y)
+
+
+def _lgamma(graph: Graph, x: Node) -> Node:
+    return graph.call(gamma.lgamma, graph.call(gamma.argument, x))
+
+
+def _digamma(graph: Graph, x: Node, order: int = 0) -> Node:
+    argument = graph.call(gamma.argument, x)
+    return graph.call(gamma.POLYGAMMA[order], argument, graph.call(gamma.pole, argument))
+
+
+def _polygamma(graph: Graph, order: Node, x: Node) -> Node | None:
+    if order.constant is None or order.constant not in range(len(gamma.POLYGAMMA)):
+        return None
+    return _digamma(graph, x, int(order.constant))
+
+
+def _erf(graph: Graph, x: Node) -> Node:
+    return graph.call(normal.erf, x, graph.call(normal.tail, x))
+
+
+def _erfc(graph: Graph, x: Node) -> Node:
+    return graph.call(normal.erfc, x, graph.call(normal.tail, x))
+
+
+def _log_ndtr(graph: Graph, x: Node) -> Node:
+    return graph.call(normal.log_ndtr, x)
+
+
+Rule = Callable[..., Node | None]
+
+_PRIMITIVES: dict[str, Rule] = {
+    "log": _log,
+    "log1p": _log1p,
+    "pow": _pow,
+    "lgamma": _lgamma,
+    "digamma": _digamma,
+    "polygamma": _polygamma,
+    "erf": _erf,
+    "erfc": _erfc,
+}
+
+
+def _calls(eqn: JaxprEqn, function: Callable[..., object]) -> bool:
+    """Whether the equation calls JAX's `function`, as opposed to a user's of the same name."""
+    if eqn.primitive.name != "custom_jvp_call":
+        return False
+    code = inspect.unwrap(function).__code__
+    origin = eqn.params["call_jaxpr"].jaxpr.debug_info
+    return (origin.func_name, origin.func_filename) == (code.co_name, code.co_filename)
+
+
+def replacement(graph: Graph, eqn: JaxprEqn, inputs: tuple[Node, ...]) -> Node | None:
+    """The equation's result by a faster route, if there is one."""
+    rule = _PRIMITIVES.get(eqn.primitive.name)
+    if len(inputs) == 1 and _calls(eqn, jax.scipy.special.log_ndtr):
+        rule = _log_ndtr
+    if rule is None or not all(map(is_float64, eqn.invars)):
+        return None
+    node = rule(graph, *inputs)
+    # An operand that the rule did not need may have been the one that set the shape.
+    if node is None or jax.typeof(node.value).shape != eqn.outvars[0].aval.shape:
+        return None
+    return node

@@ -1,0 +1,127 @@
+"""The rewrite keeps a function's meaning and leaves none of the slow primitives."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.scipy import special, stats
+
+from mlejax._numerics.vectorised import rewrite
+
+SLOW = {"log", "log1p", "pow", "lgamma", "digamma", "polygamma", "erf", "erfc"}
+
+
+@pytest.fixture(autouse=True)
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+def primitives(function, *args):
+    return re.findall(r" = (\w+)", str(jax.make_jaxpr(function)(*args)))
+
+
+def assert_same(function, *args, wrap=lambda f: f):
+    ours, theirs = jax.jit(lambda *a: (wrap(rewrite(function))(*a), wrap(function)(*a)))(*args)
+    assert jax.tree.structure(ours) == jax.tree.structure(theirs)
+    for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-11, strict=True)
+
+
+def test_derivatives_of_densities_under_two_maps():
+    def density(p, y):
+        return (
+            stats.nbinom.logpmf(jnp.ceil(y), p, 0.3)
+            + stats.t.logpdf(y, p)
+            + stats.norm.logcdf(y - p)
+            + stats.logistic.logpdf(y, p)
+            + special.betaln(p, y)
+            - (y / p) ** p
+        )
+
+    def terms(p, row):
+        second = jax.jacfwd(jax.grad(density))
+        return {"value": density(p, row["y"]), "more": (second(p, row["y"]),)}
+
+    def over_both(f):
+        return jax.vmap(jax.vmap(f, (0, None)), (None, 0))
+
+    assert not SLOW & set(primitives(rewrite(terms), 1.0, {"y": 2.0}))
+    assert_same(terms, np.array([0.7, 2.2, 9.5]), {"y": np.array([0.4, 3.0])}, wrap=over_both)
+
+
+def test_calls_and_control_flow_are_entered():
+    @jax.custom_vjp
+    def custom(x):
+        return jnp.log(x)
+
+    custom.defvjp(lambda x: (custom(x), x), lambda x, g: (g / x,))
+
+    def function(x):
+        _, scanned = lax.scan(lambda c, y: (jnp.log(c + y), c), x, np.arange(1.0, 4.0))
+        looped = lax.while_loop(lambda c: jnp.log(c) < 2, lambda c: c + jnp.log1p(c * x), x)
+        chosen = lax.cond(x > 2, jnp.log1p, jnp.log, x)
+        return scanned, looped, chosen, jax.checkpoint(jnp.log)(x + 1), custom(x + 2)
+
+    assert not SLOW & set(primitives(rewrite(function), 1.0))
+    assert_same(function, np.array([1.5, 2.5]), wrap=jax.vmap)
+
+
+def test_closed_over_tracers_and_broadcasting():
+    def outer(x, y):
+        return rewrite(lambda z: (z**y, y**z, z[:, :1] ** z[:1], 2.5**z))(x)
+
+    x = np.array([[0.5, 2.0], [3.0, 4.0]])
+    expected = x**1.5, 1.5**x, x[:, :1] ** x[:1], 2.5**x
+    np.testing.assert_allclose(jax.jit(outer)(x, 1.5), expected, rtol=1e-15)
+
+
+def test_what_is_unknown_passes_through():
+    def function(x, order):
+        return (
+            jnp.log(x.astype(jnp.float32)),
+            jnp.log(x + 1j).imag,
+            special.polygamma(order, x),
+            special.polygamma(4, x),
+            lax.polygamma(jnp.ones(2), x),
+            x**order,
+            jax.random.uniform(jax.random.key(order)),
+            jnp.linalg.solve(jnp.eye(2) + x, jnp.ones(2)),
+        )
+
+    used = primitives(rewrite(function), 1.5, 2)
+    assert (used.count("log"), used.count("polygamma"), used.count("pow")) == (2, 3, 1)
+    assert_same(function, 1.5, 2)
+
+
+def test_a_users_function_is_not_mistaken_for_jaxs():
+    @jax.custom_jvp
+    def log_ndtr(x):
+        return x + 1
+
+    log_ndtr.defjvps(lambda t, _, x: t)
+    assert rewrite(log_ndtr)(1.0) == 2.0
+    assert primitives(rewrite(special.log_ndtr), 1.0).count("div") == 2
+
+
+def test_repeated_work_is_done_once():
+    assert primitives(rewrite(lambda x: jnp.sin(x * 2) + jnp.sin(x * 2)), 1.0).count("sin") == 1
+    assert primitives(rewrite(lambda x, y: x**y + x ** (y - 1)), 1.0, 1.0).count("div") == 1
+    assert rewrite(lambda x: jnp.log(jnp.exp(x)))(1000.0) == 1000.0
+
+
+def test_constants_that_compare_equal_stay_apart():
+    assert rewrite(lambda x: (x / 0.0, x / -0.0))(1.0) == (np.inf, -np.inf)
+
+
+def test_effects_are_neither_merged_nor_dropped():
+    def function(x):
+        first, second = jax.new_ref(x), jax.new_ref(x)
+        first[...] += 1.0
+        first[...] += 1.0
+        return first[...], second[...]
+
+    assert jax.jit(rewrite(function))(np.float64(1.0)) == (3.0, 1.0)
