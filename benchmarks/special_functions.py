@@ -15,7 +15,13 @@ from jax.scipy import special, stats
 
 from mlejax._numerics.vectorised import rewrite
 
-ROWS, PROBLEMS, PASSES = 100, 32, 100
+ROWS, PROBLEMS, PASSES = 128, 32, 100
+# Under XLA's default emitters a sum fused with its terms is not vectorised at all.
+OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_use_fusion_emitters": False,
+}
 
 
 def with_derivatives(density):
@@ -32,7 +38,8 @@ def with_derivatives(density):
 
 
 def alone(function):
-    return lambda x, p: (function(x * p),)
+    """With a second term, because XLA fuses only a sum of several terms with their computation."""
+    return lambda x, p: (function(x * p), x * p)
 
 
 CASES = {
@@ -43,7 +50,7 @@ CASES = {
     "log": alone(jnp.log),
     "log1p": alone(jnp.log1p),
     "softplus": alone(jax.nn.softplus),
-    "pow": lambda x, p: ((x * p) ** p,),
+    "pow": lambda x, p: ((x * p) ** p, x * p),
     "lgamma": alone(special.gammaln),
     "digamma": alone(special.digamma),
     "trigamma": alone(lambda x: special.polygamma(1, x)),
@@ -61,10 +68,10 @@ def measure(terms, x, p):
     """Nanoseconds per element, and seconds for the first call."""
 
     def one_pass(p):
-        values = jax.vmap(jax.vmap(terms), (0, None))(x, p)
-        return lax.reduce(values, (0.0,) * len(values), lambda a, b: tuple(map(lax.add, a, b)), [0])
+        values = jax.vmap(jax.vmap(terms, (0, None)))(x, p)
+        return lax.reduce(values, (0.0,) * len(values), lambda a, b: tuple(map(lax.add, a, b)), [1])
 
-    run = jax.jit(lambda p: lax.map(one_pass, p))
+    run = jax.jit(lambda p: lax.map(one_pass, p), compiler_options=OPTIONS)
     times = []
     for _ in range(8):
         start = time.perf_counter()
@@ -75,7 +82,7 @@ def measure(terms, x, p):
 
 def main(names):
     random = np.random.default_rng(0)
-    x = jnp.asarray(random.gamma(2.0, size=(ROWS, PROBLEMS)))
+    x = jnp.asarray(random.gamma(2.0, size=(PROBLEMS, ROWS)))
     p = jnp.asarray(random.uniform(0.5, 2.0, size=(PASSES, PROBLEMS)))
     print(f"{'':26}{'XLA ns':>9}{'ours ns':>9}{'XLA first s':>13}{'ours first s':>13}")
     for name, terms in CASES.items():

@@ -113,6 +113,17 @@ def test_repeated_work_is_done_once():
     assert rewrite(lambda x: jnp.log(jnp.exp(x)))(1000.0) == 1000.0
 
 
+def test_slopes_of_logaddexp_share_its_exponential():
+    def terms(a, b):
+        return jax.value_and_grad(jnp.logaddexp, (0, 1))(a, b)
+
+    assert primitives(rewrite(terms), 1.0, 2.0).count("exp") == 1
+    assert primitives(rewrite(jax.hessian(jax.nn.softplus)), 1.0).count("exp") == 1
+    values = np.array([-np.inf, -700.0, -1.5, 0.0, 0.3, 40.0, np.nan])
+    assert_same(terms, *(grid.ravel() for grid in np.meshgrid(values, values)), wrap=jax.vmap)
+    assert jax.jit(rewrite(terms))(np.inf, 1.0) == (np.inf, (1.0, 0.0))
+
+
 def test_constants_that_compare_equal_stay_apart():
     assert rewrite(lambda x: (x / 0.0, x / -0.0))(1.0) == (np.inf, -np.inf)
 

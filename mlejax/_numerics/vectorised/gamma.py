@@ -36,7 +36,7 @@ def pole(a: Argument) -> Array:
     z = r * r
     top, bottom = (polynomial(part, z) for part in coefficients.COTANGENT)
     top *= (2.0 * r - 1.0) * (2.0 * r + 1.0)
-    return choose(a.positive, -1.0, top) / choose(a.positive, a.x, r * bottom)
+    return choose(a.positive, -1.0, top) * (1.0 / choose(a.positive, a.x, r * bottom))
 
 
 def _pole_slope(a: Argument, pole: Array) -> Array:

@@ -35,7 +35,8 @@ def _reduce(x: Array) -> tuple[Array, Array]:
 
 def _log_reduced(f: Array, series: tuple[float, ...]) -> Array:
     # 2s = f - sf, which leaves the rounding of s in a small correction only.
-    s = f / (f + 2.0)
+    # XLA ends a fused loop at a quotient that is used twice, but not at a reciprocal.
+    s = f * (1.0 / (f + 2.0))
     z = s * s
     return f - s * (f - z * polynomial(series, z))
 
@@ -77,6 +78,20 @@ def log1p(x: Array) -> Array:
 def log1p_unit(x: Array) -> Array:
     """log(1 + x) for x in [0, 1] or NaN, as in softplus: no reduction and no limits."""
     return _log_reduced(x, coefficients.LOG_UNIT)
+
+
+def odds(a: Array, b: Array) -> Array:
+    """The smaller of exp(a) and exp(b) over the larger, which logaddexp and its slopes share."""
+    return lax.exp(-lax.abs(a - b))
+
+
+def logaddexp(a: Array, b: Array, odds: Array) -> Array:
+    return choose(odds == odds, choose(a > b, a, b) + log1p_unit(odds), a + b)
+
+
+def share(a: Array, b: Array, odds: Array) -> Array:
+    """exp(a)/(exp(a) + exp(b))."""
+    return choose(a > b, 1.0, odds) * (1.0 / (odds + 1.0))
 
 
 class Base(NamedTuple):

@@ -1,9 +1,10 @@
 """Which replacement stands in for which float64 operation. A rule that declines returns None."""
 
-import inspect
+import math
+import os
 from collections.abc import Callable
 
-import jax.scipy.special
+import jax
 from jax.extend.core import JaxprEqn
 
 from mlejax._numerics.vectorised import gamma, logarithms, normal
@@ -18,6 +19,32 @@ def _log(graph: Graph, x: Node) -> Node:
 def _log1p(graph: Graph, x: Node) -> Node:
     in_unit_interval = x.inside("exp", "neg", "abs")
     return graph.call(logarithms.log1p_unit if in_unit_interval else logarithms.log1p, x)
+
+
+def _logaddexp(graph: Graph, a: Node, b: Node) -> Node:
+    return graph.call(logarithms.logaddexp, a, b, graph.call(logarithms.odds, a, b))
+
+
+def _unguarded(node: Node) -> Node | None:
+    """The x of ``where(x == inf, 0, x)``."""
+    if node.operation != "select_n" or len(node.inputs) != 3:
+        return None
+    test, x, otherwise = node.inputs
+    is_guard = test.inside("eq") is x and test.inputs[1].constant == math.inf
+    return x if is_guard and otherwise.constant == 0 else None
+
+
+def _exp(graph: Graph, x: Node) -> Node | None:
+    """JAX writes a slope of logaddexp(a, b) as exp(a - logaddexp(a, b)); a division is cheaper."""
+    if x.operation != "sub":
+        return None
+    part, total = map(_unguarded, x.inputs)
+    if part is None or total is None or total.operation != "logaddexp":
+        return None
+    a, b, odds = total.inputs
+    if part not in (a, b):
+        return None
+    return graph.call(logarithms.share, part, b if part is a else a, odds)
 
 
 def _pow(graph: Graph, x: Node, y: Node) -> Node | None:
@@ -56,6 +83,7 @@ def _log_ndtr(graph: Graph, x: Node) -> Node:
 Rule = Callable[..., Node | None]
 
 _PRIMITIVES: dict[str, Rule] = {
+    "exp": _exp,
     "log": _log,
     "log1p": _log1p,
     "pow": _pow,
@@ -65,22 +93,21 @@ _PRIMITIVES: dict[str, Rule] = {
     "erf": _erf,
     "erfc": _erfc,
 }
+_COMPOSITES: dict[str, Rule] = {"log_ndtr": _log_ndtr, "logaddexp": _logaddexp}
 
 
-def _calls(eqn: JaxprEqn, function: Callable[..., object]) -> bool:
-    """Whether the equation calls JAX's `function`, as opposed to a user's of the same name."""
+def _rule(eqn: JaxprEqn) -> Rule | None:
     if eqn.primitive.name != "custom_jvp_call":
-        return False
-    code = inspect.unwrap(function).__code__
+        return _PRIMITIVES.get(eqn.primitive.name)
+    # A user's function may bear the name of one of JAX's.
     origin = eqn.params["call_jaxpr"].jaxpr.debug_info
-    return (origin.func_name, origin.func_filename) == (code.co_name, code.co_filename)
+    from_jax = (origin.func_filename or "").startswith(os.path.dirname(jax.__file__) + os.sep)
+    return _COMPOSITES.get(origin.func_name) if from_jax else None
 
 
 def replacement(graph: Graph, eqn: JaxprEqn, inputs: tuple[Node, ...]) -> Node | None:
     """The equation's result by a faster route, if there is one."""
-    rule = _PRIMITIVES.get(eqn.primitive.name)
-    if len(inputs) == 1 and _calls(eqn, jax.scipy.special.log_ndtr):
-        rule = _log_ndtr
+    rule = _rule(eqn)
     if rule is None or not all(map(is_float64, eqn.invars)):
         return None
     node = rule(graph, *inputs)
