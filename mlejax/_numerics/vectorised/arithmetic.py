@@ -27,6 +27,13 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
+def short_chain(coefficients: Sequence[float], x: Array) -> Array:
+    """The polynomial by its even and odd parts, which the processor evaluates side by side."""
+    square = lax.mul(x, x)
+    even, odd = polynomial(coefficients[::2], square), polynomial(coefficients[1::2], square)
+    return lax.add(lax.mul(odd, x), even)
+
+
 def rational(coefficients: Sequence[Sequence[float]], x: Array) -> Array:
     """The ratio of two polynomials."""
     numerator, denominator = coefficients

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from mlejax._numerics.vectorised import coefficients
-from mlejax._numerics.vectorised.arithmetic import choose, from_bits, leading, polynomial, to_bits
+from mlejax._numerics.vectorised.arithmetic import choose, from_bits, leading, short_chain, to_bits
 
 _ONE = 0x3FF << 52
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
@@ -38,7 +38,7 @@ def _log_reduced(f: Array, series: tuple[float, ...]) -> Array:
     # XLA ends a fused loop at a quotient that is used twice, but not at a reciprocal.
     s = f * (1.0 / (f + 2.0))
     z = s * s
-    return f - s * (f - z * polynomial(series, z))
+    return f - s * (f - z * short_chain(series, z))
 
 
 def _assemble(k: Array, f: Array) -> Array:
@@ -115,7 +115,7 @@ def base(x: Array) -> Base:
     z, square = s * s, s_high * s_high
     linear, cubic = 3.0 * s_high, square * s_high
     rest = s_low * (z + s * s_high + square + 3.0)
-    rest += z * z * s * polynomial(coefficients.LOG_EXTENDED, z)
+    rest += z * z * s * short_chain(coefficients.LOG_EXTENDED, z)
     t_high = leading(linear + cubic + rest)
     t_low = ((linear - t_high) + cubic) + rest
 
