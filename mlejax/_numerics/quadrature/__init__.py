@@ -1,0 +1,24 @@
+"""Integrals and sums against a density that is known only as a function ``log_density(y)``.
+
+``locate`` finds the mass. ``sweep`` marches away from it in both directions, in panels of 32
+nodes whose width follows an error estimate. ``log_integral`` and ``quantiles`` revisit the
+panels of a sweep. All are pure JAX with fixed shapes.
+"""
+
+from mlejax._numerics.quadrature.integral import log_integral, partition
+from mlejax._numerics.quadrature.inversion import quantiles
+from mlejax._numerics.quadrature.locate import Domain, locate
+from mlejax._numerics.quadrature.rays import make_rays
+from mlejax._numerics.quadrature.sweep import Piece, accuracy, sweep
+
+__all__ = [
+    "Domain",
+    "Piece",
+    "accuracy",
+    "locate",
+    "log_integral",
+    "make_rays",
+    "partition",
+    "quantiles",
+    "sweep",
+]
