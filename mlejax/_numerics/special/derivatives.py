@@ -1,0 +1,60 @@
+"""Two ways to give a function derivatives of every order that work in both modes.
+
+Under either, a derivative is a stored factor times a tangent. Reverse mode therefore never
+meets the loops of the function, nor the NaNs of a branch that was not chosen.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Horner's rule, unrolled; the constant term comes first."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def from_formulas(formula: Callable[[int, Array], Array]) -> Callable[..., Array]:
+    """The function ``f(x, order=0)`` whose nth derivative is ``formula(n, x)``."""
+    derivative = jax.custom_jvp(jax.jit(formula, static_argnums=0), nondiff_argnums=(0,))
+
+    @derivative.defjvp
+    def _(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        return derivative(order, *primals), derivative(order + 1, *primals) * tangents[0]
+
+    return lambda x, order=0: derivative(order, x)
+
+
+def from_partials(function: Callable[[Array, Any], Array]) -> Callable[[Array, Any], Array]:
+    """A scalar ``function(variables, fixed)``, differentiated in the short vector `variables`.
+
+    All partial derivatives up to the order needed come from one forward-mode program, which is
+    traced once, however many parameters the caller differentiates by.
+    """
+
+    def expand(order: int, variables: Array, fixed: Any) -> tuple[Array, ...]:
+        if order == 0:
+            return (function(variables, fixed),)
+
+        def highest(variables: Array) -> tuple[Array, tuple[Array, ...]]:
+            lower = expand(order - 1, variables, fixed)
+            return lower[-1], lower
+
+        new, lower = jax.jacfwd(highest, has_aux=True)(variables)
+        return (*lower, new)
+
+    partials = jax.custom_jvp(jax.jit(expand, static_argnums=0), nondiff_argnums=(0,))
+
+    @partials.defjvp
+    def _(order: int, primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> Any:
+        values = partials(order + 1, *primals)
+        slopes = (jnp.sum(v * jnp.broadcast_to(tangents[0], v.shape), -1) for v in values[1:])
+        return values[:-1], tuple(slopes)
+
+    return lambda variables, fixed: partials(0, variables, fixed)[0]
