@@ -1,0 +1,148 @@
+"""A model: a log-density, and what else is known about it."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from mlejax._errors import InputError
+from mlejax._likelihood.support import Support
+from mlejax._likelihood.transforms import Constraint
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """A log-density log f(y | x; params) written in JAX, and what else is known about it.
+
+    The log-likelihood is Σᵢ wᵢ · logpdf(params, yᵢ, xᵢ). A model is immutable, and models built
+    from the same parts share their compiled programs.
+
+    Args:
+        logpdf: ``logpdf(params, y)`` or ``logpdf(params, y, x)``: the log-density of one row.
+        constraints: Members of ``mle.constraints``, as a pytree prefix of ``params``. A dict may
+            leave out free parameters.
+        support: Where ``y`` lives, from ``mle.support``; for expectations and simulation.
+        sampler: ``sampler(key, params)`` or ``sampler(key, params, x)`` draws one ``y``.
+        init: The default start: a pytree, or a JAX function ``init(y)`` or ``init(y, x)`` of one
+            problem's data. If the function has a ``given`` keyword, it receives the user's partial
+            start; if it has a ``weights`` keyword, the rows' weights. Either may be None.
+        joint: ``logpdf`` takes all rows at once, and returns the total or a vector of
+            contributions. If it has a ``weights`` keyword, it is given the weights.
+        normalize: ``logpdf`` is known up to a constant, found by integrating over ``support``.
+        logcdf: The log distribution function, called like ``logpdf``.
+        logsf: The log survival function, called like ``logpdf``.
+
+    Example:
+        >>> import jax.numpy as jnp, mlejax as mle
+        >>> def exponential(params, t):
+        ...     return jnp.log(params["rate"]) - params["rate"] * t
+        >>> model = mle.Model(exponential, constraints=mle.constraints.positive, init={"rate": 1})
+        >>> print(round(mle.fit(model, [1.0, 2.0, 3.0]).params["rate"], 6))
+        0.5
+    """
+
+    logpdf: Callable[..., Any]
+    _: dataclasses.KW_ONLY
+    constraints: Any = None
+    support: Support | None = None
+    sampler: Callable[..., Any] | None = None
+    init: Any = None
+    joint: bool = False
+    normalize: bool = False
+    logcdf: Callable[..., Any] | None = None
+    logsf: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("logpdf", "sampler", "logcdf", "logsf"):
+            value = getattr(self, name)
+            if not callable(value) and (value is not None or name == "logpdf"):
+                raise InputError(f"{name} must be a function, not {value!r}.")
+        for name in ("joint", "normalize"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        for leaf in jax.tree.leaves(self.constraints):
+            if not isinstance(leaf, Constraint):
+                raise InputError(
+                    f"constraints holds {leaf!r}, which is no constraint. Use members of "
+                    "mle.constraints, such as positive or interval(0, 1)."
+                )
+        if self.support is not None and not isinstance(self.support, Support):
+            raise InputError(
+                f"support is {self.support!r}. Use a member of mle.support, such as "
+                "mle.support.positive; mle.constraints is for parameters."
+            )
+        # Copies, so that a later change to the caller's dicts cannot reach the model.
+        object.__setattr__(self, "constraints", _copy(self.constraints))
+        object.__setattr__(self, "init", _copy(self.init))
+
+    @functools.cached_property
+    def _identity(self) -> Hashable:
+        """What a compiled program depends on. The start is an argument, and so no part of it."""
+        leaves, tree = jax.tree.flatten(self.constraints)
+        functions = map(by_value, (self.logpdf, self.sampler, self.logcdf, self.logsf))
+        return *functions, tuple(leaves), tree, self.support, self.joint, self.normalize
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        """Whether the two define the same likelihood, whatever their default starts."""
+        return isinstance(other, Model) and self._identity == other._identity
+
+
+def _copy(tree: Any) -> Any:
+    # By hand, because JAX would sort the keys, and tables follow the user's order.
+    if type(tree) is dict:
+        return {key: _copy(value) for key, value in tree.items()}
+    if type(tree) is list:
+        return [_copy(value) for value in tree]
+    return tree.copy() if isinstance(tree, np.ndarray) else tree
+
+
+class _ByIdentity:
+    """Stands in for an unhashable object in a key, and keeps it alive."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.value is self.value
+
+
+def by_value(value: Any) -> Hashable:
+    """A key for a function or constant, equal for `functools.partial`s of equal parts."""
+    if isinstance(value, functools.partial):
+        keywords = tuple((key, by_value(part)) for key, part in sorted(value.keywords.items()))
+        return by_value(value.func), tuple(map(by_value, value.args)), keywords
+    try:
+        hash(value)
+    except TypeError:
+        return _ByIdentity(value)
+    return type(value), value
+
+
+def has_keyword(fn: Callable[..., Any], name: str) -> bool:
+    """Whether `fn` declares a parameter of this name."""
+    try:
+        return name in inspect.signature(fn).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+def as_model(model: Any) -> Model:
+    """`model`, or the model of a bare log-density."""
+    if isinstance(model, Model):
+        return model
+    if not callable(model):
+        raise InputError(
+            f"model must be an mle.Model or a log-density function, not {type(model).__name__}. "
+            "The model comes first, then the data."
+        )
+    return Model(model)

@@ -1,0 +1,144 @@
+"""One problem: a model with its data and start, as a pytree that compiled programs take."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mlejax._errors import InputError
+from mlejax._likelihood.density import joint_logpdf, row_logpdf
+from mlejax._likelihood.model import Model
+from mlejax._likelihood.space import Space
+
+_T = TypeVar("_T")
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["y", "x", "weights", "start", "penalty"],
+    meta_fields=["model", "space"],
+)
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """Arrays are the pytree's leaves, so that new values of the same shapes compile nothing.
+
+    `start` is a `theta`, and holds the fixed values too. `weights` and `x` may be None. `penalty`
+    is None or a `jax.tree_util.Partial` of ``params``, whose bound arguments are leaves as well.
+    """
+
+    model: Model
+    space: Space
+    y: Any
+    x: Any
+    weights: Any
+    start: Any
+    penalty: Any = None
+
+    @property
+    def n_rows(self) -> int:
+        return len(jax.tree.leaves(self.y)[0])
+
+    @property
+    def n_obs(self) -> Array:
+        if self.weights is None:
+            return jnp.asarray(self.n_rows, self.start.dtype)
+        return jnp.sum(self.weights)
+
+    def replace(self, **changes: Any) -> "Problem":
+        return dataclasses.replace(self, **changes)
+
+    def logpdf(self, theta: Array, y: Any, x: Any) -> Array:
+        """The log-density of one row, for a model that is not joint."""
+        return row_logpdf(self.model, self.space.unravel(theta), y, x)
+
+    def cleaned(self) -> "Problem":
+        """Rows of weight 0 replaced by a row that counts: masking alone leaves NaN gradients."""
+        if self.weights is None:
+            return self
+        counts = self.weights > 0
+        first = jnp.argmax(counts)
+
+        def substitute(leaf: Array) -> Array:
+            kept = lax.broadcast_in_dim(counts, leaf.shape, (0,))
+            return jnp.where(kept, leaf, jnp.asarray(leaf)[first][None])
+
+        y, x = jax.tree.map(substitute, (self.y, self.x))
+        return self.replace(y=y, x=x)
+
+    def contributions(self, theta: Array) -> Array:
+        """The weighted terms of the log-likelihood; a joint model may give just their total."""
+        rows = self.cleaned()
+        if self.model.joint:
+            return joint_logpdf(self.model, self.space.unravel(theta), rows.y, rows.x, self.weights)
+        values = jax.vmap(self.logpdf, (None, 0, 0))(theta, rows.y, rows.x)
+        if self.weights is None:
+            return values
+        return jnp.where(self.weights > 0, self.weights * values, 0)
+
+    def loglik(self, theta: Array) -> Array:
+        return jnp.sum(self.contributions(theta))
+
+    def penalty_at(self, theta: Array) -> Array:
+        if self.penalty is None:
+            return jnp.zeros((), theta.dtype)
+        value = jnp.asarray(self.penalty(self.space.unravel(theta)), theta.dtype)
+        if value.size != 1:
+            raise InputError(f"penalty returned shape {value.shape}. Sum it to a scalar.")
+        return value.reshape(())
+
+    def row_scores(self, theta: Array) -> tuple[Array, Array]:
+        """Each row's score in `theta`, unweighted, and the rows' weights."""
+        if not self.model.joint:
+            rows = self.cleaned()
+            scores = jax.vmap(jax.grad(self.logpdf), (None, 0, 0))(theta, rows.y, rows.x)
+        else:
+            scores = jax.jacfwd(self.contributions)(theta)
+            if scores.ndim == 1:
+                raise InputError(
+                    "The rows' scores are needed, and this joint logpdf returns only its total. "
+                    "Return the vector of contributions."
+                )
+        if self.weights is None:
+            return scores, jnp.ones(len(scores), scores.dtype)
+        if self.model.joint:
+            if len(scores) != self.n_rows:
+                raise InputError(
+                    "The rows' scores are needed, and this joint logpdf's contributions do not "
+                    "match its weights. Return one contribution per row."
+                )
+            # A joint logpdf has applied the weights itself.
+            scores = scores / jnp.where(self.weights > 0, self.weights, 1)[:, None]
+        return jnp.where(self.weights[:, None] > 0, scores, 0), self.weights
+
+    def sum_over_blocks(self, fn: Callable[["Problem"], _T], size: int) -> _T:
+        """The sum of `fn` over blocks of at most `size` rows, in bounded memory.
+
+        `fn` must weight its rows, since the last block overlaps the one before at weight 0.
+        """
+        if self.model.joint or self.n_rows <= size:
+            return fn(self)
+        count = -(-self.n_rows // size)
+        size = -(-self.n_rows // count)
+
+        def block(index: Array) -> _T:
+            first = jnp.minimum(index * size, self.n_rows - size)
+            y, x, weights = jax.tree.map(
+                lambda leaf: lax.dynamic_slice_in_dim(leaf, first, size),
+                (self.y, self.x, self.weights),
+            )
+            new = (first + jnp.arange(size) >= index * size).astype(self.start.dtype)
+            weights = new if weights is None else new * weights
+            part = fn(self.replace(y=y, x=x, weights=weights))
+            return jax.tree.map(lambda a: jnp.where(jnp.any(weights > 0), a, 0), part)
+
+        traced = jax.jit(block, inline=True)
+        zero = jax.tree.map(jnp.zeros_like, traced.eval_shape(jnp.arange(count)[0]))
+        return lax.scan(
+            lambda sums, index: (jax.tree.map(jnp.add, sums, traced(index)), None),
+            zero,
+            jnp.arange(count),
+        )[0]

@@ -1,0 +1,42 @@
+"""Control flow for code that is written for one problem and run under `vmap`.
+
+Under `vmap` a branch on a per-problem flag computes both sides for everyone. Branching on whether
+*any* problem (lane) raises the flag keeps rare work rare.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_T = TypeVar("_T")
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(flag: Array) -> Array:
+    """`flag`, or under `vmap` whether it holds in any lane."""
+    return flag
+
+
+@any_lane.def_vmap
+def _any_over_axis(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return any_lane(jnp.any(flag)), False
+
+
+def select(flag: Array, chosen: _T, otherwise: _T) -> _T:
+    """`jnp.where` over two pytrees of one structure."""
+
+    def pick(a: Any, b: Any) -> Any:
+        if a is b:
+            return a
+        dtype = jnp.result_type(a, b)
+        return lax.select(flag, jnp.asarray(a, dtype), jnp.asarray(b, dtype))
+
+    return jax.tree.map(pick, chosen, otherwise)
+
+
+def when(flag: Array, compute: Callable[[], _T], otherwise: _T) -> _T:
+    """`compute()` where `flag` holds, else `otherwise`; skipped if no lane needs it."""
+    return lax.cond(any_lane(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
