@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
+from scipy import stats
 
 from mlejax._errors import InputError
 from mlejax._numerics import special
+from mlejax._numerics.special import incomplete
 
 INF, NAN = np.inf, np.nan
 
@@ -60,7 +62,6 @@ def assert_close(ours, exact, points, tolerance):
     size[:, 1:] = size[:, 1:].max(1, keepdims=True)
     error = np.nan_to_num(np.abs(ours - exact) / (size + 1e-280), nan=INF)
     worst = error.max(1).argmax()
-    print(error.max(0), points[worst])
     assert error.max() < tolerance, (points[worst], ours[worst], exact[worst])
 
 
@@ -175,29 +176,58 @@ def test_the_references_agree_with_mpmath():
             assert mp.almosteq(mp.exp(log_beta_tails(*map(mp.mpf, point))[0]), exact, 1e-50)
 
 
-def check_tails(lower, upper, truth, points, scales, tolerance):
-    """Both tails in one compiled program, along random directions of each argument's own scale."""
+def gamma_tails(a, x, upper):
+    return incomplete.either_gamma_tail(a, x, upper > 0)
+
+
+def beta_tails(a, b, x, upper):
+    return incomplete.either_beta_tail(a, b, x, upper > 0)
+
+
+def both_tails(tails, points, directions):
+    """Expansions of the lower and the upper tail, padded so that all calls share one program."""
+    rows = [(*p, side) for p in points for side in (0, 1)]
+    steps = [(*d, 0) for d in directions for _ in (0, 1)]
+    padded = (np.resize(np.array(x, float), (1024, len(rows[0]))) for x in (rows, steps))
+    values = along(tails)(*padded)[: len(rows)]
+    return values[::2], values[1::2]
+
+
+def check_tails(tails, truth, points, scales, tolerance):
+    """Along random directions of each argument's own scale."""
     random = np.random.default_rng(0)
     directions = np.array(scales) * random.uniform(-1, 1, np.shape(scales))
     truth = functools.cache(truth)
-    for side, function in enumerate((lower, upper)):
+    for side, ours in enumerate(both_tails(tails, points, directions)):
         exact = [
             exact_along(lambda *args, side=side: truth(*args)[side], p, d, 90)
             for p, d in zip(points, directions, strict=True)
         ]
-        assert_close(along(function)(points, directions), exact, points, tolerance)
+        assert_close(ours, exact, points, tolerance)
 
 
 def test_incomplete_gamma():
     points = [
         (a, x)
         for a in (1e-10, 1e-3, 0.3, 1.0, 1.6, 2.5, 8.9, 40.0, 1e3, 1e6)
-        for x in (1e-250, 1e-5, 0.6, 1.49, 1.51, 4.0, 800.0, 1e200, a / 2.1, a * 1.4, a * 3)
-        + tuple(a + z * a**0.5 for z in (-20, -2, -1e-3, 0, 0.7, 6))
+        for x in (
+            1e-250,
+            1e-5,
+            0.6,
+            1.49,
+            1.51,
+            4.0,
+            800.0,
+            1e200,
+            a / 2.1,
+            a * 1.4,
+            a * 3,
+            *(a + z * a**0.5 for z in (-20, -2, -1e-3, 0, 0.7, 6)),
+        )
         if x > 0
     ] + [(1e10, 1e10 - 4e5), (1e10, 1e10 + 3e5), (1e100, 1e99), (1e100, 1.1e100)]
     scales = [(a / (1 + a) ** 0.5, x / (1 + a) ** 0.5) if a < 1e99 else (a, x) for a, x in points]
-    check_tails(special.log_gammainc, special.log_gammaincc, log_gamma_tails, points, scales, 1e-11)
+    check_tails(gamma_tails, log_gamma_tails, points, scales, 1e-11)
 
 
 def test_incomplete_beta():
@@ -211,22 +241,38 @@ def test_incomplete_beta():
             points += [(a, b, x)] * bool(0 < x < 1)
     points += [(1e6, 1e6, 0.5), (2.0, 1e15, 3e-15), (1e12, 0.5, 1 - 4e-12), (1e9, 2e9, 0.3333)]
     scales = np.array([(a, b, x * (1 - x)) / np.sqrt(1 + min(a, b)) for a, b, x in points])
-    check_tails(special.log_betainc, special.log_betaincc, log_beta_tails, points, scales, 1e-10)
+    check_tails(beta_tails, log_beta_tails, points, scales, 1e-10)
 
 
 def test_ends_of_the_incomplete_functions():
-    lower = np.array([-INF, 0, 0, -INF, NAN, NAN, NAN, NAN])
-    upper = np.array([0, -INF, -INF, 0, NAN, NAN, NAN, NAN])
-    a, x = [2, 2, 0, INF, -1, 2, NAN, 0], [0, INF, 3, 3, 1, -1, 1, 0]
-    np.testing.assert_array_equal(special.log_gammainc(a, x), lower)
-    np.testing.assert_array_equal(special.log_gammaincc(a, x), upper)
-    a, x = [2, 2, 0, INF, -1, 2, 2, 2], [0, 1, 0.3, 0.7, 0.5, -1, 1.5, NAN]
-    np.testing.assert_array_equal(special.log_betainc(a, 3, x), lower)
-    np.testing.assert_array_equal(special.log_betaincc(a, 3, x), upper)
+    none, whole, invalid = (-INF, 0), (0, -INF), (NAN, NAN)
+    gamma = {(2.5, 0): none, (INF, 3): none, (2, INF): whole, (0, 3): whole}
+    gamma |= dict.fromkeys([(-1, 1), (2, -1), (NAN, 1), (2, NAN), (0, 0)], invalid)
+    beta = dict.fromkeys([(2.5, 3, 0), (INF, 3, 0.7), (2, 0, 0.3)], none)
+    beta |= dict.fromkeys([(2, 3.5, 1), (0, 3, 0.3), (2, INF, 0.7)], whole)
+    beta |= dict.fromkeys([(-1, 3, 0.5), (2, 3, -1), (2, 3, 1.5), (2, 3, NAN)], invalid)
+    for tails, cases in (gamma_tails, gamma), (beta_tails, beta):
+        ours = np.stack(both_tails(tails, list(cases), np.ones(np.shape(list(cases)))), 1)
+        expected = np.array(list(cases.values()))
+        np.testing.assert_array_equal(ours[..., 0], expected)
+        np.testing.assert_array_equal(ours[..., 3], np.where(np.isnan(expected), NAN, 0))
 
 
-def test_censored_likelihood_with_open_ends_in_reverse_mode():
-    left, right = np.array([0.0, 0.4, 2.0, 7.0]), np.array([0.5, 3.0, INF, 7.5])
+@pytest.mark.parametrize("a", [1, 2, 3, 4])
+def test_one_sided_derivatives_at_zero(a):
+    def gamma(x):
+        return -x + mp.log(sum(x**n / mp.factorial(n) for n in range(a)))
+
+    def beta(x):
+        return 2.5 * mp.log1p(-x) + mp.log(sum(mp.binomial(n + 1.5, n) * x**n for n in range(a)))
+
+    for tails, truth, point in (gamma_tails, gamma, (a, 0)), (beta_tails, beta, (a, 2.5, 0)):
+        _, upper = both_tails(tails, [point], np.eye(len(point))[-1:])
+        np.testing.assert_allclose(upper[0], exact_along(truth, [0], [1]), atol=1e-13)
+
+
+def test_censored_likelihood_in_reverse_mode():
+    left, right = np.array([0.0, 0.4, 2.0, 7.0]), np.array([0.5, 3.0, 1e4, 7.5])
 
     def likelihood(p):
         ends = special.log_gammaincc(p[0], np.stack([left, right]) / p[1])
@@ -236,8 +282,6 @@ def test_censored_likelihood_with_open_ends_in_reverse_mode():
         cells = zip(left, right, strict=True)
         return sum(mp.log(mp.gammainc(a, x / scale, y / scale, regularized=True)) for x, y in cells)
 
-    # Reverse mode multiplies the caller's own infinite right/scale by zero, so end at 1e3.
-    right = np.minimum(right, 1e3)
     with jax.enable_x64(True):
         hessian = np.asarray(jax.jit(jax.jacrev(jax.grad(likelihood)))(np.array([0.7, 1.3])))
     for direction in np.array([(1.0, 0.0), (0.0, 1.0), (1.0, 1.0)]):
@@ -245,23 +289,31 @@ def test_censored_likelihood_with_open_ends_in_reverse_mode():
         assert direction @ hessian @ direction == pytest.approx(exact, rel=1e-12)
 
 
-def test_float32_when_traced_and_one_sided_slopes_at_zero():
+def test_float32_when_traced():
     a = np.array([[0.01], [1.0], [2.5], [400.0]], np.float32)
     x = np.array([0.0, 1e-30, 0.3, 0.99], np.float32)
 
     @jax.jit
-    def slopes(a, x):
-        ones = (jnp.ones_like(x),)
-        gamma = jax.jvp(lambda x: special.log_gammaincc(a, 500 * x), (x,), ones)
-        return gamma, jax.jvp(lambda x: special.log_betaincc(a, 4, x), (x,), ones)
+    def both(a, x):
+        gamma = jax.jvp(lambda x: special.log_gammaincc(a, 500 * x), (x,), (jnp.ones_like(x),))
+        return *gamma, special.log_betaincc(a, 4, x)
 
-    gamma, beta = slopes(a, x)
-    assert {part.dtype for part in (*gamma, *beta)} == {np.dtype(np.float32)}
-    np.testing.assert_allclose(gamma[0], special.log_gammaincc(a, 500 * x), rtol=2e-4, atol=1e-36)
-    np.testing.assert_allclose(beta[0], special.log_betaincc(a, 4, x), rtol=2e-4, atol=1e-36)
-    np.testing.assert_allclose(gamma[1][1], -500, rtol=1e-4)
-    np.testing.assert_allclose(beta[1][1], -4 / (1 - x), rtol=1e-4)
-    assert np.isfinite([gamma[1], beta[1]]).all()
+    gamma, slope, beta = both(a, x)
+    assert gamma.dtype == slope.dtype == beta.dtype == np.float32
+    a, x = a.astype(float), x.astype(float)
+    np.testing.assert_allclose(gamma, stats.gamma.logsf(500 * x, a), rtol=2e-4, atol=1e-36)
+    np.testing.assert_allclose(beta, stats.beta.logsf(x, a, 4), rtol=2e-4, atol=1e-36)
+    np.testing.assert_allclose(slope[1], -500, rtol=1e-4)
+    assert np.isfinite(slope).all()
+
+
+def test_one_argument_may_vary_across_devices():
+    def slope(x):
+        return jax.jvp(lambda x: special.log_gammainc(2.0, x), (x,), (x,))[1]
+
+    mesh = jax.sharding.Mesh(jax.devices()[:1], "rows")
+    sharded = jax.shard_map(slope, mesh=mesh, in_specs=jax.P("rows"), out_specs=jax.P("rows"))
+    assert jax.eval_shape(sharded, np.ones(2, np.float32)).shape == (2,)
 
 
 def test_concrete_calls_give_numpy_float64():

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.extend.core import Var
 from jax.scipy import special, stats
 
 from mlejax._numerics.vectorised import rewrite
@@ -49,7 +50,12 @@ def test_derivatives_of_densities_under_two_maps():
     def over_both(f):
         return jax.vmap(jax.vmap(f, (0, None)), (None, 0))
 
-    assert not SLOW & set(primitives(rewrite(terms), 1.0, {"y": 2.0}))
+    jaxpr = jax.make_jaxpr(rewrite(terms))(1.0, {"y": 2.0}).jaxpr
+    varying = set(jaxpr.invars)  # Functions of constants are left for XLA to fold.
+    for eqn in jaxpr.eqns:
+        if any(isinstance(x, Var) and x in varying for x in eqn.invars):
+            assert eqn.primitive.name not in SLOW
+            varying.update(eqn.outvars)
     assert_same(terms, np.array([0.7, 2.2, 9.5]), {"y": np.array([0.4, 3.0])}, wrap=over_both)
 
 

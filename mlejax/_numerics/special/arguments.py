@@ -23,7 +23,7 @@ def elementwise(function: Callable[..., jax.Array]) -> Callable[..., Any]:
         dtype = jnp.result_type(float, *arrays)
         rank = max(map(np.ndim, arrays))
         # Shapes are left alone, so that work on one small argument is not repeated.
-        return compiled(*(jnp.array(x, dtype, copy=None, ndmin=rank) for x in arrays))
+        return compiled(*(jnp.array(x, dtype, copy=False, ndmin=rank) for x in arrays))
 
     @functools.wraps(function)
     def checked(*args: Any, **kwargs: Any) -> Any:

@@ -31,30 +31,40 @@ def from_formulas(formula: Callable[[int, Array], Array]) -> Callable[..., Array
     return lambda x, order=0: derivative(order, x)
 
 
-def from_partials(function: Callable[[Array, Any], Array]) -> Callable[[Array, Any], Array]:
-    """A scalar ``function(variables, fixed)``, differentiated in the short vector `variables`.
+def from_partials(function: Callable[[Any, Any], Array]) -> Callable[[Any, Any], Array]:
+    """Map a scalar ``function(variables, fixed)`` over vectors; `variables` is a short tuple.
 
     All partial derivatives up to the order needed come from one forward-mode program, which is
-    traced once, however many parameters the caller differentiates by.
+    traced once, however many parameters the caller differentiates by. Their axes come first, so
+    that the long axis is the one that the processor vectorises.
     """
+    mapped = jax.vmap(function)
 
-    def expand(order: int, variables: Array, fixed: Any) -> tuple[Array, ...]:
+    def expand(order: int, variables: tuple[Array, ...], fixed: Any) -> tuple[Array, ...]:
         if order == 0:
-            return (function(variables, fixed),)
+            return (mapped(variables, fixed),)
 
-        def highest(variables: Array) -> tuple[Array, tuple[Array, ...]]:
+        def highest(*variables: Array) -> tuple[Array, tuple[Array, ...]]:
             lower = expand(order - 1, variables, fixed)
             return lower[-1], lower
 
-        new, lower = jax.jacfwd(highest, has_aux=True)(variables)
+        def along(direction: Array) -> tuple[Array, ...]:
+            tangents = tuple(jnp.zeros_like(variables[0]) + d for d in direction)
+            return jax.jvp(highest, variables, tangents, has_aux=True)[1:]
+
+        basis = jnp.eye(len(variables), dtype=variables[0].dtype)
+        new, lower = jax.vmap(along, out_axes=(0, None))(basis)
         return (*lower, new)
 
     partials = jax.custom_jvp(jax.jit(expand, static_argnums=0), nondiff_argnums=(0,))
 
     @partials.defjvp
-    def _(order: int, primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> Any:
+    def _(order: int, primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> Any:
         values = partials(order + 1, *primals)
-        slopes = (jnp.sum(v * jnp.broadcast_to(tangents[0], v.shape), -1) for v in values[1:])
-        return values[:-1], tuple(slopes)
+        slopes = tuple(
+            sum(v[i] * jnp.broadcast_to(t, v.shape[1:]) for i, t in enumerate(tangents[0]))
+            for v in values[1:]
+        )
+        return values[:-1], slopes
 
     return lambda variables, fixed: partials(0, variables, fixed)[0]

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,11 +15,16 @@ def _evaluate(tail: Callable[..., Array], shapes: tuple[Array, ...], x: Array, u
     unit = lax.stop_gradient(jnp.where((x > 0) & (x < 1), x, 1.0))
     # An infinite x, such as an open end over a scale, comes with an infinite tangent.
     ratio = jnp.where(x == jnp.inf, jnp.inf, x) / unit
-    variables = jnp.stack([*parameters, ratio], -1).reshape(x.size, len(shapes) + 1)
-    return jax.vmap(tail)(variables, (unit.ravel(), upper.ravel())).reshape(x.shape)
+    # Stacking gives them one type under shard_map, where only some may vary across devices.
+    variables = tuple(jnp.stack([v.ravel() for v in (*parameters, ratio)]))
+    return tail(variables, (unit.ravel(), upper.ravel())).reshape(x.shape)
 
 
-def _beta(a: Array, b: Array, x: Array, upper: bool) -> Array:
+def either_gamma_tail(a: Array, x: Array, upper: Any) -> Array:
+    return _evaluate(gamma_tail, (a,), x, upper)
+
+
+def either_beta_tail(a: Array, b: Array, x: Array, upper: Any) -> Array:
     swap = x > 0.5  # Iₓ(a, b) = 1 - I₁₋ₓ(b, a), and 1 - x is exact here.
     shapes = jnp.where(swap, b, a), jnp.where(swap, a, b)
     return _evaluate(beta_tail, shapes, jnp.where(swap, 1 - x, x), swap != upper)
@@ -35,7 +39,7 @@ def log_gammainc(a: Array, x: Array) -> Array:
     >>> print(f"{log_gammainc(1000.0, 1.0):.4f}")
     -5913.1272
     """
-    return _evaluate(gamma_tail, (a,), x, False)
+    return either_gamma_tail(a, x, False)
 
 
 @elementwise
@@ -45,7 +49,7 @@ def log_gammaincc(a: Array, x: Array) -> Array:
     >>> print(f"{log_gammaincc(1.0, 5000.0):.4f}")
     -5000.0000
     """
-    return _evaluate(gamma_tail, (a,), x, True)
+    return either_gamma_tail(a, x, True)
 
 
 @elementwise
@@ -57,7 +61,7 @@ def log_betainc(a: Array, b: Array, x: Array) -> Array:
     >>> print(f"{log_betainc(1000.0, 1.0, 0.1):.4f}")
     -2302.5851
     """
-    return _beta(a, b, x, False)
+    return either_beta_tail(a, b, x, False)
 
 
 @elementwise
@@ -67,4 +71,4 @@ def log_betaincc(a: Array, b: Array, x: Array) -> Array:
     >>> print(f"{log_betaincc(1.0, 1000.0, 0.9):.4f}")
     -2302.5851
     """
-    return _beta(a, b, x, True)
+    return either_beta_tail(a, b, x, True)

@@ -101,7 +101,7 @@ def _with_limits(
 
 
 @from_partials
-def gamma_tail(variables: Array, fixed: tuple[Array, Array]) -> Array:
+def gamma_tail(variables: tuple[Array, ...], fixed: tuple[Array, Array]) -> Array:
     (a, ratio), (unit, upper) = variables, fixed
     x = unit * ratio
     series = a * (jnp.log(unit) + jnp.log(ratio)) - difference(0, jnp.ones((), a.dtype), a)
@@ -122,7 +122,7 @@ def gamma_tail(variables: Array, fixed: tuple[Array, Array]) -> Array:
 
 
 @from_partials
-def beta_tail(variables: Array, fixed: tuple[Array, Array]) -> Array:
+def beta_tail(variables: tuple[Array, ...], fixed: tuple[Array, Array]) -> Array:
     """For x ≤ ½."""
     (a, b, ratio), (unit, upper) = variables, fixed
     x, n = unit * ratio, a + b

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable
+from typing import Any
 
 import jax
 from jax.extend.core import JaxprEqn
@@ -110,8 +111,11 @@ def replacement(graph: Graph, eqn: JaxprEqn, inputs: tuple[Node, ...]) -> Node |
     rule = _rule(eqn)
     if rule is None or not all(map(is_float64, eqn.invars)):
         return None
+    result: Any = eqn.outvars[0].aval
+    if not result.shape and all(x.constant is not None for x in inputs):
+        return None  # XLA computes it while compiling.
     node = rule(graph, *inputs)
     # An operand that the rule did not need may have been the one that set the shape.
-    if node is None or jax.typeof(node.value).shape != eqn.outvars[0].aval.shape:
+    if node is None or jax.typeof(node.value).shape != result.shape:
         return None
     return node
