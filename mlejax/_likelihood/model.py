@@ -33,6 +33,7 @@ class Model:
         joint: ``logpdf`` takes all rows at once, and returns the total or a vector of
             contributions. If it has a ``weights`` keyword, it is given the weights.
         normalize: ``logpdf`` is known up to a constant, found by integrating over ``support``.
+            The model's ``logpdf`` attribute then includes it.
         logcdf: The log distribution function, called like ``logpdf``.
         logsf: The log survival function, called like ``logpdf``.
 
@@ -75,6 +76,14 @@ class Model:
                 f"support is {self.support!r}. Use a member of mle.support, such as "
                 "mle.support.positive; mle.constraints is for parameters."
             )
+        if self.normalize:
+            if self.support is None or self.joint:
+                raise InputError(
+                    "normalize=True integrates one row's logpdf over its support. Give support=, "
+                    "and leave out joint=True."
+                )
+            kernel = self.logpdf.bare.logpdf if isinstance(self.logpdf, Normalized) else self.logpdf
+            object.__setattr__(self, "logpdf", Normalized(Model(kernel, support=self.support)))
         # Copies, so that a later change to the caller's dicts cannot reach the model.
         object.__setattr__(self, "constraints", _copy(self.constraints))
         object.__setattr__(self, "init", _copy(self.init))
@@ -92,6 +101,19 @@ class Model:
     def __eq__(self, other: object) -> bool:
         """Whether the two define the same likelihood, whatever their default starts."""
         return isinstance(other, Model) and self._identity == other._identity
+
+
+@dataclasses.dataclass(frozen=True)
+class Normalized:
+    """The log-density of `bare`, less the log of its integral; NaN if that cannot be found."""
+
+    bare: Model
+
+    def __call__(self, params: Any, y: Any, *x: Any) -> Any:
+        from mlejax._likelihood.row import Density, form_of  # which itself needs Model
+
+        value = self.bare.logpdf(params, y, *x)
+        return value - Density(self.bare, params, x[0] if x else None, form_of(y)).log_mass()[0]
 
 
 def _copy(tree: Any) -> Any:

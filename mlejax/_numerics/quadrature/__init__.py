@@ -7,12 +7,13 @@ panels of a sweep. All are pure JAX with fixed shapes.
 
 from mlejax._numerics.quadrature.integral import log_integral, partition
 from mlejax._numerics.quadrature.inversion import quantiles
-from mlejax._numerics.quadrature.locate import Domain, locate
+from mlejax._numerics.quadrature.locate import Domain, Peak, locate
 from mlejax._numerics.quadrature.rays import make_rays
 from mlejax._numerics.quadrature.sweep import Piece, accuracy, sweep
 
 __all__ = [
     "Domain",
+    "Peak",
     "Piece",
     "accuracy",
     "locate",

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from mlejax._numerics.quadrature import ends
 from mlejax._numerics.quadrature.locate import Domain, Peak
-from mlejax._numerics.quadrature.lockstep import anywhere
+from mlejax._numerics.lanes import any_lane
 from mlejax._numerics.quadrature.rays import Ray, RealRay, make_rays, side
 from mlejax._numerics.quadrature.sweep import Piece, sweep
 
@@ -94,7 +94,7 @@ def log_integral(
 
     @jax.checkpoint
     def add(total: Array, entry: Array) -> tuple[Array, None]:
-        used = anywhere(entry[3] > -jnp.inf)
+        used = any_lane(entry[3] > -jnp.inf)
         return total + lax.cond(used, panel_mass, lambda _: jnp.zeros((), dtype), entry), None
 
     total, _ = lax.scan(add, jnp.zeros((), dtype), parts.panels)

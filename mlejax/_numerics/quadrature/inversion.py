@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from mlejax._numerics.quadrature import ends
 from mlejax._numerics.quadrature.integral import CAPACITY, Partition
-from mlejax._numerics.quadrature.lockstep import in_blocks
+from mlejax._numerics.blocks import map_in_blocks
 from mlejax._numerics.quadrature.rays import IntegerRay, Ray, RealRay, side
 from mlejax._numerics.quadrature.tables import NODES, antiderivative
 
@@ -50,7 +50,7 @@ def quantiles(log_density: Callable[[Array], Array], parts: Partition, levels: A
             return _descend(heights, ray, entry, 1 - outer)
         return _solve(ray, entry, describe(entry) if table is None else table[index], outer)
 
-    return lax.stop_gradient(in_blocks(invert, levels.astype(dtype), _BLOCK))
+    return lax.stop_gradient(map_in_blocks(invert, levels.astype(dtype), _BLOCK))
 
 
 def _running_integral(heights: Callable[[Array], Array], ray: RealRay, entry: Array) -> Array:

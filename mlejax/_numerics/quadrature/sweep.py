@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from mlejax._numerics.quadrature import ends
-from mlejax._numerics.quadrature.lockstep import anywhere, choose
+from mlejax._numerics.lanes import any_lane, select
 from mlejax._numerics.quadrature.rays import Panel, Ray, RealRay, side
 
 _MAX_PANELS = 4000
@@ -106,7 +106,7 @@ def sweep(
             return state, fold(carry[1], piece)
 
         start = _March(fronts, shift, zeros, zeros, zero, zero, closed.all() | skip)
-        end, folded = lax.while_loop(lambda c: anywhere(~c[0].done), advance, (start, empty))
+        end, folded = lax.while_loop(lambda c: any_lane(~c[0].done), advance, (start, empty))
         error = jnp.where(end.passes < _MAX_PANELS, end.error / (end.size + floor), jnp.inf)
         worst = jnp.max(error[1:], initial=0)
         return Sweep(folded, end.shift + jnp.log(end.size[0]), error[0], worst)
@@ -120,11 +120,11 @@ def sweep(
     def again(carry: tuple[Array, Sweep]) -> tuple[Array, Sweep]:
         rounds, last = carry
         result = run(_REFINE ** rounds.astype(dtype), ~missing(last))
-        return rounds + 1, choose(missing(last), result, last)
+        return rounds + 1, select(missing(last), result, last)
 
     nothing = Sweep(empty, jnp.asarray(-jnp.inf, dtype), zeros[0], zeros[0])
     return lax.while_loop(
-        lambda c: anywhere(missing(c[1])) & (c[0] < _ROUNDS), again, (zero, nothing)
+        lambda c: any_lane(missing(c[1])) & (c[0] < _ROUNDS), again, (zero, nothing)
     )[1]
 
 
@@ -204,17 +204,19 @@ def _step(
             near = ends.slowest_rate(
                 watched(values, log_density, lax.stop_gradient(log_density[-1]))
             )
-            return choose(at_end, (*fitted, near), plain)
+            return select(at_end, (*fitted, near), plain)
 
         plain = log_mass, values, shift, size, error, unseen, slowest
         log_mass, values, shift, size, error, unseen, slowest = lax.cond(
-            anywhere(at_end), power_law, lambda: plain
+            any_lane(at_end), power_law, lambda: plain
         )
 
     rescale = jnp.exp(state.shift - shift)
     total = state.size * rescale + size
     slack = jnp.exp2(jnp.maximum(state.rejections - _PATIENCE, 0).astype(dtype) / 20)
-    excess = error / (tolerance * slack * (total + floor))
+    # Deep in a tail the log-density is so large that its rounding exceeds the tolerance.
+    attainable = jnp.maximum(tolerance, 8 * jnp.finfo(dtype).eps * jnp.abs(shift))
+    excess = error / (attainable * slack * (total + floor))
     # A function that is not finite amid the mass stays so in any panel: only the rest are judged.
     strain = jnp.max(jnp.where(jnp.isfinite(total), excess, 0))
     hidden = _may_hide_peak(height, front.rising, shift + 1.5 * float(np.log(tolerance)))
@@ -228,13 +230,13 @@ def _step(
     onward = front._replace(
         t=reached, h=h * growth, rising=rising, quiet=quiet, closed=last | searched
     )
-    front = choose(
+    front = select(
         at_end,
         front._replace(tried=at_end, slowest=slowest, closed=taken, quiet=front.quiet | taken),
-        choose(taken, onward, front._replace(h=h / 2, barrier=reached)),
+        select(taken, onward, front._replace(h=h / 2, barrier=reached)),
     )
     moved = (np.array([False, True]) == upward) & ~state.done
-    fronts = choose(moved, front, state.fronts)
+    fronts = jax.tree.map(lambda new, old: jnp.where(moved, new, old), front, state.fronts)
     size = jnp.where(taken, total, state.size)
     finished = fronts.closed.all() | (state.passes + 1 >= _MAX_PANELS)
     if normalized:

@@ -1,0 +1,213 @@
+"""Expected information, Σᵢ wᵢ E[s sᵀ | xᵢ], as a triangular square root.
+
+Each outcome contributes the row √(weight × mass) · sᵀ to a least-squares problem, which is reduced
+by QR as it goes. The matrix itself, whose condition number is the square, is never formed.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mlejax._errors import InputError
+from mlejax._likelihood import faults
+from mlejax._likelihood.averaging import Fold, average, chunk_width, count_draws
+from mlejax._likelihood.faults import Check, Fault
+from mlejax._likelihood.problem import Problem
+from mlejax._likelihood.row import Density
+from mlejax._likelihood.space import Space
+from mlejax._likelihood.support import Finite
+from mlejax._numerics.blocks import absorb
+from mlejax._numerics.lanes import select
+from mlejax._numerics.linalg import matmul
+from mlejax._numerics.quadrature import accuracy
+
+# Monte Carlo errors by which the mean score may miss 0.
+_SAMPLED_LIMIT = 7.0
+# Up to this many coordinates, scores are taken in forward mode.
+_FORWARD = 6
+
+
+class Expectation(NamedTuple):
+    """`root` is upper triangular, with rootᵀ root the information in `theta`.
+
+    It is zero for fixed entries, and projected onto the tangent space of the constraints. With a
+    `fault` (a code of `Fault`) it is the rules' best effort, and must not be reported.
+    """
+
+    root: Array
+    fault: Array
+    figure: Array
+    row: Array  # the first row at fault, or -1
+
+    def matrix(self) -> Array:
+        """The information, or NaN if there is a fault."""
+        return jnp.where(self.fault == 0, matmul(self.root.T, self.root), jnp.nan)
+
+    def explain(self) -> str:
+        """The likely cause of a concrete fault, for an `InputError`."""
+        return faults.explain(self.fault, self.figure, self.row)
+
+
+class _Totals(NamedTuple):
+    root: Array
+    drift: Array  # of the mean score from 0
+    spread: Array  # what the drift is compared with
+    check: Check
+    row: Array
+
+
+def expected_information(
+    problem: Problem, theta: Array, draws: int | None = None, key: Array | None = None
+) -> Expectation:
+    """E[s sᵀ] at `theta`, summed over the weighted rows.
+
+    `draws` is the user's: None means the support if there is one, else the default number. The
+    draws depend on `key` and the row's position alone.
+    """
+    model, space = problem.model, problem.space
+    draws = count_draws(model, draws, per_row=problem.x is not None)
+    if model.joint and problem.weights is not None:
+        raise InputError("weights: a joint model's expected information cannot be weighted.")
+    if draws is not None and key is None:
+        key = jax.random.key(0)
+    theta, rows = jnp.asarray(theta), problem.cleaned()
+    dtype, size = theta.dtype, space.dimension
+    y, x = jax.tree.map(jnp.asarray, (rows.y, rows.x))
+    # A score that is small beside this is rounding noise, whose integral need not converge.
+    reach = jnp.max(jnp.abs(theta)[:, None] * (space.tangent != 0).astype(dtype), axis=0)
+    floor = 4 * jnp.finfo(dtype).eps / accuracy(dtype) / (1 + lax.stop_gradient(reach))
+
+    def one_row(y: Any, x: Any, index: Array) -> tuple[Array, Array, Check]:
+        own = None if draws is None else jax.random.fold_in(key, index)  # type: ignore[arg-type]
+        return _row_root(
+            lambda step: Density(model, _moved(space, theta, step), x, y), floor, draws, own
+        )
+
+    def add(totals: _Totals, y: Any, x: Any, index: Array, weights: Array) -> _Totals:
+        factors, means, checks = jax.vmap(one_row)(y, x, index)
+        counts = weights > 0
+        factors = jnp.where(counts[:, None, None], factors, 0)
+        means = jnp.where(counts[:, None], means, 0)
+        variances = lax.stop_gradient(jnp.sum(factors**2, axis=1))
+        if draws is None:
+            drift, spread = jnp.abs(means), jnp.sqrt(variances)
+        else:
+            drift, spread = means, weights[:, None] * variances / draws
+        failed = counts & (checks.fault != 0)
+        first = jnp.argmax(failed)
+        found = Check(checks.fault[first], checks.figure[first]), index[first]
+        scaled = factors * jnp.sqrt(weights)[:, None, None]
+        return _Totals(
+            absorb(totals.root, scaled.reshape(scaled.shape[0] * scaled.shape[1], size).T),
+            totals.drift + jnp.sum(weights[:, None] * drift, axis=0),
+            totals.spread + jnp.sum(weights[:, None] * spread, axis=0),
+            *select(failed.any() & (totals.row < 0), found, (totals.check, totals.row)),
+        )
+
+    zeros, nowhere = jnp.zeros(size, dtype), jnp.full((), -1, np.int32)
+    totals = _Totals(jnp.zeros((size, size), dtype), zeros, zeros, faults.passed(dtype), nowhere)
+    if model.joint or x is None:
+        # One density stands for the whole sample.
+        y, x = jax.tree.map(lambda a: a[None] if model.joint else a[:1], (y, x))
+        weight = jnp.ones((), dtype) if model.joint else problem.n_obs.astype(dtype)
+        totals = add(totals, y, x, jnp.zeros(1, np.int32), weight[None])._replace(row=nowhere)
+    else:
+        count = problem.n_rows
+        weights = jnp.ones(count, dtype) if rows.weights is None else jnp.asarray(rows.weights)
+        blocks = -(-count // _rows_at_once(problem, draws))
+        width = -(-count // blocks)
+
+        def add_block(block: Any, totals: _Totals) -> _Totals:
+            index = (block * width + jnp.arange(width)).astype(np.int32)
+            taken = jax.tree.map(lambda a: a[jnp.minimum(index, count - 1)], (y, x, weights))
+            return add(totals, *taken[:2], index, jnp.where(index < count, taken[2], 0))
+
+        totals = add_block(0, totals) if blocks == 1 else lax.fori_loop(0, blocks, add_block, totals)
+
+    # The test is pooled over rows: one whose outcome is all but certain has only rounding to show.
+    drift = lax.stop_gradient(jnp.maximum(jnp.abs(totals.drift) - problem.n_obs * floor / 100, 0))
+    spread = lax.stop_gradient(totals.spread if draws is None else jnp.sqrt(totals.spread))
+    miss = jnp.max(jnp.where(drift > 0, drift / spread, 0), initial=0)
+    if draws is None:
+        check = totals.check.unless(miss > 3 * accuracy(dtype), Fault.MEAN_SCORE, miss)
+    else:
+        check = totals.check.unless(miss > _SAMPLED_LIMIT, Fault.SAMPLED_SCORE, miss)
+    return Expectation(_in_theta(space, totals.root), *check, totals.row)
+
+
+def _row_root(
+    density_at: Callable[[Array], Density], floor: Array, draws: int | None, key: Array | None
+) -> tuple[Array, Array, Check]:
+    """For one row, a factor F with FᵀF = E[s sᵀ], and E[s], in the coordinates of `density_at`."""
+    origin = jnp.zeros_like(floor)
+    density = density_at(origin)
+    slope = jax.jacfwd if 0 < len(origin) <= _FORWARD else jax.grad
+    constant, centre = None, origin
+    if density.model.normalize:
+
+        def log_mass(step: Array) -> tuple[Array, tuple[Array, Check]]:
+            constant = density_at(step).log_mass()
+            return constant[0], constant
+
+        centre, constant = slope(log_mass, has_aux=True)(origin)
+
+    def score(y: Any) -> Array:
+        return slope(lambda step: density_at(step).kernel(y))(origin) - centre
+
+    support = density.model.support
+    # A few listed outcomes are a factor as they stand.
+    few = min(max(len(origin), 4), chunk_width(density.like))
+    direct = draws is None and isinstance(support, Finite) and support.shape[0] <= few
+
+    def add(total: tuple[Array, Array], masses: Array, scores: Array) -> tuple[Array, Array]:
+        roots = jnp.where(masses > 0, jnp.sqrt(jnp.where(masses > 0, masses, 1)), 0)
+        columns = scores * roots[None]
+        factor = columns.T if direct else absorb(total[0], columns)
+        return factor, total[1] + jnp.sum(scores * masses[None], axis=1)
+
+    fold = Fold(
+        (jnp.zeros((len(origin), len(origin)), origin.dtype), origin),
+        add,
+        # The squares miss a score that only changes sign, as at the kink of a Laplace density.
+        lambda scores: jnp.concatenate([scores, scores**2]),
+        jnp.concatenate([floor, floor**2]),
+    )
+    (factor, mean), check = average(density, score, fold, constant, draws, key)
+    return factor, mean, check
+
+
+def _rows_at_once(problem: Problem, draws: int | None) -> int:
+    """A block of rows whose scores fit in the cache."""
+    support = problem.model.support
+    outcomes = draws or (support.shape[0] if isinstance(support, Finite) else 64)
+    like = jax.tree.map(lambda leaf: leaf[0], problem.y)
+    numbers = problem.space.dimension + sum(leaf.size for leaf in jax.tree.leaves(like))
+    return int(np.clip(2**15 // (min(outcomes, chunk_width(like)) * numbers), 1, 2048))
+
+
+def _moved(space: Space, theta: Array, step: Array) -> Any:
+    """The parameters after `step` along the tangent basis.
+
+    Off the tangent space (of a simplex, say) the density's mass would change.
+    """
+    if space.elementwise:
+        moved = theta + step if space.free.all() else theta.at[np.flatnonzero(space.free)].add(step)
+    else:
+        moved = theta + matmul(jnp.asarray(space.tangent, theta.dtype), step)
+    # A fixed parameter may lie on a bound, where even a zero tangent would give NaN.
+    parts = zip(space.leaves, space.split(moved), space.split(theta), strict=True)
+    return space.tree.unflatten([new if leaf.free.any() else old for leaf, new, old in parts])
+
+
+def _in_theta(space: Space, root: Array) -> Array:
+    """A root in tangent coordinates, as one in `theta`."""
+    size = len(space.free)
+    zeros = jnp.zeros((size, size), root.dtype)
+    if space.elementwise:
+        free = np.flatnonzero(space.free)
+        return root if len(free) == size else zeros.at[np.ix_(free, free)].set(root)
+    return absorb(zeros, matmul(root, jnp.asarray(np.linalg.pinv(space.tangent), root.dtype)).T)
