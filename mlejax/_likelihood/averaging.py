@@ -10,9 +10,9 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from mlejax._errors import InputError
-from mlejax._likelihood.row import Density
 from mlejax._likelihood.faults import Check, Fault, check_mass, passed
 from mlejax._likelihood.model import Model
+from mlejax._likelihood.row import Density
 from mlejax._likelihood.support import Finite
 from mlejax._numerics import quadrature
 from mlejax._numerics.lanes import select
@@ -167,7 +167,12 @@ def _listed(
 
 
 def _sampled(
-    density: Density, vector: Callable[[Any], Array], fold: Fold, level: Array, draws: int, key: Array
+    density: Density,
+    vector: Callable[[Any], Array],
+    fold: Fold,
+    level: Array,
+    draws: int,
+    key: Array,
 ) -> tuple[Any, Check]:
     def outcome(index: Array) -> tuple[Array, Array]:
         y = _shaped(lax.stop_gradient(density.sample(jax.random.fold_in(key, index))), density)
@@ -211,4 +216,6 @@ def _in_chunks(
         return fold.add(carry[0], masses, values), carry[1] + jnp.sum(masses)
 
     start = fold.empty, jnp.zeros((), density.dtype)
-    return add(jnp.zeros((), np.int32), start) if chunks == 1 else lax.fori_loop(0, chunks, add, start)
+    return (
+        add(jnp.zeros((), np.int32), start) if chunks == 1 else lax.fori_loop(0, chunks, add, start)
+    )

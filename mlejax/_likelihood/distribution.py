@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from mlejax._errors import InputError
 from mlejax._likelihood.density import call
-from mlejax._likelihood.row import Density, form_of
 from mlejax._likelihood.faults import Check, check_mass, passed
 from mlejax._likelihood.model import Model
+from mlejax._likelihood.row import Density, form_of
 from mlejax._likelihood.support import Finite
 from mlejax._numerics import quadrature
 from mlejax._numerics.special import log1mexp
@@ -51,7 +51,9 @@ def log_tail(model: Model, params: Any, y: Any, x: Any, *, upper: bool) -> tuple
     # With both parts, the one near 1 is as accurate as the other, and the mass can be checked.
     total = jax.nn.logsumexp(lax.stop_gradient(parts))
     depth = jnp.where(jnp.isfinite(parts), total - lax.stop_gradient(parts), 1)
-    check = check_mass(total, jnp.max(error / jnp.maximum(depth, 1)), normalized=not model.normalize)
+    check = check_mass(
+        total, jnp.max(error / jnp.maximum(depth, 1)), normalized=not model.normalize
+    )
     wanted, rest = (parts[1], parts[0]) if upper else (parts[0], parts[1])
     both = jnp.isfinite(parts).all()
     share = -jnp.logaddexp(0, jnp.where(both, rest - wanted, 0))

@@ -126,7 +126,9 @@ def expected_information(
             taken = jax.tree.map(lambda a: a[jnp.minimum(index, count - 1)], (y, x, weights))
             return add(totals, *taken[:2], index, jnp.where(index < count, taken[2], 0))
 
-        totals = add_block(0, totals) if blocks == 1 else lax.fori_loop(0, blocks, add_block, totals)
+        totals = (
+            add_block(0, totals) if blocks == 1 else lax.fori_loop(0, blocks, add_block, totals)
+        )
 
     # The test is pooled over rows: one whose outcome is all but certain has only rounding to show.
     drift = lax.stop_gradient(jnp.maximum(jnp.abs(totals.drift) - problem.n_obs * floor / 100, 0))

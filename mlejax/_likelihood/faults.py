@@ -74,8 +74,7 @@ def explain(fault: Any, figure: Any, row: Any = None) -> str:
                 f"The density's mass over its support is {figure:.8g}{where}, not 1. "
                 + ("A constant may be rounded, or logpdf may lose digits. " if rounded else "")
                 + "Either logpdf drops a constant (restore it, or pass normalize=True), or the "
-                "support is wrong"
-                + (", or a very narrow mode was missed." if figure < 1 else ".")
+                "support is wrong" + (", or a very narrow mode was missed." if figure < 1 else ".")
             )
         case Fault.MEAN_SCORE:
             return (

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mlejax._numerics.lanes import any_lane
 from mlejax._numerics.quadrature import ends
 from mlejax._numerics.quadrature.locate import Domain, Peak
-from mlejax._numerics.lanes import any_lane
 from mlejax._numerics.quadrature.rays import Ray, RealRay, make_rays, side
 from mlejax._numerics.quadrature.sweep import Piece, sweep
 

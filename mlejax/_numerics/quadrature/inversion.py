@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mlejax._numerics.blocks import map_in_blocks
 from mlejax._numerics.quadrature import ends
 from mlejax._numerics.quadrature.integral import CAPACITY, Partition
-from mlejax._numerics.blocks import map_in_blocks
 from mlejax._numerics.quadrature.rays import IntegerRay, Ray, RealRay, side
 from mlejax._numerics.quadrature.tables import NODES, antiderivative
 

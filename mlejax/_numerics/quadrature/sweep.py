@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlejax._numerics.quadrature import ends
 from mlejax._numerics.lanes import any_lane, select
+from mlejax._numerics.quadrature import ends
 from mlejax._numerics.quadrature.rays import Panel, Ray, RealRay, side
 
 _MAX_PANELS = 4000
