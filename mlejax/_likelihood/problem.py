@@ -12,9 +12,24 @@ from jax import Array, lax
 from mlejax._errors import InputError
 from mlejax._likelihood.density import joint_logpdf, row_logpdf
 from mlejax._likelihood.model import Model
+from mlejax._likelihood.predictors import Predictors
 from mlejax._likelihood.space import Space
 
 _T = TypeVar("_T")
+
+
+def without_zero_weights(data: _T, weights: Array | None) -> _T:
+    """Rows of weight 0 replaced by a row that counts: masking alone leaves NaN gradients."""
+    if weights is None or not len(weights):
+        return data
+    counts = weights > 0
+    first = jnp.argmax(counts)
+
+    def substitute(leaf: Array) -> Array:
+        kept = lax.broadcast_in_dim(counts, leaf.shape, (0,))
+        return jnp.where(kept, leaf, jnp.asarray(leaf)[first][None])
+
+    return jax.tree.map(substitute, data)
 
 
 @functools.partial(
@@ -55,18 +70,16 @@ class Problem:
         """The log-density of one row, for a model that is not joint."""
         return row_logpdf(self.model, self.space.unravel(theta), y, x)
 
+    @functools.cached_property
+    def predictors(self) -> Predictors:
+        """`logpdf` in terms of the few scalars through which the parameters act."""
+        params = jax.eval_shape(self.space.unravel, self.start)
+        row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (self.y, self.x))
+        return Predictors(functools.partial(row_logpdf, self.model), self.space, params, *row)
+
     def cleaned(self) -> "Problem":
-        """Rows of weight 0 replaced by a row that counts: masking alone leaves NaN gradients."""
-        if self.weights is None:
-            return self
-        counts = self.weights > 0
-        first = jnp.argmax(counts)
-
-        def substitute(leaf: Array) -> Array:
-            kept = lax.broadcast_in_dim(counts, leaf.shape, (0,))
-            return jnp.where(kept, leaf, jnp.asarray(leaf)[first][None])
-
-        y, x = jax.tree.map(substitute, (self.y, self.x))
+        """The same problem, safe to differentiate in reverse mode whatever weight 0 hides."""
+        y, x = without_zero_weights((self.y, self.x), self.weights)
         return self.replace(y=y, x=x)
 
     def contributions(self, theta: Array) -> Array:

@@ -1,0 +1,276 @@
+"""Turn the user's containers into arrays, and refuse data that no fit could use."""
+
+import dataclasses
+import numbers
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mlejax._errors import InputError
+from mlejax._likelihood.space import path_name
+from mlejax._numerics.precision import float_dtype, is_traced
+
+# Smaller arrays are copied, so that a fit is safe from later changes to them.
+_COPY_BYTES = 2**23
+
+
+def _library(value: Any) -> str:
+    return next(
+        (
+            name
+            for kind in type(value).__mro__
+            if (name := kind.__module__.partition(".")[0]) in ("pandas", "polars", "scipy")
+        ),
+        "",
+    )
+
+
+def _is_array(value: Any) -> bool:
+    """Whether `value` is one leaf. A list is an array, unless it holds dicts of columns."""
+    if isinstance(value, tuple) and type(value) is tuple:
+        return bool(value) and all(isinstance(entry, numbers.Number) for entry in value)
+    return isinstance(value, list | range)
+
+
+class Reader:
+    """Converts the arguments of one call, and checks that their pandas indexes agree."""
+
+    def __init__(self) -> None:
+        self._index: tuple[str, Any] | None = None
+
+    def tree(self, name: str, data: Any) -> Any:
+        """`data` with an array for each leaf and a dict of columns for each data frame."""
+        if type(data) is np.ndarray:
+            return self.array(name, data)
+
+        def convert(path: tuple[Any, ...], leaf: Any) -> Any:
+            label = name + jax.tree_util.keystr(path)
+            if _library(leaf) and hasattr(leaf, "columns"):
+                return self._frame(label, leaf)
+            if isinstance(leaf, Mapping):
+                return self.tree(label, dict(leaf))
+            if isinstance(leaf, np.ndarray) and leaf.dtype.names:
+                return self.tree(label, {field: leaf[field] for field in leaf.dtype.names})
+            return self.array(label, leaf)
+
+        return jax.tree.map_with_path(convert, data, is_leaf=_is_array)
+
+    def _frame(self, name: str, frame: Any) -> dict[Any, Any]:
+        if type(frame).__name__ == "LazyFrame":
+            raise InputError(f"{name} is a lazy frame. Call its collect() first.")
+        columns = list(frame.columns)
+        if len(set(columns)) < len(columns):
+            raise InputError(f"{name} has two columns of one name. Rename or drop one.")
+        return {column: self.array(f"{name}[{column!r}]", frame[column]) for column in columns}
+
+    def align(self, name: str, value: Any) -> None:
+        """Refuse a pandas object whose index differs from those seen: rows pair by position."""
+        if _library(value) != "pandas" or not hasattr(value, "iloc"):
+            return
+        if self._index is None:
+            self._index = name, value.index
+        elif len(value) == len(self._index[1]) and not value.index.equals(self._index[1]):
+            raise InputError(
+                f"The indexes of {self._index[0]} and {name} differ, so their rows may not belong "
+                "together. Align them (reindex), or pass .to_numpy() to pair rows by position."
+            )
+
+    def array(self, name: str, value: Any) -> Any:
+        """`value` as floats of the working precision, default integers or booleans."""
+        if isinstance(value, jax.core.Tracer) or (isinstance(value, list) and is_traced(value)):
+            value = jnp.asarray(value)
+            return value.astype(_working_dtype(name, value.dtype))
+        self.align(name, value)
+        array = _as_numpy(name, value)
+        dtype = _working_dtype(name, array.dtype)
+        if array.dtype.kind in "iu" and not np.can_cast(array.dtype, dtype) and array.size:
+            limits = np.iinfo(dtype)
+            if array.max() > limits.max or array.min() < limits.min:
+                dtype = float_dtype()
+        return array.astype(dtype, copy=array.nbytes <= _COPY_BYTES)
+
+
+def _working_dtype(name: str, dtype: Any) -> np.dtype:
+    if dtype == bool:
+        return np.dtype(bool)
+    if jnp.issubdtype(dtype, jnp.floating):
+        return float_dtype()
+    if dtype.kind in "iu":
+        return np.dtype(jax.dtypes.canonicalize_dtype(np.int64))
+    if dtype.kind == "c":
+        raise InputError(f"{name} is complex. Pass its real and imaginary parts as two leaves.")
+    if dtype.kind in "mM":
+        raise InputError(f"{name} holds dates or durations. Convert them to numbers, such as days.")
+    raise InputError(
+        f"{name} holds text or other objects, not numbers. Encode categories as integer codes or "
+        "indicator columns, and leave out the columns that the density does not use."
+    )
+
+
+def _as_numpy(name: str, value: Any) -> np.ndarray:
+    """A plain array in which every kind of null has become NaN."""
+    if _library(value) == "scipy":
+        raise InputError(f"{name} is a sparse matrix. Pass its toarray().")
+    if np.ma.isMaskedArray(value):
+        if np.ma.is_masked(value) and value.dtype.kind in "biuf":
+            return value.astype(float).filled(np.nan)
+        value = value.data
+    elif _library(value) == "pandas" and hasattr(value, "isna"):
+        value = value.to_numpy(object, na_value=np.nan) if _has_pandas_nulls(value) else value
+    elif _library(value) == "polars" and value.dtype.is_nested():
+        value = value.to_list()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # NumPy warns as it turns a masked element into NaN.
+            array = np.asarray(value)
+    except ValueError as error:
+        raise InputError(_ragged(name)) from error
+    return _from_objects(name, array) if array.dtype == object else array
+
+
+def _has_pandas_nulls(series: Any) -> bool:
+    return not isinstance(series.dtype, np.dtype) and bool(np.asarray(series.isna()).any())
+
+
+def _ragged(name: str) -> str:
+    return (
+        f"{name} is ragged: its entries have different lengths. For samples of different sizes "
+        "use fit_groups, or pad them and give the padding weight 0."
+    )
+
+
+def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
+    if array.ndim == 0:
+        raise InputError(f"{name} is a {type(array.item()).__name__}. Pass an array or a list.")
+
+    def number(entry: Any) -> Any:
+        if entry is None or type(entry).__name__ == "NAType":
+            return np.nan
+        if isinstance(entry, Mapping):
+            raise InputError(f"{name} is a list of records. Pass a dict of columns instead.")
+        exact = isinstance(entry, bool | complex) or (isinstance(entry, int) and abs(entry) < 2**63)
+        return float(entry) if isinstance(entry, numbers.Number) and not exact else entry  # type: ignore[arg-type]
+
+    try:
+        converted = np.array([number(entry) for entry in array.flat])
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(_ragged(name)) from error
+    return converted.reshape(array.shape + converted.shape[1:])
+
+
+@dataclasses.dataclass(frozen=True)
+class Column:
+    """A leaf of the data, with its name in messages and whether it has a problem axis."""
+
+    name: str
+    values: Any
+    mapped: bool
+
+
+def columns(name: str, tree: Any, axes: Any) -> list[Column]:
+    """The leaves of `tree`; `axes` is 0, None or a pytree prefix of them, as in `jax.vmap`."""
+    leaves = jax.tree.leaves_with_path(tree)
+    mapped = mapped_leaves(name, tree, axes)
+    return [
+        Column(name + jax.tree_util.keystr(path), leaf, flag)
+        for (path, leaf), flag in zip(leaves, mapped, strict=True)
+    ]
+
+
+def mapped_leaves(name: str, tree: Any, axes: Any) -> list[bool]:
+    """For each leaf of `tree`, whether `axes` gives it a problem axis. A dict may omit keys."""
+    if axes is None or isinstance(axes, numbers.Integral):
+        if axes not in (None, 0):
+            raise InputError(f"in_axes[{name!r}] is {axes}. Use 0 or None: move the axis first.")
+        return [axes is not None] * len(jax.tree.leaves(tree))
+    if isinstance(axes, Mapping) and isinstance(tree, Mapping):
+        if unknown := axes.keys() - tree.keys():
+            raise InputError(f"in_axes names {sorted(unknown)}, but {name} has {list(tree)}.")
+    elif type(axes) is not type(tree) and not {type(axes), type(tree)} <= {list, tuple}:
+        raise InputError(f"in_axes[{name!r}] is {axes!r}. Use 0, None or a prefix of {name}.")
+    own, given = children(tree), children(axes)
+    if not isinstance(axes, Mapping) and own.keys() != given.keys():
+        raise InputError(f"in_axes[{name!r}] has {len(given)} entries, and {name} has {len(own)}.")
+    return [flag for key in own for flag in mapped_leaves(name, own[key], given.get(key))]
+
+
+def children(node: Any) -> dict[Any, Any]:
+    """A pytree node's children by key, attribute name or position, in JAX's order."""
+    pairs = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    return {_key(path[0]): child for path, child in pairs if path}
+
+
+def _key(entry: Any) -> Any:
+    return entry.key if isinstance(entry, jax.tree_util.DictKey) else _plain(entry)
+
+
+def _plain(entry: Any) -> Any:
+    return entry.idx if isinstance(entry, jax.tree_util.SequenceKey) else path_name((entry,))
+
+
+def count_rows(data: list[Column]) -> int:
+    """The number of rows, which every leaf must have."""
+    for column in data:
+        if column.values.ndim <= column.mapped:
+            wanted = "(problems, rows, ...)" if column.mapped else "(rows, ...)"
+            raise InputError(
+                f"{column.name} has shape {column.values.shape}, and needs {wanted}. "
+                + (
+                    "Use fit for one problem, or in_axes to share it between problems."
+                    if column.mapped
+                    else "Repeat a constant for each row, or let the density close over it."
+                )
+            )
+    first, rows = data[0], data[0].values.shape[int(data[0].mapped)]
+    for column in data[1:]:
+        if (own := column.values.shape[int(column.mapped)]) != rows:
+            hint = " If it differs between problems, say so in in_axes." * (
+                first.mapped and not column.mapped
+            )
+            raise InputError(
+                f"{first.name} has {rows} rows and {column.name} has {own} (its shape is "
+                f"{column.values.shape}). Every leaf needs one row per observation.{hint}"
+            )
+    return rows
+
+
+def check_weights(weights: Column) -> None:
+    """Refuse weights that are not one finite, non-negative number per row."""
+    if weights.values.ndim != 1 + weights.mapped:
+        raise InputError(
+            f"weights has shape {weights.values.shape}. Give one number per row, and "
+            "in_axes={'weights': 0, ...} if they differ between problems."
+        )
+    if not is_traced(weights.values):
+        bad = ~((weights.values >= 0) & (weights.values < np.inf))
+        if bad.any():
+            at = np.unravel_index(np.argmax(bad), bad.shape)
+            raise InputError(
+                f"weights is {weights.values[at]} in {position(at)}. Weights must be finite and "
+                "not negative; give a row weight 0 to leave it out."
+            )
+
+
+def position(at: tuple[Any, ...]) -> str:
+    """``row 3``, or ``row 3 of problem 7``."""
+    return f"row {at[-1]}" + (f" of problem {at[0]}" if len(at) == 2 else "")
+
+
+def missing_rows(column: Column) -> Any:
+    """Which rows hold a NaN, or None if it is known that none does."""
+    values = column.values
+    if values.dtype.kind != "f" or not values.size:
+        return None
+    if is_traced(values):
+        nan = jnp.isnan(values)
+    elif np.isnan(values.min()):  # One pass, and no array of flags.
+        nan = np.isnan(values)
+    else:
+        return None
+    return nan.any(axis=tuple(range(1 + column.mapped, values.ndim)))

@@ -1,0 +1,204 @@
+"""From a call's arguments to a checked batch of problems."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mlejax._api import data
+from mlejax._api.start import Start, build_start, check_inside, read_params, with_fixed_names
+from mlejax._errors import InputError
+from mlejax._likelihood.model import Model, as_model, has_keyword
+from mlejax._likelihood.problem import Problem
+from mlejax._numerics.precision import float_dtype, is_traced
+from mlejax._run.batch import Batch
+from mlejax._run.programs import Function
+from mlejax._run.starts import default_start
+
+_AXES = ("y", "x", "weights", "init", "fixed")
+
+
+def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    """Refuse an option that is not one of `choices`."""
+    if not (isinstance(value, str | None) and value in choices):
+        raise InputError(f"{name} is {value!r}. Choose from {', '.join(map(repr, choices))}.")
+
+
+class _Counter:
+    """Collects the lengths of the problem axes, which must agree."""
+
+    def __init__(self) -> None:
+        self.name, self.size = "", None
+
+    def __call__(self, name: str, size: Any) -> None:
+        if size < 0:
+            raise InputError(f"in_axes gives {name} a problem axis, but it is a scalar.")
+        if self.size not in (None, size):
+            raise InputError(
+                f"{self.name} has {self.size} problems and {name} has {size}. All that in_axes "
+                "maps needs the same leading axis."
+            )
+        self.name, self.size = name, size
+
+
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """A call's data, with a flag per leaf of ``(y, x, weights)`` for a problem axis."""
+
+    y: Any
+    x: Any
+    weights: Any
+    mapped: tuple[bool, ...]
+
+
+def read_rows(
+    model: Model, y: Any, x: Any, weights: Any, missing: str | None, axes: Mapping[str, Any]
+) -> Rows:
+    """Checked data. Rows that `missing` drops get weight 0, so that positions keep their meaning."""
+    reader = data.Reader()
+    y, x = reader.tree("y", y), reader.tree("x", x)
+    for name, tree in (("y", y), ("x", x)):
+        if not jax.tree.leaves(tree) and (name == "y" or tree is not None):
+            raise InputError(f"{name} holds no data. Pass arrays with a row per observation.")
+    observed = data.columns("y", y, axes.get("y")) + data.columns("x", x, axes.get("x"))
+    weighting = []
+    if weights is not None:
+        weights = reader.array("weights", weights).astype(float_dtype(), copy=False)
+        weighting = data.columns("weights", weights, axes.get("weights"))
+        data.check_weights(weighting[0])
+    data.count_rows(observed + weighting)
+    if model.joint and (weights is not None or missing == "drop"):
+        if missing == "drop" or not has_keyword(model.logpdf, "weights"):
+            option = "missing='drop'" if missing == "drop" else "weights"
+            raise InputError(
+                f"{option} needs independent rows, and this model is joint. Remove the rows "
+                "yourself, or give logpdf a `weights` keyword and apply them there."
+            )
+
+    flags = [column.mapped for column in weighting]
+    gaps = [(c, rows) for c in observed if missing and (rows := data.missing_rows(c)) is not None]
+    if missing == "raise":
+        _refuse_missing(gaps, weights)
+    elif gaps:
+        xp = jnp if is_traced(weights, [rows for _, rows in gaps]) else np
+        flags = [any(flags) or any(column.mapped for column, _ in gaps)]
+        for _, rows in gaps:
+            weights = 1.0 if weights is None else weights
+            rows, weights = xp.broadcast_arrays(rows, weights)
+            weights = xp.where(rows, 0, weights).astype(float_dtype())
+    return Rows(y, x, weights, (*(column.mapped for column in observed), *flags))
+
+
+def _refuse_missing(gaps: list[tuple[data.Column, Any]], weights: Any) -> None:
+    found = []
+    for column, rows in gaps:
+        if not is_traced(rows, weights):
+            rows = rows if weights is None else rows & (weights > 0)
+            if rows.any():
+                found.append((np.unravel_index(np.argmax(rows), rows.shape), column.name))
+    if found:
+        at, name = min(found, key=lambda pair: (len(pair[0]), pair[0]))
+        raise InputError(
+            f"{name} has a NaN or null in {data.position(at)}. Pass missing='drop' to a fit, or "
+            "weight 0, to leave such rows out."
+        )
+
+
+def at_params(model: Any, params: Any, y: Any, x: Any, weights: Any) -> Problem:
+    """The problem whose `start` is `params`, for evaluating the likelihood's parts."""
+    model = as_model(model)
+    rows = read_rows(model, y, x, weights, "raise", {})
+    start = build_start("params", read_params("params", params), model.constraints)
+    return Problem(model, start.space, rows.y, rows.x, rows.weights, start.theta)
+
+
+def read_axes(in_axes: Any) -> Mapping[str, Any]:
+    if not isinstance(in_axes, Mapping):
+        raise InputError(f"in_axes must be a dict such as {{'y': 0, 'x': 0}}, not {in_axes!r}.")
+    for key in in_axes:
+        check_choice("A key of in_axes", key, _AXES)
+    return in_axes
+
+
+def to_fit(
+    model: Any,
+    y: Any,
+    x: Any,
+    *,
+    init: Any,
+    weights: Any,
+    fixed: Any,
+    missing: str,
+    penalty: Any,
+    in_axes: Mapping[str, Any] | None,
+) -> tuple[Batch, tuple[int, ...]]:
+    """The problems to fit, one alone if `in_axes` is None, and the user's order of `theta`."""
+    model, axes, count = as_model(model), in_axes or {}, _Counter()
+    check_choice("missing", missing, ("raise", "drop"))
+    if penalty is not None and not callable(penalty):
+        raise InputError(f"penalty must be a function of params, not {penalty!r}.")
+    for name, value in (("x", x), ("weights", weights), ("init", init), ("fixed", fixed)):
+        if value is None and axes.get(name) is not None:
+            raise InputError(f"in_axes maps {name}, which was not given.")
+    rows = read_rows(model, y, x, weights, missing, axes)
+    for leaf, mapped in zip(
+        jax.tree.leaves((rows.y, rows.x, rows.weights)), rows.mapped, strict=True
+    ):
+        if mapped:
+            count("the data", len(leaf))
+    start = _start(model, rows, init, fixed, axes, count)
+    if in_axes is not None and count.size is None:
+        raise InputError("in_axes maps nothing. Map at least one argument to 0, or use fit.")
+
+    if penalty is not None and not isinstance(penalty, jax.tree_util.Partial):
+        penalty = jax.tree_util.Partial(Function(penalty))
+    problem = Problem(model, start.space, rows.y, rows.x, rows.weights, start.theta, penalty)
+    mapped_leaves = (*rows.mapped, start.mapped, *[False] * len(jax.tree.leaves(penalty)))
+    return Batch(problem, mapped_leaves), start.order
+
+
+def _start(
+    model: Model, rows: Rows, init: Any, fixed: Any, axes: Mapping[str, Any], count: _Counter
+) -> Start:
+    if callable(init):
+        model, init = dataclasses.replace(model, init=init), None
+    given = None if init is None else read_params("init", init)
+    mapped = data.mapped_leaves("init", given, axes.get("init"))
+    source = model.init
+    computed = callable(source) and (given is None or has_keyword(source, "given"))
+    if computed:
+        for leaf, flag in zip(jax.tree.leaves(given), mapped, strict=True):
+            if flag:
+                count("init", len(leaf) if leaf.ndim else -1)
+        arguments = Batch((rows.y, rows.x, rows.weights, given), (*rows.mapped, *mapped))
+        params = read_params("init", default_start(source, arguments))
+        mapped = [any(arguments.mapped)] * len(jax.tree.leaves(params))
+    elif given is None and source is None:
+        raise InputError(
+            "init is missing. Pass a start with the structure that logpdf expects, such as "
+            "init={'mu': 0.0, 'sigma': 1.0}, or give the Model an init."
+        )
+    else:
+        params = given
+        if not callable(source) and source is not None:
+            default = read_params("init", source)
+            both = isinstance(default, dict) and isinstance(given, dict)
+            params = default if given is None else default | given if both else given  # type: ignore[operator]
+    complete = with_fixed_names(params, fixed, axes.get("fixed"))
+    if complete is not params or not computed:
+        origin = params if computed else given
+        flags = dict(zip(_paths(origin), mapped, strict=True))
+        mapped = [flags.get(path, False) for path in _paths(complete)]
+    start = build_start(
+        "init", complete, model.constraints, mapped, fixed, axes.get("fixed"), count
+    )
+    # A computed start that fails is one problem's NONFINITE, not the end of the batch.
+    check_inside("init", start, only_fixed=computed)
+    return start
+
+
+def _paths(tree: Any) -> list[Any]:
+    return [path for path, _ in jax.tree.leaves_with_path(tree)]

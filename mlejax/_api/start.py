@@ -1,0 +1,245 @@
+"""Combine the start, the constraints and the fixed values into a space and a flat start."""
+
+import dataclasses
+import difflib
+import functools
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mlejax._api.data import Reader, children, mapped_leaves
+from mlejax._errors import InputError
+from mlejax._likelihood import constraints as known
+from mlejax._likelihood.space import Leaf, Space, path_name
+from mlejax._likelihood.transforms import Constraint
+from mlejax._numerics.precision import float_dtype, is_traced
+
+
+@dataclasses.dataclass(frozen=True)
+class Start:
+    """`theta` has a leading problem axis if `mapped`; `order` lists it as the user wrote it."""
+
+    space: Space
+    theta: Any
+    mapped: bool
+    order: tuple[int, ...]
+
+
+def _is_numbers(node: Any) -> bool:
+    """Whether `node` is a (nested) list of numbers, which users mean as one array."""
+    if not isinstance(node, list) or not node:
+        return False
+    return all(isinstance(entry, numbers.Number) or _is_numbers(entry) for entry in node)
+
+
+def read_params(name: str, params: Any) -> Any:
+    """`params` with float arrays for leaves. Dicts keep the user's order."""
+    if type(params) is dict:
+        return {key: read_params(f"{name}[{key!r}]", value) for key, value in params.items()}
+    if type(params) in (float, int):
+        return np.asarray(params, float_dtype())
+
+    def convert(leaf: Any) -> Any:
+        if type(leaf) is dict:
+            return read_params(name, leaf)
+        if np.ndim(leaf) == 0 and not hasattr(leaf, "dtype") and isinstance(leaf, numbers.Real):
+            leaf = float(leaf)
+        return Reader().array(name, leaf).astype(float_dtype())
+
+    return jax.tree.map(convert, params, is_leaf=lambda n: type(n) is dict or _is_numbers(n))
+
+
+def _is_leaf(node: Any) -> bool:
+    return hasattr(node, "shape")
+
+
+def _unknown(argument: str, key: Any, own: Mapping[Any, Any]) -> InputError:
+    close = difflib.get_close_matches(str(key), list(map(str, own)), n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else " Check the name, or add it to init."
+    return InputError(f"{argument} names {key!r}, but the parameters are {list(own)}.{hint}")
+
+
+def _paired(argument: str, prefix: Any, params: Any) -> list[tuple[Any, Any]]:
+    """Each child of `params` with the matching child of `prefix`; a dict may leave some out."""
+    own = children(params)
+    given = dict(prefix) if isinstance(prefix, Mapping) else children(prefix)
+    if _is_leaf(params) or not (isinstance(prefix, Mapping) or given.keys() == own.keys()):
+        structure = jax.tree.structure(params)
+        raise InputError(
+            f"{argument} has {prefix!r} where the parameters have {structure}. "
+            "Give it the structure of init."
+        )
+    for key in given.keys() - own.keys():
+        raise _unknown(argument, key, own)
+    return [(given.get(key), child) for key, child in own.items()]
+
+
+def _constraints(prefix: Any, params: Any) -> list[Constraint]:
+    if prefix is None or isinstance(prefix, Constraint):
+        return [prefix or known.real] * len(jax.tree.leaves(params))
+    return [c for pair in _paired("constraints", prefix, params) for c in _constraints(*pair)]
+
+
+def _held(fixed: Any, axes: Any, params: Any) -> list[list[tuple[Any, Any, bool]]]:
+    """For each leaf: (index, value, whether it has a problem axis) of all that is fixed in it."""
+    if fixed is None:
+        return [[] for _ in jax.tree.leaves(params)]
+
+    def axis(key: Any) -> Any:
+        return axes if axes is None or isinstance(axes, int) else children(axes).get(key)
+
+    if isinstance(axes, Mapping) and isinstance(fixed, Mapping):
+        for key in axes.keys() - fixed.keys():
+            raise InputError(f"in_axes names {key!r}, which is not in fixed.")
+    if _is_leaf(params):
+        items = fixed.items() if isinstance(fixed, Mapping) else [(..., fixed)]
+        return [
+            [
+                (at, value, mapped_leaves("fixed", 0, axes if at is ... else axis(at))[0])
+                for at, value in items
+            ]
+        ]
+    pairs = zip(children(params), _paired("fixed", fixed, params), strict=True)
+    return [held for key, (own, child) in pairs for held in _held(own, axis(key), child)]
+
+
+def with_fixed_names(init: Any, fixed: Any, axes: Any) -> Any:
+    """`init` with a placeholder for each whole parameter that only `fixed` gives."""
+    if not (isinstance(init, dict) and isinstance(fixed, Mapping)):
+        return init
+    extra = {}
+    for key, value in fixed.items():
+        if key not in init and not isinstance(value, Mapping) and value is not None:
+            own_axes = axes.get(key) if isinstance(axes, Mapping) else axes
+            value = read_params(f"fixed[{key!r}]", value)
+            mapped = own_axes is not None
+            extra[key] = jax.tree.map(lambda a, m=mapped: np.zeros(a.shape[m:], a.dtype), value)
+    return init | extra
+
+
+def _written_order(params: Any) -> list[int]:
+    """The leaves' positions in JAX's order, listed in the user's."""
+    if _is_leaf(params):
+        return [0]
+    own, offsets, total = children(params), {}, 0
+    for key, child in own.items():
+        offsets[key], total = total, total + len(jax.tree.leaves(child))
+    keys = params if isinstance(params, dict) else own
+    return [offsets[key] + at for key in keys for at in _written_order(own[key])]
+
+
+@functools.lru_cache(maxsize=256)
+def _space(tree: Any, leaves: tuple[Leaf, ...]) -> Space:
+    """Equal spaces are one object, whose derived properties are then computed once."""
+    for leaf in leaves:
+        if (reason := leaf.constraint._refusal(leaf.free)) is not None:
+            raise InputError(
+                f"The constraint {leaf.constraint} does not fit {leaf.name}: {reason}."
+            )
+    return Space(tree, leaves)
+
+
+def build_start(
+    name: str,
+    params: Any,
+    constraints: Any,
+    mapped: list[bool] | None = None,
+    fixed: Any = None,
+    fixed_axes: Any = None,
+    count: Callable[[str, int], None] = lambda name, size: None,
+) -> Start:
+    """`params` comes from `read_params`; `count` is told the length of each problem axis."""
+    pairs, tree = jax.tree.flatten_with_path(params)
+    if not any(value.size for _, value in pairs) and not any(mapped or ()):
+        raise InputError(f"{name} holds no parameters. Give a value for each, as in {{'mu': 0.0}}.")
+    xp = jnp if is_traced(params, fixed) else np
+    leaves, values = [], []
+    for (path, value), constraint, held, has_axis in zip(
+        pairs,
+        _constraints(constraints, params),
+        _held(fixed, fixed_axes, params),
+        mapped or [False] * len(pairs),
+        strict=True,
+    ):
+        label = path_name(path)
+        if has_axis:
+            count(f"{name} for {label}", len(value) if value.ndim else -1)
+        shape = value.shape[has_axis:]
+        # Every part gets a leading axis, of length 1 unless it differs between problems.
+        flat = value.reshape(len(value) if has_axis else 1, int(np.prod(shape)))
+        positions: set[int] = set()
+        for at, given, own_axis in held:
+            where, given = _fixed_part(label, shape, at, given, own_axis, count)
+            has_axis |= own_axis
+            flat = xp.array(xp.broadcast_to(flat, np.broadcast_shapes(flat.shape, (len(given), 1))))
+            if xp is np:
+                flat[:, where] = given
+            else:
+                flat = flat.at[:, where].set(given)
+            positions.update(where.tolist())
+        leaves.append(Leaf(label, shape, constraint, tuple(sorted(positions))))
+        values.append((flat, has_axis))
+
+    space = _space(tree, tuple(leaves))
+    is_mapped = any(has_axis for _, has_axis in values)
+    (size,) = np.broadcast_shapes(*((len(flat),) for flat, _ in values))
+    theta = xp.concatenate([xp.broadcast_to(v, (size, v.shape[1])) for v, _ in values], axis=1)
+    entries = space.split(np.arange(theta.shape[1]))
+    order = tuple(int(i) for at in _written_order(params) for i in np.ravel(entries[at]))
+    return Start(space, theta if is_mapped else theta[0], is_mapped, order)
+
+
+def _fixed_part(
+    label: str,
+    shape: tuple[int, ...],
+    at: Any,
+    value: Any,
+    mapped: bool,
+    count: Callable[[str, int], None],
+) -> tuple[np.ndarray, Any]:
+    """The flat positions that the index `at` fixes, and their values under a leading axis."""
+    value = read_params(f"fixed for {label}", value)
+    try:
+        where = np.arange(int(np.prod(shape))).reshape(shape)[at]
+    except IndexError as error:
+        raise InputError(
+            f"fixed has the index {at!r} for {label}, whose shape is {shape}. Count from 0."
+        ) from error
+    if mapped:
+        count(f"fixed for {label}", len(value) if np.ndim(value) else -1)
+    if not _is_leaf(value) or value.shape[mapped:] not in ((), where.shape):
+        raise InputError(
+            f"fixed for {label} has shape {np.shape(value)}, and needs {where.shape} or a scalar. "
+            "Use in_axes={'fixed': 0, ...} for a value per problem, or {index: value} for elements."
+        )
+    return where.ravel(), value.reshape(
+        len(value) if mapped else 1, value[:1].size if mapped else -1
+    )
+
+
+def check_inside(name: str, start: Start, *, only_fixed: bool = False) -> None:
+    """Refuse a start that is not strictly inside its constraint, or a fixed value outside it."""
+    if is_traced(start.theta):
+        return
+    for leaf, value in zip(start.space.leaves, start.space.split(start.theta), strict=True):
+        with np.errstate(all="ignore"):
+            bad = leaf.constraint._violations(np.asarray(value), leaf.free)
+        if only_fixed:
+            bad = bad & ~leaf.free
+        if not bad.any():
+            continue
+        at = tuple(map(int, np.unravel_index(np.argmax(bad), bad.shape)))
+        element = at[start.mapped :]
+        problem = f" in problem {at[0]}" if start.mapped else ""
+        if not leaf.free[element] and (start.space.elementwise or not leaf.free.any()):
+            name, remedy = "fixed", "A fixed value may lie on a bound, but not beyond it."
+        else:
+            remedy = "Start strictly inside it; to hold a parameter on a bound, use `fixed`."
+        raise InputError(
+            f"{name} has {leaf.element(element)} = {value[at]}{problem}, which does not satisfy "
+            f"the constraint {leaf.constraint}. {remedy}"
+        )

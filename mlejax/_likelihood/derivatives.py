@@ -1,0 +1,221 @@
+"""The log-likelihood's value, gradient and Hessian, summed over rows by the cheapest exact route.
+
+entrywise
+    Few parameters. Each entry is a scalar per row, and one fused loop sums them all.
+by design
+    Many parameters that act through few predictors. The Hessian is XᵀWX, by matrix products.
+dense
+    Anything else: forward mode over reverse mode.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mlejax._likelihood.predictors import Features, Predictors
+from mlejax._likelihood.problem import Problem
+from mlejax._numerics.vectorised import rewrite
+
+# Tracing and compiling a scalar per Hessian entry grows with the square of these.
+_MAX_SCALARS = 8
+_MAX_ENTRYWISE = 10
+# Rows are summed in blocks whose working arrays stay in the cache.
+_BLOCK_ROWS = 4096
+_DENSE_ELEMENTS = 2**21
+
+
+class Expansion(NamedTuple):
+    """A sum to second order. `magnitude` sums its terms' absolute values, to size its rounding."""
+
+    value: Array
+    magnitude: Array
+    gradient: Array
+    hessian: Array
+
+
+def expand(terms: Callable[[Array], Array], origin: Array, cost: int = 1) -> Expansion:
+    """The expansion of ``sum(terms(v))`` at `origin`; `cost` is the memory of one column."""
+
+    def gradient(v: Array) -> tuple[Array, tuple[Array, Array]]:
+        values, pullback = jax.vjp(terms, v)
+        return pullback(jnp.ones_like(values))[0], (jnp.sum(values), jnp.sum(jnp.abs(values)))
+
+    basis = jnp.eye(len(origin), dtype=origin.dtype)
+    columns = max(_DENSE_ELEMENTS // max(cost, 1), 1)
+    slope, column, sums = jax.linearize(gradient, origin, has_aux=True)
+    if columns >= len(origin):
+        hessian = jax.vmap(column)(basis)
+    else:
+        hessian = lax.map(column, basis, batch_size=columns)
+    return Expansion(sums[0], sums[1], slope, (hessian + hessian.T) / 2)
+
+
+def dense(problem: Problem, place: Callable[[Array], Array], origin: Array) -> Expansion:
+    """The expansion of the log-likelihood at ``theta = place(v)``, in v."""
+    return problem.sum_over_blocks(
+        lambda rows: expand(lambda v: rows.contributions(place(v)), origin, rows.n_rows),
+        _BLOCK_ROWS,
+    )
+
+
+def has_few_scalars(problem: Problem) -> bool:
+    """Whether `by_predictors` applies."""
+    return not problem.model.joint and 0 < problem.predictors.size <= _MAX_SCALARS
+
+
+def by_predictors(problem: Problem, tuned: bool) -> Callable[[Array], Expansion]:
+    """The function from `theta` to the expansion in its free entries.
+
+    Work on the data alone is done here, once, unless the rows come in several blocks. `tuned`
+    selects the arithmetic that suits our own CPU programs, and is not differentiable.
+    """
+    predictors, free = problem.predictors, np.flatnonzero(problem.space.free)
+    width = len(predictors.direct) + sum(len(linear.entries) for linear in predictors.linear)
+    route = _entrywise if width <= _MAX_ENTRYWISE else _by_design
+    compiled = rewrite if tuned else lambda fn: fn
+
+    def prepared(rows: Problem) -> Callable[[Array], Expansion]:
+        features = jax.vmap(compiled(predictors.features))(rows.y, rows.x)
+        return route(predictors, free, features, rows.weights, rows.n_rows, tuned)
+
+    if problem.n_rows <= _BLOCK_ROWS:
+        return prepared(problem)
+    return lambda theta: problem.sum_over_blocks(lambda rows: prepared(rows)(theta), _BLOCK_ROWS)
+
+
+def _row_derivatives(
+    fn: Callable[[Sequence[Array]], Array], z: Sequence[Array]
+) -> tuple[Array, list[Array], dict[tuple[int, int], Array]]:
+    """A row's value, slopes, and second derivatives for i ≤ j, each a scalar of its own.
+
+    Differentiating in one scalar at a time lets JAX drop every term that is zero.
+    """
+
+    def along(f: Callable[[Sequence[Array]], Array], i: int) -> Callable[[Sequence[Array]], Array]:
+        return lambda z: jax.jvp(
+            lambda zi: f([*z[:i], zi, *z[i + 1 :]]), (z[i],), (jnp.ones_like(z[i]),)
+        )[1]
+
+    value, first, second = fn(z), [], {}
+    for i in range(len(z)):
+        slope = jax.jit(along(fn, i))
+        first.append(slope(z))
+        second |= {(i, j): along(slope, j)(z) for j in range(i, len(z))}
+    return value, first, second
+
+
+def _weighted(terms: Any, weight: Array | None) -> Any:
+    if weight is None:
+        return terms
+    # Masking after differentiation is safe even if the row holds NaN.
+    return jax.tree.map(lambda term: jnp.where(weight > 0, weight * term, 0), terms)
+
+
+def _sum_rows(terms: Sequence[Array], fused: bool) -> list[Array]:
+    if not fused:
+        return [jnp.sum(term) for term in terms]
+    # One reduction with many results is the only loop in which XLA shares work between them.
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+    return list(lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(operator.add, a, b)), (0,)))
+
+
+def _add(terms: Sequence[Any], zero: Any) -> Any:
+    return functools.reduce(operator.add, terms) if terms else zero
+
+
+def _entrywise(
+    predictors: Predictors,
+    free: np.ndarray,
+    features: Features,
+    weights: Array | None,
+    n_rows: int,
+    tuned: bool,
+) -> Callable[[Array], Expansion]:
+    columns = [list(features[linear.design].T) for linear in predictors.linear]
+    pairs = [(i, j) for i in range(len(free)) for j in range(i, len(free))]
+
+    def row(theta: Array, features: Features, columns: list[list[Array]], weight: Any) -> Any:
+        z = [
+            _add([value * theta[entry] for value, entry in zip(row, p.entries, strict=True)], 0.0)
+            for row, p in zip(columns, predictors.linear, strict=True)
+        ] + [theta[entry] for entry in predictors.direct]
+        density = jax.jit(lambda z: predictors.logpdf(z, theta, features))
+        value, first, second = _row_derivatives(density, z)
+
+        # For each free entry of theta: the scalars that it moves, and at what rate.
+        moves: dict[int, list[tuple[int, Any]]] = {entry: [] for entry in range(len(theta))}
+        for k, (values, linear) in enumerate(zip(columns, predictors.linear, strict=True)):
+            for rate, entry in zip(values, linear.entries, strict=True):
+                moves[entry].append((k, rate))
+        for k, entry in enumerate(predictors.direct, start=len(columns)):
+            moves[entry].append((k, 1.0))
+        zero = jnp.zeros_like(value)
+        gradient = [_add([first[k] * a for k, a in moves[i]], zero) for i in free]
+        hessian = [
+            _add(
+                [
+                    second[min(k, m), max(k, m)] * a * b
+                    for k, a in moves[free[i]]
+                    for m, b in moves[free[j]]
+                ],
+                zero,
+            )
+            for i, j in pairs
+        ]
+        return _weighted([value, jnp.abs(value), *gradient, *hessian], weight)
+
+    def at(theta: Array) -> Expansion:
+        rows = jax.vmap(rewrite(row) if tuned else row, (None, 0, 0, 0), axis_size=n_rows)
+        value, magnitude, *sums = _sum_rows(rows(theta, features, columns, weights), tuned)
+        entry = dict(zip(pairs, sums[len(free) :], strict=True))
+        square = [entry[min(i, j), max(i, j)] for i in range(len(free)) for j in range(len(free))]
+        hessian = jnp.stack(square).reshape(len(free), len(free))
+        return Expansion(value, magnitude, jnp.stack(sums[: len(free)]), hessian)
+
+    return at
+
+
+def _by_design(
+    predictors: Predictors,
+    free: np.ndarray,
+    features: Features,
+    weights: Array | None,
+    n_rows: int,
+    tuned: bool,
+) -> Callable[[Array], Expansion]:
+    designs = [features[linear.design] for linear in predictors.linear]
+    if weights is not None:
+        # A design that is not finite in a row that counts shows in that row's derivatives.
+        designs = [jnp.where(jnp.isfinite(design), design, 0) for design in designs]
+    entries = [linear.entries for linear in predictors.linear]
+    entries += [np.array([entry]) for entry in predictors.direct]
+
+    def row(z: list[Array], theta: Array, features: Features, weight: Any) -> Any:
+        density = jax.jit(lambda z: predictors.logpdf(z, theta, features))
+        return _weighted(_row_derivatives(density, z), weight)
+
+    def at(theta: Array) -> Expansion:
+        z = [features[p.design] @ theta[p.entries] for p in predictors.linear]
+        axes = [0] * len(z) + [None] * len(predictors.direct)
+        z += [theta[entry] for entry in predictors.direct]
+        rows = jax.vmap(rewrite(row) if tuned else row, (axes, None, 0, 0), axis_size=n_rows)
+        value, first, second = rows(z, theta, features, weights)
+
+        blocks = designs + [jnp.ones((n_rows, 1), theta.dtype)] * len(predictors.direct)
+        gradient, hessian = jnp.zeros_like(theta), jnp.zeros(theta.shape * 2, theta.dtype)
+        for k, slope in enumerate(first):
+            gradient = gradient.at[entries[k]].add(slope @ blocks[k])
+        for (k, m), curvature in second.items():
+            product = blocks[k].T @ (curvature[:, None] * blocks[m])
+            hessian = hessian.at[np.ix_(entries[k], entries[m])].add(product / (1 + (k == m)))
+        if len(free) < len(theta):
+            gradient, hessian = gradient[free], hessian[np.ix_(free, free)]
+        return Expansion(jnp.sum(value), jnp.sum(jnp.abs(value)), gradient, hessian + hessian.T)
+
+    return at

@@ -1,0 +1,111 @@
+"""The function that a search maximises: the penalised log-likelihood in the coordinates u."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mlejax._likelihood import derivatives
+from mlejax._likelihood.derivatives import Expansion
+from mlejax._likelihood.problem import Problem
+from mlejax._numerics.linalg import matmul
+
+_VALUE_BLOCK_ROWS = 2**16
+
+
+class Point(NamedTuple):
+    """The objective at one position.
+
+    Attributes:
+        position: The coordinates, of shape (p,).
+        value: The penalised log-likelihood.
+        gradient: Its gradient.
+        magnitude: The sum of its terms' absolute values, which sizes its rounding error.
+        information: Minus its Hessian, if the method asks for that; else None.
+    """
+
+    position: Array
+    value: Array
+    gradient: Array
+    magnitude: Array
+    information: Array | None = None
+
+
+class Objective:
+    """Evaluates one problem. `tuned` selects the arithmetic for our own CPU programs."""
+
+    def __init__(self, problem: Problem, tuned: bool = False) -> None:
+        self.problem = problem
+        self.size = problem.space.dimension
+        self.dtype = problem.start.dtype
+        self.ends: np.ndarray = problem.space.ends
+        self._tuned = tuned
+
+    def start(self) -> Array:
+        return self.problem.space.unconstrain(self.problem.start)
+
+    def theta(self, u: Array) -> Array:
+        return self.problem.space.constrain(u, self.problem.start)
+
+    def value(self, u: Array) -> tuple[Array, Array]:
+        """The value and its magnitude."""
+        theta = self.theta(u)
+
+        def sums(rows: Problem) -> tuple[Array, Array]:
+            terms = rows.contributions(theta)
+            return jnp.sum(terms), jnp.sum(jnp.abs(terms))
+
+        loglik, magnitude = self.problem.sum_over_blocks(sums, _VALUE_BLOCK_ROWS)
+        penalty = self.problem.penalty_at(theta)
+        return loglik - penalty, magnitude + jnp.abs(penalty)
+
+    def evaluator(self, curvature: str | None) -> Callable[[Array], Point]:
+        """The function from a position to its point, with this kind of curvature.
+
+        Call this outside a loop: it does the work that needs no parameters.
+        """
+        if curvature is None:
+            return self._first_order
+        if not derivatives.has_few_scalars(self.problem):
+            return lambda u: self._point(u, self._dense(self.theta, u))
+        expansion = derivatives.by_predictors(self.problem, self._tuned)
+        return functools.partial(self._pulled, expansion)
+
+    def in_frame(self, origin: Array, frame: Array, offset: Array) -> Point:
+        """The point at ``origin + frame @ offset``, with derivatives in `offset`.
+
+        Differentiating along the frame's columns loses half the digits that rotating the
+        information would, as a QR factorisation does beside the normal equations.
+        """
+        return self._point(
+            offset, self._dense(lambda v: self.theta(origin + matmul(frame, v)), offset)
+        )
+
+    def _first_order(self, u: Array) -> Point:
+        (value, magnitude), gradient = jax.value_and_grad(self.value, has_aux=True)(u)
+        return Point(u, value, gradient, magnitude)
+
+    def _dense(self, place: Callable[[Array], Array], v: Array) -> Expansion:
+        return self._penalised(derivatives.dense(self.problem, place, v), place, v)
+
+    def _pulled(self, expansion: Callable[[Array], Expansion], u: Array) -> Point:
+        sums = expansion(self.theta(u))
+        gradient, hessian = self.problem.space.pull(
+            u, self.problem.start, sums.gradient, sums.hessian
+        )
+        sums = sums._replace(gradient=gradient, hessian=hessian)
+        return self._point(u, self._penalised(sums, self.theta, u))
+
+    def _penalised(self, sums: Expansion, place: Callable[[Array], Array], v: Array) -> Expansion:
+        if self.problem.penalty is None:
+            return sums
+        penalty = derivatives.expand(lambda v: -self.problem.penalty_at(place(v)), v)
+        return jax.tree.map(jnp.add, sums, penalty)
+
+    @staticmethod
+    def _point(position: Array, sums: Expansion) -> Point:
+        return Point(position, sums.value, sums.gradient, sums.magnitude, -sums.hessian)

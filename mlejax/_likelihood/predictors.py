@@ -1,0 +1,169 @@
+"""Read off a row's jaxpr the few scalars through which the parameters act.
+
+A row's log-density is rewritten as h(z; features). Each scalar of z is either a linear predictor
+such as ``x @ beta`` or an entry of `theta` that is used directly; the features are whatever can be
+computed from the data alone. Since z = A·theta is linear, the score is Aᵀ∇h and the Hessian
+Aᵀ∇²h A, exactly. A use of a parameter that is not understood counts as direct, which is never wrong.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mlejax._likelihood.space import Space
+from mlejax._numerics.tape import Operation, Tape
+
+Features = dict[int, Any]
+
+# Operations that only rearrange elements, here applied to arrays of positions in `theta`.
+_REARRANGE: dict[str, Callable[..., Any]] = {
+    "slice": lambda p, a: a[
+        tuple(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * a.ndim))
+    ],
+    "squeeze": lambda p, a: a.squeeze(p["dimensions"]),
+    "reshape": lambda p, a: a.transpose(p["dimensions"] or range(a.ndim)).reshape(p["new_sizes"]),
+    "transpose": lambda p, a: a.transpose(p["permutation"]),
+    "rev": lambda p, a: np.flip(a, p["dimensions"]),
+    "copy": lambda p, a: a,
+    "concatenate": lambda p, *parts: np.concatenate(parts, p["dimension"]),
+    "stack": lambda p, *parts: np.stack(parts, p["axis"]),
+    "split": lambda p, a: np.split(a, np.cumsum(p["sizes"])[:-1], p["axis"]),
+    "unstack": lambda p, a: list(np.moveaxis(a, p["axis"], 0)),
+    "broadcast_in_dim": lambda p, a: np.broadcast_to(
+        np.expand_dims(
+            a, [k for k in range(len(p["shape"])) if k not in p["broadcast_dimensions"]]
+        ),
+        p["shape"],
+    ),
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Linear:
+    """The predictor ``features[design] @ theta[entries]``."""
+
+    design: int
+    entries: np.ndarray
+
+
+class Predictors:
+    """One row's log-density as a function of `size` scalars: the `linear` ones, then `direct`."""
+
+    def __init__(self, logpdf: Callable[..., Array], space: Space, params: Any, y: Any, x: Any):
+        self._tape = tape = Tape(logpdf, params, y, x)
+        count = len(space.leaves)
+        positions = space.split(np.arange(len(space.free)))
+        self._entries = dict(zip(tape.inputs[:count], map(np.asarray, positions), strict=True))
+        self._data_inputs = tape.inputs[count:]
+        self._of_y = set(self._data_inputs[: len(jax.tree.leaves(y))])
+        self._varying: set[int] = set()
+        self._products: dict[int, Linear] = {}
+        self._data_work: list[Operation] = []
+        self._work: list[Operation] = []
+        self._made_of: dict[int, list[int]] = {}
+        self.linear: list[Linear] = []
+        for operation in tape.operations:
+            self._sort(operation)
+
+        self._work = tape.needed(self._work, {tape.output})
+        used = {slot for op in self._work for slot in op.inputs} | {tape.output}
+        reached = {int(i) for slot in used & self._entries.keys() for i in self._entries[slot].flat}
+        self.direct: list[int] = [i for i in sorted(reached) if space.free[i]]
+        self.size = len(self.linear) + len(self.direct)
+        from_data = {*self._data_inputs, *(s for op in self._data_work for s in op.outputs)}
+        self._features = (used & from_data) | {linear.design for linear in self.linear}
+        self._used = used
+        self._n_theta = len(space.free)
+
+    def _sort(self, op: Operation) -> None:
+        """File an operation under rearranging parameters, predictors, data alone, or the rest."""
+        chosen = [self._entries.get(slot) for slot in op.inputs]
+        if op.name in _REARRANGE and all(entries is not None for entries in chosen):
+            moved = _REARRANGE[op.name](op.params, *chosen)
+            parts = moved if isinstance(moved, list) else [moved]
+            self._entries.update(zip(op.outputs, map(np.asarray, parts), strict=True))
+        elif all(map(self._is_data, op.inputs)):
+            self._data_work.append(op)
+            if self._of_y.intersection(op.inputs):
+                self._of_y.update(op.outputs)
+        else:
+            self._varying.update(op.outputs)
+            if found := self._as_predictors(op):
+                self._made_of[op.outputs[0]] = [self._register(linear) for linear in found]
+            else:
+                self._work.append(op)
+
+    def _is_data(self, slot: int) -> bool:
+        return slot not in self._entries and slot not in self._varying
+
+    def _as_predictors(self, op: Operation) -> list[Linear]:
+        if op.name == "reduce_sum" and op.inputs[0] in self._products and op.params["axes"]:
+            return [self._products[op.inputs[0]]]
+        if op.name not in ("dot_general", "mul"):
+            return []
+        side = 0 if op.inputs[0] in self._entries else 1
+        entries, design = self._entries.get(op.inputs[side]), op.inputs[1 - side]
+        if entries is None or not self._is_data(design) or len(self._tape.shapes[design]) != 1:
+            return []
+        if op.name == "mul":
+            if entries.shape == self._tape.shapes[design]:
+                self._products[op.outputs[0]] = Linear(design, entries)
+            return []
+        contracted, batch = op.params["dimension_numbers"]
+        if len(contracted[side]) != 1 or batch[side] or not entries.size:
+            return []
+        columns = np.moveaxis(entries, contracted[side][0], -1)
+        return [Linear(design, column) for column in columns.reshape(-1, columns.shape[-1])]
+
+    def _register(self, new: Linear) -> int:
+        for index, old in enumerate(self.linear):
+            if old.design == new.design and np.array_equal(old.entries, new.entries):
+                return index
+        self.linear.append(new)
+        return len(self.linear) - 1
+
+    @property
+    def design_depends_on_y(self) -> bool:
+        """Whether A changes with `y`, so that it cannot be taken out of an expectation."""
+        return any(linear.design in self._of_y for linear in self.linear)
+
+    def features(self, y: Any, x: Any) -> Features:
+        """What one row's density needs of its data, such as log y or lgamma(y + 1)."""
+        values = dict(zip(self._data_inputs, jax.tree.leaves((y, x)), strict=True))
+        values = self._tape.run(self._tape.needed(self._data_work, self._features), values)
+        return {slot: values[slot] for slot in self._features}
+
+    def scalars(self, theta: Array, features: Features) -> list[Array]:
+        """z = A·theta."""
+        linear = [features[p.design] @ theta[p.entries] for p in self.linear]
+        return linear + [theta[i] for i in self.direct]
+
+    def matrix(self, features: Features, dtype: Any) -> Array:
+        """A, with a row per scalar and a column per entry of `theta`."""
+        zero = jnp.zeros(self._n_theta, dtype)
+        rows = [zero.at[p.entries].add(features[p.design]) for p in self.linear]
+        return jnp.stack(rows + [zero.at[i].set(1) for i in self.direct])
+
+    def logpdf(self, scalars: Sequence[Array], theta: Array, features: Features) -> Array:
+        """h(z; features). Only fixed entries are read from `theta`."""
+        direct = dict(zip(self.direct, scalars[len(self.linear) :], strict=True))
+        values = dict(features)
+
+        def assemble(slot: int, parts: list[Array]) -> None:
+            shape = self._tape.shapes[slot]
+            values[slot] = jnp.asarray(parts, theta.dtype).reshape(shape) if shape else parts[0]
+
+        for slot in self._used & self._entries.keys():
+            entries = self._entries[slot]
+            if direct.keys().isdisjoint(entries.flat):
+                values[slot] = theta[entries]
+            else:
+                assemble(slot, [direct[i] if i in direct else theta[i] for i in entries.flat])
+        for slot in self._used & self._made_of.keys():
+            assemble(slot, [scalars[index] for index in self._made_of[slot]])
+        return self._tape.run(self._work, values)[self._tape.output]

@@ -1,0 +1,60 @@
+"""A pytree of arrays, some of which have a leading problem axis."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """`mapped` has a flag per leaf of `tree`. With no flag set, this is one problem, not a batch."""
+
+    tree: Any
+    mapped: tuple[bool, ...]
+
+    @classmethod
+    def of(cls, shared: Any, own: Any = ()) -> "Batch":
+        """The pair ``(shared, own)``, in which only the leaves of `own` have a problem axis."""
+        flags = [False] * len(jax.tree.leaves(shared)) + [True] * len(jax.tree.leaves(own))
+        return cls((shared, own), tuple(flags))
+
+    @property
+    def size(self) -> int | None:
+        """The number of problems, or None for one problem without an axis."""
+        leaves = zip(jax.tree.leaves(self.tree), self.mapped, strict=True)
+        return next((len(leaf) for leaf, mapped in leaves if mapped), None)
+
+    def map(self, fn: Callable[[Any], Any]) -> Any:
+        """`tree` with `fn` applied to the leaves that have a problem axis."""
+        leaves, structure = jax.tree.flatten(self.tree)
+        pairs = zip(leaves, self.mapped, strict=True)
+        return structure.unflatten(fn(leaf) if mapped else leaf for leaf, mapped in pairs)
+
+    def take(self, index: Any) -> "Batch":
+        """The problems at an array of positions or a slice."""
+        return Batch(self.map(lambda leaf: leaf[index]), self.mapped)
+
+    def one(self, index: Any) -> "Batch":
+        """The problem at one position."""
+        return Batch(self.map(lambda leaf: leaf[index]), (False,) * len(self.mapped))
+
+    def beside(self, shared: Any = (), own: Any = ()) -> "Batch":
+        """The triple ``(tree, shared, own)``; `own` has a problem axis if this batch has one."""
+        flags = [False] * len(jax.tree.leaves(shared))
+        flags += [any(self.mapped)] * len(jax.tree.leaves(own))
+        return Batch((self.tree, shared, own), (*self.mapped, *flags))
+
+
+def over_lanes(fn: Callable[[Any], Any], mapped: tuple[bool, ...]) -> Callable[[Any], Any]:
+    """`fn` of one problem's pytree, mapped over the leaves that `mapped` flags."""
+    if not any(mapped):
+        return fn
+
+    def lanes(tree: Any) -> Any:
+        leaves, structure = jax.tree.flatten(tree)
+        axes = [0 if flag else None for flag in mapped]
+        return jax.vmap(lambda leaves: fn(structure.unflatten(leaves)), (axes,))(leaves)
+
+    return lanes
