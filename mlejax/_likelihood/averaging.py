@@ -190,9 +190,7 @@ def _shaped(y: Any, density: Density) -> Any:
     """A draw in the form of the data, with which it must agree."""
     if density.like is None:
         return y
-    leaves, structure = jax.tree.flatten(density.like)
-    drawn = jax.tree.leaves(y)
-    if jax.tree.structure(y) != structure or [a.size for a in drawn] != [a.size for a in leaves]:
+    if jax.tree.map(np.size, y) != jax.tree.map(np.size, density.like):
         raise InputError(
             f"sampler: it returned shape {jax.tree.map(np.shape, y)}, but "
             f"{'y' if density.model.joint else 'a row of y'} has shape "

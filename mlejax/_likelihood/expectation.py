@@ -124,7 +124,7 @@ def expected_information(
         def add_block(block: Any, totals: _Totals) -> _Totals:
             index = (block * width + jnp.arange(width)).astype(np.int32)
             taken = jax.tree.map(lambda a: a[jnp.minimum(index, count - 1)], (y, x, weights))
-            return add(totals, *taken[:2], index, jnp.where(index < count, taken[2], 0))
+            return add(totals, taken[0], taken[1], index, jnp.where(index < count, taken[2], 0))
 
         totals = (
             add_block(0, totals) if blocks == 1 else lax.fori_loop(0, blocks, add_block, totals)

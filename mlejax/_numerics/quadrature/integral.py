@@ -26,7 +26,6 @@ class Partition(NamedTuple):
 
     rays: Ray
     panels: Array  # (CAPACITY, 4): upward, start, width, log mass
-    count: Array
     log_mass: Array
     error: Array  # relative
 
@@ -54,7 +53,7 @@ def partition(
     result = sweep(integrand, rays, keep, empty, normalized=normalized)
     panels, count, _ = result.folded
     error = jnp.where(count <= CAPACITY, result.mass_error, jnp.inf)
-    return Partition(rays, panels, count, result.log_mass, error)
+    return Partition(rays, panels, result.log_mass, error)
 
 
 def log_integral(

@@ -103,5 +103,5 @@ def _descend(
             panel.y[jnp.argmax(reach)],
         )
 
-    first = entry[1], entry[2], inner, ray.centre
+    first: tuple[Array, ...] = entry[1], entry[2], inner, ray.centre
     return lax.while_loop(lambda state: state[1] >= NODES, halve, first)[3]
