@@ -8,10 +8,18 @@ import numpy as np
 from jax import Array
 
 from mlejax._api.inputs import at_params, check_choice
+from mlejax._api.seeds import read_seed
+from mlejax._api.simulate import refuse
+from mlejax._errors import InputError
 from mlejax._likelihood import derivatives
+from mlejax._likelihood.averaging import count_draws
+from mlejax._likelihood.expectation import Expectation, expected_information
+from mlejax._likelihood.faults import Check
 from mlejax._likelihood.problem import Problem
+from mlejax._likelihood.row import Density, form_of
 from mlejax._likelihood.space import Space
-from mlejax._numerics.precision import concrete_float64, to_numpy
+from mlejax._numerics.blocks import map_in_blocks
+from mlejax._numerics.precision import concrete_float64, is_traced, to_numpy
 from mlejax._run.limits import check_dense
 from mlejax._run.programs import run
 
@@ -26,7 +34,8 @@ def loglik(model: Any, params: Any, y: Any, x: Any = None, *, weights: Any = Non
     >>> print(mle.loglik(lambda mu, y: -((y - mu) ** 2) / 2, 0.0, [1.0, 2.0]))
     -2.5
     """
-    return run(_loglik, (), at_params(model, params, y, x, weights))
+    problem = at_params(model, params, y, x, weights)
+    return _explained(problem, run(_loglik, (), problem))
 
 
 @concrete_float64
@@ -40,27 +49,78 @@ def score(model: Any, params: Any, y: Any, x: Any = None, *, weights: Any = None
     3.0
     """
     problem = at_params(model, params, y, x, weights)
-    return problem.space.unravel(to_numpy(run(_score, (), problem)))
+    return problem.space.unravel(to_numpy(_explained(problem, run(_score, (), problem))))
 
 
 @concrete_float64
 def information(
-    model: Any, params: Any, y: Any, x: Any = None, *, weights: Any = None, kind: str = "observed"
+    model: Any,
+    params: Any,
+    y: Any,
+    x: Any = None,
+    *,
+    weights: Any = None,
+    kind: str = "observed",
+    draws: int | None = None,
+    seed: Any = 0,
 ) -> Any:
     """An information matrix, summed over rows, in ``ravel_pytree(params)`` order.
 
-    With sᵢ the score of row i, ``"observed"`` is −Σ wᵢ ∇sᵢ (Efron and Hinkley, 1978) and ``"opg"``
-    is Σ wᵢ sᵢsᵢᵀ (Berndt, Hall, Hall and Hausman, 1974). Under a simplex or matrix constraint
-    it is projected onto the constraint's tangent space.
+    With sᵢ the score of row i, ``"observed"`` is −Σ wᵢ ∇sᵢ (Efron and Hinkley, 1978),
+    ``"expected"`` is Σ wᵢ E[sᵢsᵢᵀ | xᵢ] (Fisher, 1925) and ``"opg"`` is Σ wᵢ sᵢsᵢᵀ (Berndt, Hall,
+    Hall and Hausman, 1974). Under a simplex or matrix constraint it is projected onto the
+    constraint's tangent space.
+
+    The expectation is over the model's support, to a relative error of 1e-6. With `draws`, or
+    with only a sampler, it is a Monte Carlo average fixed by `seed`: by default of 10,000 draws,
+    or of 1,000 for each row of `x`. It is refused (NaN when traced) if the mass is not 1, the
+    score's mean is not 0, or the integral diverges or misses its accuracy.
 
     >>> import mlejax as mle
     >>> mle.information(lambda mu, y: -((y - mu) ** 2) / 2, 0.0, [1.0, 2.0])
     array([[2.]])
     """
-    check_choice("kind", kind, ("observed", "opg"))
+    check_choice("kind", kind, ("observed", "expected", "opg"))
+    if kind != "expected" and not (draws is None and type(seed) is int and seed == 0):
+        raise InputError(f"draws and seed belong to kind='expected', and kind is {kind!r}.")
     problem = at_params(model, params, y, x, weights)
     check_dense(len(problem.space.free), "information", "Use jax.jvp of mle.score for products.")
-    return run(_information, (kind,), problem)
+    if kind != "expected":
+        return _explained(problem, run(_information, (kind,), problem))
+    draws = count_draws(problem.model, draws, per_row=problem.x is not None)
+    matrix, found = run(_expected, (draws,), (problem, read_seed(seed)))
+    if not is_traced(found) and found.fault != 0:
+        raise InputError(f"The model has no expected information here. {found.explain()}")
+    return matrix
+
+
+def check_constant(problem: Problem) -> None:
+    """Refuse a concrete problem whose ``normalize=True`` fails at its start, with the cause."""
+    if problem.model.normalize and problem.n_rows and not is_traced(problem):
+        refuse("normalize=True", run(_constant_checks, (), problem))
+
+
+def _explained(problem: Problem, result: Any) -> Any:
+    """`result`, unless it is NaN for want of a normalising constant."""
+    if problem.model.normalize and not is_traced(result) and np.isnan(np.asarray(result)).any():
+        check_constant(problem)
+    return result
+
+
+def _constant_checks(problem: Problem) -> Check:
+    rows, params = problem.cleaned(), problem.space.unravel(problem.start)
+    like = form_of(jax.tree.map(lambda leaf: leaf[0], rows.y))
+
+    def check(x: Any) -> Check:
+        return Density(problem.model, params, x, like).log_mass()[1]
+
+    return check(None) if rows.x is None else map_in_blocks(check, rows.x, 128)
+
+
+def _expected(draws: int | None, given: tuple[Problem, Array]) -> tuple[Array, Expectation]:
+    problem, key = given
+    found = expected_information(problem, problem.start, draws, key)
+    return found.matrix(), found
 
 
 def _projector(space: Space) -> np.ndarray | None:

@@ -63,6 +63,15 @@ def chunk_width(like: Any) -> int:
     return int(np.clip(2**17 // max(size, 1), 1, 128))
 
 
+def some_outcome(density: Density, draws: int | None) -> Any:
+    """A y with the shapes and types of those that `average` will use."""
+    if draws is not None:
+        return _shaped(density.sample(jax.random.key(0)), density)
+    if isinstance(density.model.support, Finite):
+        return jax.tree.map(lambda leaf: leaf[0], density.outcomes())
+    return density.presenter()(jnp.zeros((), density.dtype))
+
+
 def expect(
     density: Density,
     fn: Callable[[Any], Any],
@@ -78,13 +87,7 @@ def expect(
     the bounds move with them; over a range there is forward mode only.
     """
     dtype = density.dtype
-    if draws is not None:
-        assert key is not None
-        example = jax.eval_shape(lambda: fn(density.sample(key)))
-    elif isinstance(density.model.support, Finite):
-        example = jax.eval_shape(lambda: fn(jax.tree.map(lambda a: a[0], density.outcomes())))
-    else:
-        example = jax.eval_shape(lambda: fn(density.presenter()(jnp.zeros((), dtype))))
+    example = jax.eval_shape(lambda: fn(some_outcome(density, draws)))
     empty, unravel = ravel_pytree(jax.tree.map(lambda a: jnp.zeros(a.shape, dtype), example))
     fold = Fold(
         empty,

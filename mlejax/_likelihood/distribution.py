@@ -13,6 +13,7 @@ from mlejax._likelihood.model import Model
 from mlejax._likelihood.row import Density, form_of
 from mlejax._likelihood.support import Finite
 from mlejax._numerics import quadrature
+from mlejax._numerics.blocks import map_in_blocks
 from mlejax._numerics.special import log1mexp
 
 
@@ -60,7 +61,7 @@ def log_tail(model: Model, params: Any, y: Any, x: Any, *, upper: bool) -> tuple
     value = jnp.where(both, share, jnp.where(jnp.isfinite(wanted), 0, -jnp.inf))
     unknown = jnp.isnan(point)
     check = Check(jnp.where(unknown, 0, check.fault), check.figure)
-    return value + jnp.where((check.fault == 0) & ~unknown, 0, jnp.nan), check
+    return value * jnp.where((check.fault == 0) & ~unknown, 1, jnp.nan), check
 
 
 def quantiles(density: Density, levels: Array) -> tuple[Array, Check]:
@@ -107,6 +108,36 @@ def draw(density: Density, key: Array, count: int) -> tuple[Any, Check]:
     if density.like is not None:
         points = jax.tree.map(lambda a: points.reshape(count, *jnp.shape(a)), density.like)
     return points, check
+
+
+def simulate(
+    model: Model, params: Any, x: Any, rows: int | None, key: Array, like: Any = None
+) -> tuple[Any, Check]:
+    """A whole sample of y: one for each row of `x`, or `rows` of them. `like` is one row's y.
+
+    The check is one for each row if the densities differ. For a joint model `rows` may be None.
+    """
+    if model.joint and model.sampler is not None:
+        density = Density(model, params, x)
+        y = density.sample(key)
+        if rows is not None and any(leaf.shape[:1] != (rows,) for leaf in jax.tree.leaves(y)):
+            raise InputError(
+                f"sampler returned shape {jax.tree.map(jnp.shape, y)}, where {rows} rows are "
+                "wanted. A joint model's sampler draws all the rows at once."
+            )
+        return y, passed(density.dtype)
+    if x is None or model.joint:
+        return draw(Density(model, params, None, like), key, rows or 1)
+
+    def one_row(row: tuple[Any, Array]) -> tuple[Any, Check]:
+        y, check = draw(Density(model, params, row[0], like), row[1], 1)
+        return jax.tree.map(lambda leaf: leaf[0], y), check
+
+    keys = jax.random.split(key, len(jax.tree.leaves(x)[0]))
+    if model.sampler is not None:
+        return jax.vmap(one_row)((x, keys))
+    listed = model.support.values.size if isinstance(model.support, Finite) else 512
+    return map_in_blocks(one_row, jax.tree.map(jnp.asarray, (x, keys)), max(2**16 // listed, 1))
 
 
 def _one_number(name: str, value: Any) -> Array:

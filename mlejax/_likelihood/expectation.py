@@ -4,6 +4,7 @@ Each outcome contributes the row √(weight × mass) · sᵀ to a least-squares 
 by QR as it goes. The matrix itself, whose condition number is the square, is never formed.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,12 +15,13 @@ from jax import Array, lax
 
 from mlejax._errors import InputError
 from mlejax._likelihood import faults
-from mlejax._likelihood.averaging import Fold, average, chunk_width, count_draws
+from mlejax._likelihood.averaging import Fold, average, chunk_width, count_draws, some_outcome
 from mlejax._likelihood.faults import Check, Fault
+from mlejax._likelihood.predictors import Predictors
 from mlejax._likelihood.problem import Problem
 from mlejax._likelihood.row import Density
 from mlejax._likelihood.space import Space
-from mlejax._likelihood.support import Finite
+from mlejax._likelihood.support import Finite, Range
 from mlejax._numerics.blocks import absorb
 from mlejax._numerics.lanes import select
 from mlejax._numerics.linalg import matmul
@@ -45,7 +47,7 @@ class Expectation(NamedTuple):
 
     def matrix(self) -> Array:
         """The information, or NaN if there is a fault."""
-        return jnp.where(self.fault == 0, matmul(self.root.T, self.root), jnp.nan)
+        return matmul(self.root.T, self.root) * jnp.where(self.fault == 0, 1, jnp.nan)
 
     def explain(self) -> str:
         """The likely cause of a concrete fault, for an `InputError`."""
@@ -77,15 +79,29 @@ def expected_information(
     theta, rows = jnp.asarray(theta), problem.cleaned()
     dtype, size = theta.dtype, space.dimension
     y, x = jax.tree.map(jnp.asarray, (rows.y, rows.x))
-    # A score that is small beside this is rounding noise, whose integral need not converge.
-    reach = jnp.max(jnp.abs(theta)[:, None] * (space.tangent != 0).astype(dtype), axis=0)
-    floor = 4 * jnp.finfo(dtype).eps / accuracy(dtype) / (1 + lax.stop_gradient(reach))
+    floor = _noise(jnp.max(jnp.abs(theta)[:, None] * (space.tangent != 0).astype(dtype), axis=0))
+    predictors = _shortcut(problem, theta, y, x, draws)
 
     def one_row(y: Any, x: Any, index: Array) -> tuple[Array, Array, Check]:
-        own = None if draws is None else jax.random.fold_in(key, index)  # type: ignore[arg-type]
-        return _row_root(
-            lambda step: Density(model, _moved(space, theta, step), x, y), floor, draws, own
-        )
+        own = None if draws is None or key is None else jax.random.fold_in(key, index)
+        if predictors is None:
+            return _row_root(
+                lambda step: Density(model, _moved(space, theta, step), x, y), floor, draws, own
+            )
+        # With z = A·theta, the expectation is in the few scalars z, and s = Aᵀ ∂log f/∂z.
+        plain = Density(model, space.unravel(theta), x, y)
+        features = predictors.features(some_outcome(plain, draws), x)
+        z = jnp.stack(predictors.scalars(theta, features))
+
+        def density_at(step: Array) -> Density:
+            def kernel(y: Any) -> Array:
+                return predictors.logpdf(list(z + step), theta, predictors.features(y, x))
+
+            return dataclasses.replace(plain, shortcut=kernel)
+
+        factor, mean, check = _row_root(density_at, _noise(jnp.abs(z)), draws, own)
+        design = space.only_free(predictors.matrix(features, dtype).T).T
+        return jnp.sum(factor[:, :, None] * design[None], axis=1), matmul(mean, design), check
 
     def add(totals: _Totals, y: Any, x: Any, index: Array, weights: Array) -> _Totals:
         factors, means, checks = jax.vmap(one_row)(y, x, index)
@@ -110,6 +126,8 @@ def expected_information(
 
     zeros, nowhere = jnp.zeros(size, dtype), jnp.full((), -1, np.int32)
     totals = _Totals(jnp.zeros((size, size), dtype), zeros, zeros, faults.passed(dtype), nowhere)
+    if not (problem.n_rows and size):
+        return Expectation(_in_theta(space, totals.root), *totals.check, nowhere)
     if model.joint or x is None:
         # One density stands for the whole sample.
         y, x = jax.tree.map(lambda a: a[None] if model.joint else a[:1], (y, x))
@@ -118,7 +136,7 @@ def expected_information(
     else:
         count = problem.n_rows
         weights = jnp.ones(count, dtype) if rows.weights is None else jnp.asarray(rows.weights)
-        blocks = -(-count // _rows_at_once(problem, draws))
+        blocks = -(-count // _rows_at_once(problem, draws, predictors.size if predictors else size))
         width = -(-count // blocks)
 
         def add_block(block: Any, totals: _Totals) -> _Totals:
@@ -139,6 +157,34 @@ def expected_information(
     else:
         check = totals.check.unless(miss > _SAMPLED_LIMIT, Fault.SAMPLED_SCORE, miss)
     return Expectation(_in_theta(space, totals.root), *check, totals.row)
+
+
+def _noise(size: Array) -> Array:
+    """A score in a parameter of this size may be rounding noise, if it is small beside this."""
+    return 4 * jnp.finfo(size.dtype).eps / accuracy(size.dtype) / (1 + lax.stop_gradient(size))
+
+
+def _shortcut(
+    problem: Problem, theta: Array, y: Any, x: Any, draws: int | None
+) -> Predictors | None:
+    """The kernel in terms of linear predictors, if there are fewer of them than parameters."""
+    model, space = problem.model, problem.space
+    moving = model.normalize and isinstance(model.support, Range) and model.support.moves
+    if model.joint or x is None or not problem.n_rows or moving or not space.elementwise:
+        return None
+
+    def arguments() -> tuple[Any, Any, Any]:
+        like, row = jax.tree.map(lambda leaf: leaf[0], (y, x))
+        params = space.unravel(theta)
+        return params, some_outcome(Density(model, params, row, like), draws), row
+
+    # Traced anew, since the rules' outcomes need not have the type of the observed y.
+    predictors = Predictors(
+        lambda params, y, x: Density(model, params, x).kernel(y), space, *jax.eval_shape(arguments)
+    )
+    held = any(not space.free[linear.entries].any() for linear in predictors.linear)
+    useful = 0 < predictors.size < space.dimension
+    return predictors if useful and not held and not predictors.design_depends_on_y else None
 
 
 def _row_root(
@@ -182,13 +228,15 @@ def _row_root(
     return factor, mean, check
 
 
-def _rows_at_once(problem: Problem, draws: int | None) -> int:
+def _rows_at_once(problem: Problem, draws: int | None, scores: int) -> int:
     """A block of rows whose scores fit in the cache."""
     support = problem.model.support
     outcomes = draws or (support.shape[0] if isinstance(support, Finite) else 64)
     like = jax.tree.map(lambda leaf: leaf[0], problem.y)
-    numbers = problem.space.dimension + sum(leaf.size for leaf in jax.tree.leaves(like))
-    return int(np.clip(2**15 // (min(outcomes, chunk_width(like)) * numbers), 1, 2048))
+    numbers = scores + sum(leaf.size for leaf in jax.tree.leaves(like))
+    rows = np.clip(2**15 // (min(outcomes, chunk_width(like)) * numbers), 1, 2048)
+    # Each block's QR also works through the p rows of the root so far.
+    return int(max(rows, problem.space.dimension // max(scores, 1)))
 
 
 def _moved(space: Space, theta: Array, step: Array) -> Any:

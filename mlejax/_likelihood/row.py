@@ -23,13 +23,15 @@ class Density:
     """``model`` at ``params`` for the covariates ``x`` of one row.
 
     ``like`` is an observed y, if there is one. It gives the form in which ``logpdf`` expects an
-    outcome, and is a last resort in the search for the mass.
+    outcome, and is a last resort in the search for the mass. ``shortcut`` is another way to
+    compute the kernel, such as from linear predictors.
     """
 
     model: Model
     params: Any
     x: Any = None
     like: Any = None
+    shortcut: Callable[[Any], Array] | None = None
 
     @property
     def dtype(self) -> Any:
@@ -38,6 +40,8 @@ class Density:
 
     def kernel(self, y: Any) -> Array:
         """The user's ``logpdf``: without the constant if the model is to be normalised."""
+        if self.shortcut is not None:
+            return self.shortcut(y)
         model = self.model
         if model.joint:
             return jnp.sum(joint_logpdf(model, self.params, y, self.x, None))
@@ -67,8 +71,9 @@ class Density:
 
         if self.model.support.discrete:
             # Counts stay floating, where they cannot overflow, unless they are used as integers.
+            plain = dataclasses.replace(self, shortcut=None)
             try:
-                jax.eval_shape(lambda node: self.kernel(present(node)), jnp.zeros((), self.dtype))
+                jax.eval_shape(lambda node: plain.kernel(present(node)), jnp.zeros((), self.dtype))
             except InputError:
                 return lambda node: present(node.astype(bool if leaf.dtype == bool else int))
         return present
@@ -120,7 +125,7 @@ class Density:
             peak = quadrature.locate(kernel, domain, self.hint())
             value, error = quadrature.log_integral(kernel, domain, peak)
         check = check_mass(lax.stop_gradient(value), error, normalized=False)
-        return value + jnp.where(check.fault == 0, 0, jnp.nan), check
+        return value * jnp.where(check.fault == 0, 1, jnp.nan), check
 
     def _single_leaf(self, size: int) -> tuple[Array, Any]:
         """The one array of ``like``, which must have as many numbers as an outcome."""
