@@ -88,7 +88,7 @@ def logsf(model: Any, params: Any, y: Any, x: Any = None) -> Any:
 
 
 def refuse(what: str, check: Check) -> None:
-    """Raise for the first fault in a concrete `check`, which is one for all rows or one for each."""
+    """Raise for the first fault in a concrete `check`, of all rows together or of each."""
     if is_traced(check):
         return
     fault, figure = np.asarray(check.fault), np.asarray(check.figure)
