@@ -7,6 +7,7 @@ import itertools
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from jax.scipy.special import gammaln
@@ -18,6 +19,7 @@ from mlejax._likelihood.faults import Fault
 from mlejax._likelihood.model import Model
 from mlejax._likelihood.problem import Problem
 from mlejax._likelihood.space import Leaf, Space
+from mlejax._run.programs import run
 
 INF, EULER, PI = np.inf, np.euler_gamma, np.pi
 LINE, HALF = (-INF, INF), (0, INF)
@@ -77,8 +79,6 @@ def negative_binomial_information(a, b):
 
 
 def zeta_information(a, b):
-    import mpmath
-
     return float(mpmath.diff(lambda s: mpmath.log(mpmath.zeta(s)), a, 2)), 0, 0
 
 
@@ -224,7 +224,8 @@ DISCRETE = {
         grid([0.01, 0.5, 0.999], [1]),
     ),
 }
-BROKEN = {
+OTHERS = {
+    "library beta": lambda a, b, y: jax.scipy.stats.beta.logpdf(y, a, b),
     "uniform": lambda a, b, y: jnp.where(y < a, -jnp.log(a), -INF),
     "no constant": lambda a, b, y: -0.5 * (y - a) ** 2,
     "kink in a root": lambda a, b, y: -jnp.sqrt(jnp.abs(y - a)) - np.log(4),
@@ -238,13 +239,16 @@ def model_of(densities, make_support):
     return Model(logpdf, support=make_support(lambda _, x: x["lo"], lambda _, x: x["hi"]))
 
 
-NAMES = [*CONTINUOUS, *BROKEN], list(DISCRETE)
+NAMES = [*CONTINUOUS, *OTHERS], list(DISCRETE)
 MODELS = (
-    model_of([entry[0] for entry in CONTINUOUS.values()] + [*BROKEN.values()], support.interval),
+    model_of([entry[0] for entry in CONTINUOUS.values()] + [*OTHERS.values()], support.interval),
     model_of([entry[0] for entry in DISCRETE.values()], support.integers),
 )
 SPACE = Space(jax.tree.structure(0), (Leaf("params", (2,), constraints.real),))
-compiled = jax.jit(expected_information)
+
+
+def at_start(problem):
+    return expected_information(problem, problem.start)
 
 
 def information(name, point, bounds, dtype=np.float64):
@@ -255,7 +259,7 @@ def information(name, point, bounds, dtype=np.float64):
     # The observed y is NaN, so that nothing can lean on it.
     problem = Problem(MODELS[kind], SPACE, np.full(1, np.nan, dtype), x, None, theta)
     with jax.enable_x64(dtype == np.float64):
-        return jax.device_get(compiled(problem, theta))
+        return jax.device_get(run(at_start, (), problem))
 
 
 def relative_error(result, entries):
@@ -294,6 +298,12 @@ def test_faults_name_their_cause(name, point, bounds, fault, words):
     result = information(name, point, bounds)
     assert result.fault == fault
     assert words in result.explain()
+
+
+def test_the_error_in_jax_s_own_beta_constant_is_no_fault():
+    result = information("library beta", (8.4, 2.77), (0, 1))
+    assert result.fault == Fault.NONE
+    assert relative_error(result, CONTINUOUS["beta"][2](8.4, 2.77)) < 1e-8
 
 
 def test_at_the_limits_a_result_is_right_or_refused():

@@ -12,6 +12,7 @@ from scipy import special, stats
 
 from mlejax._numerics import quadrature
 from mlejax._numerics.quadrature import tables
+from mlejax._run import programs
 
 INF = np.inf
 NORMAL, GAMMA, BETA, CAUCHY, MIXTURE, FLAT = range(6)
@@ -33,9 +34,9 @@ DISCRETE = [
 LEVELS = np.concatenate([[1e-6, 1e-4], np.linspace(0.01, 0.99, 300), [1 - 1e-7]])
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def examine(discrete, kind, a, b, support, part):
+def examine(discrete, case):
     """The log of the integral over ``part``, its error, and quantiles."""
+    kind, a, b, support, part = case
     kernel = functools.partial(jax.lax.switch, kind, DISCRETE if discrete else CONTINUOUS, a, b)
     peak = quadrature.locate(kernel, quadrature.Domain(*support, discrete))
     parts = quadrature.partition(kernel, quadrature.Domain(*part, discrete), peak)
@@ -45,7 +46,9 @@ def examine(discrete, kind, a, b, support, part):
 def run(discrete, kind, a, b, support, part=None):
     with jax.enable_x64(True):
         bounds = (np.array(pair, float) for pair in (support, part or support))
-        return jax.device_get(examine(discrete, kind, float(a), float(b), *bounds))
+        return jax.device_get(
+            programs.run(examine, (discrete,), (kind, float(a), float(b), *bounds))
+        )
 
 
 def test_panel_rules_are_positive_and_exact_for_polynomials():

@@ -96,10 +96,10 @@ def expect(
         empty + floor,
     )
     constant = density.log_mass() if density.model.normalize else None
-    total, check = average(
+    total, mass, check = average(
         density, lambda y: ravel_pytree(fn(y))[0].astype(dtype), fold, constant, draws, key
     )
-    return unravel(jnp.where(check.fault == 0, total, jnp.nan)), check
+    return unravel(jnp.where(check.fault == 0, total / mass, jnp.nan)), check
 
 
 def average(
@@ -109,27 +109,28 @@ def average(
     constant: tuple[Array, Check] | None,
     draws: int | None,
     key: Array | None,
-) -> tuple[Any, Check]:
-    """Fold ``vector(y)`` over outcomes whose masses sum to 1.
+) -> tuple[Any, Array, Check]:
+    """Fold ``vector(y)`` over the outcomes. Divide by their mass, which is checked to be near 1.
 
     ``constant`` is ``density.log_mass()`` if the model is to be normalised.
     """
     level, earlier = constant or (jnp.zeros((), density.dtype), passed(density.dtype))
     if draws is not None:
         assert key is not None
-        total, check = _sampled(density, vector, fold, level, draws, key)
+        total, mass, check = _sampled(density, vector, fold, level, draws, key)
     elif isinstance(density.model.support, Finite):
-        total, check = _listed(density, vector, fold, level)
+        total, mass, check = _listed(density, vector, fold, level)
     else:
-        total, check = _integrated(density, vector, fold, level)
+        total, mass, check = _integrated(density, vector, fold, level)
     finite = jnp.isfinite(ravel_pytree(total)[0]).all()
     check = check.unless(~finite, Fault.NONFINITE)
-    return total, select(earlier.fault == 0, check, earlier)
+    mass = jnp.where(check.fault == 0, lax.stop_gradient(mass), 1)
+    return total, mass, select(earlier.fault == 0, check, earlier)
 
 
 def _integrated(
     density: Density, vector: Callable[[Any], Array], fold: Fold, level: Array
-) -> tuple[Any, Check]:
+) -> tuple[Any, Array, Check]:
     kernel, present, domain = density.on_nodes(), density.presenter(), density.domain()
     peak = quadrature.locate(kernel, domain, density.hint())
 
@@ -152,12 +153,12 @@ def _integrated(
         .unless(error > limit**0.5, Fault.DIVERGES)
         .unless(error > limit, Fault.INACCURATE, error)
     )
-    return result.folded, check
+    return result.folded, jnp.exp(result.log_mass), check
 
 
 def _listed(
     density: Density, vector: Callable[[Any], Array], fold: Fold, level: Array
-) -> tuple[Any, Check]:
+) -> tuple[Any, Array, Check]:
     outcomes = density.outcomes()
 
     def outcome(index: Array) -> tuple[Array, Array]:
@@ -166,7 +167,7 @@ def _listed(
         return jnp.exp(jnp.where(jnp.isfinite(height), height, -jnp.inf)), vector(y)
 
     total, mass = _in_chunks(outcome, len(jax.tree.leaves(outcomes)[0]), fold, density)
-    return total, check_mass(lax.stop_gradient(jnp.log(mass)), 0.0, normalized=True)
+    return total, mass, check_mass(lax.stop_gradient(jnp.log(mass)), 0.0, normalized=True)
 
 
 def _sampled(
@@ -176,7 +177,7 @@ def _sampled(
     level: Array,
     draws: int,
     key: Array,
-) -> tuple[Any, Check]:
+) -> tuple[Any, Array, Check]:
     def outcome(index: Array) -> tuple[Array, Array]:
         y = _shaped(lax.stop_gradient(density.sample(jax.random.fold_in(key, index))), density)
         height = density.kernel(y) - level
@@ -186,7 +187,7 @@ def _sampled(
         ratio = jnp.exp(jnp.where(possible, height - lax.stop_gradient(height), 0))
         return ratio / draws, jnp.where(possible, vector(y), jnp.nan)
 
-    return _in_chunks(outcome, draws, fold, density)[0], passed(density.dtype)
+    return *_in_chunks(outcome, draws, fold, density), passed(density.dtype)
 
 
 def _shaped(y: Any, density: Density) -> Any:

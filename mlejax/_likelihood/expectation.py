@@ -27,6 +27,8 @@ from mlejax._numerics.lanes import select
 from mlejax._numerics.linalg import matmul
 from mlejax._numerics.quadrature import accuracy
 
+# Standard deviations by which the mean score may miss 0; E[s sᵀ] errs by the square of this.
+_MEAN_LIMIT = 1e-4
 # Monte Carlo errors by which the mean score may miss 0.
 _SAMPLED_LIMIT = 7.0
 # Up to this many coordinates, scores are taken in forward mode.
@@ -153,7 +155,9 @@ def expected_information(
     spread = lax.stop_gradient(totals.spread if draws is None else jnp.sqrt(totals.spread))
     miss = jnp.max(jnp.where(drift > 0, drift / spread, 0), initial=0)
     if draws is None:
-        check = totals.check.unless(miss > 3 * accuracy(dtype), Fault.MEAN_SCORE, miss)
+        check = totals.check.unless(
+            miss > max(_MEAN_LIMIT, 3 * accuracy(dtype)), Fault.MEAN_SCORE, miss
+        )
     else:
         check = totals.check.unless(miss > _SAMPLED_LIMIT, Fault.SAMPLED_SCORE, miss)
     return Expectation(_in_theta(space, totals.root), *check, totals.row)
@@ -224,8 +228,8 @@ def _row_root(
         lambda scores: jnp.concatenate([scores, scores**2]),
         jnp.concatenate([floor, floor**2]),
     )
-    (factor, mean), check = average(density, score, fold, constant, draws, key)
-    return factor, mean, check
+    (factor, mean), mass, check = average(density, score, fold, constant, draws, key)
+    return factor / jnp.sqrt(mass), mean, check
 
 
 def _rows_at_once(problem: Problem, draws: int | None, scores: int) -> int:
