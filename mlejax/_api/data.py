@@ -31,7 +31,7 @@ def _library(value: Any) -> str:
 
 def _is_array(value: Any) -> bool:
     """Whether `value` is one leaf. A list is an array, unless it holds dicts of columns."""
-    if isinstance(value, tuple) and type(value) is tuple:
+    if type(value) is tuple:
         return bool(value) and all(isinstance(entry, numbers.Number) for entry in value)
     return isinstance(value, list | range)
 
@@ -44,7 +44,7 @@ class Reader:
 
     def tree(self, name: str, data: Any) -> Any:
         """`data` with an array for each leaf and a dict of columns for each data frame."""
-        if type(data) is np.ndarray:
+        if type(data) is np.ndarray and not data.dtype.names:
             return self.array(name, data)
 
         def convert(path: tuple[Any, ...], leaf: Any) -> Any:

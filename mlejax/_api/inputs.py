@@ -9,8 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from mlejax._api import data
-from mlejax._api.start import Start, build_start, check_inside, read_params, with_fixed_names
+from mlejax._api.start import (
+    Start,
+    build_start,
+    check_inside,
+    check_names,
+    read_params,
+    with_fixed_names,
+)
 from mlejax._errors import InputError
+from mlejax._likelihood.density import joint_logpdf, row_logpdf
 from mlejax._likelihood.model import Model, as_model, has_keyword
 from mlejax._likelihood.problem import Problem
 from mlejax._numerics.precision import float_dtype, is_traced
@@ -57,7 +65,7 @@ class Rows:
 def read_rows(
     model: Model, y: Any, x: Any, weights: Any, missing: str | None, axes: Mapping[str, Any]
 ) -> Rows:
-    """Checked data. Rows that `missing` drops get weight 0, so that positions keep their meaning."""
+    """Checked data. Rows that `missing` drops get weight 0, which keeps the rows' positions."""
     reader = data.Reader()
     y, x = reader.tree("y", y), reader.tree("x", x)
     for name, tree in (("y", y), ("x", x)):
@@ -70,13 +78,15 @@ def read_rows(
         weighting = data.columns("weights", weights, axes.get("weights"))
         data.check_weights(weighting[0])
     data.count_rows(observed + weighting)
-    if model.joint and (weights is not None or missing == "drop"):
-        if missing == "drop" or not has_keyword(model.logpdf, "weights"):
-            option = "missing='drop'" if missing == "drop" else "weights"
-            raise InputError(
-                f"{option} needs independent rows, and this model is joint. Remove the rows "
-                "yourself, or give logpdf a `weights` keyword and apply them there."
-            )
+    if model.joint and missing == "drop":
+        raise InputError(
+            "missing='drop' needs independent rows, and this model is joint. Remove them yourself."
+        )
+    if model.joint and weights is not None and not has_keyword(model.logpdf, "weights"):
+        raise InputError(
+            "weights needs independent rows, and this model is joint. Give its logpdf a `weights` "
+            "keyword, and apply them there."
+        )
 
     flags = [column.mapped for column in weighting]
     gaps = [(c, rows) for c in observed if missing and (rows := data.missing_rows(c)) is not None]
@@ -186,6 +196,8 @@ def _start(
         if not callable(source) and source is not None:
             default = read_params("init", source)
             both = isinstance(default, dict) and isinstance(given, dict)
+            if both:
+                check_names("init", given, default)
             params = default if given is None else default | given if both else given  # type: ignore[operator]
     complete = with_fixed_names(params, fixed, axes.get("fixed"))
     if complete is not params or not computed:
@@ -195,6 +207,8 @@ def _start(
     start = build_start(
         "init", complete, model.constraints, mapped, fixed, axes.get("fixed"), count
     )
+    if complete is not params:
+        _refuse_unused(model, rows, start, params, fixed)
     # A computed start that fails is one problem's NONFINITE, not the end of the batch.
     check_inside("init", start, only_fixed=computed)
     return start
@@ -202,3 +216,23 @@ def _start(
 
 def _paths(tree: Any) -> list[Any]:
     return [path for path, _ in jax.tree.leaves_with_path(tree)]
+
+
+def _refuse_unused(model: Model, rows: Rows, start: Start, params: Any, fixed: Any) -> None:
+    """A name that only `fixed` gives must be one without which the density fails."""
+    batch = Batch((rows.y, rows.x, rows.weights), rows.mapped)
+    y, x, weights = batch.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype))
+    theta = jax.ShapeDtypeStruct(start.theta.shape[-1:], start.theta.dtype)
+    for name in fixed.keys() - params.keys():
+
+        def without(theta: Any, y: Any, x: Any, weights: Any, name: Any = name) -> Any:
+            others = {k: v for k, v in start.space.unravel(theta).items() if k != name}
+            if model.joint:
+                return joint_logpdf(model, others, y, x, weights)
+            return jax.vmap(lambda y, x: row_logpdf(model, others, y, x))(y, x)
+
+        try:
+            jax.eval_shape(without, theta, y, x, weights)
+        except (InputError, KeyError):
+            continue
+        check_names("fixed", {name: None}, params)

@@ -57,10 +57,15 @@ def _is_leaf(node: Any) -> bool:
     return hasattr(node, "shape")
 
 
-def _unknown(argument: str, key: Any, own: Mapping[Any, Any]) -> InputError:
-    close = difflib.get_close_matches(str(key), list(map(str, own)), n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else " Check the name, or add it to init."
-    return InputError(f"{argument} names {key!r}, but the parameters are {list(own)}.{hint}")
+def check_names(argument: str, given: Any, own: Any) -> None:
+    """Refuse a key of `given` that is not among the parameters `own`."""
+    for key in given:
+        if key not in own:
+            close = difflib.get_close_matches(str(key), list(map(str, own)), n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else "Check it against init."
+            raise InputError(
+                f"{argument} names {key!r}, but the parameters are {list(own)}. {hint}"
+            )
 
 
 def _paired(argument: str, prefix: Any, params: Any) -> list[tuple[Any, Any]]:
@@ -73,8 +78,7 @@ def _paired(argument: str, prefix: Any, params: Any) -> list[tuple[Any, Any]]:
             f"{argument} has {prefix!r} where the parameters have {structure}. "
             "Give it the structure of init."
         )
-    for key in given.keys() - own.keys():
-        raise _unknown(argument, key, own)
+    check_names(argument, given, own)
     return [(given.get(key), child) for key, child in own.items()]
 
 

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,28 +10,11 @@ from jax import Array
 
 from mlejax._likelihood import derivatives
 from mlejax._likelihood.derivatives import Expansion
+from mlejax._likelihood.point import Point
 from mlejax._likelihood.problem import Problem
-from mlejax._numerics.linalg import matmul
+from mlejax._numerics.linalg import diagonal, matmul, norm
 
 _VALUE_BLOCK_ROWS = 2**16
-
-
-class Point(NamedTuple):
-    """The objective at one position.
-
-    Attributes:
-        position: The coordinates, of shape (p,).
-        value: The penalised log-likelihood.
-        gradient: Its gradient.
-        magnitude: The sum of its terms' absolute values, which sizes its rounding error.
-        information: Minus its Hessian, if the method asks for that; else None.
-    """
-
-    position: Array
-    value: Array
-    gradient: Array
-    magnitude: Array
-    information: Array | None = None
 
 
 class Objective:
@@ -66,11 +48,12 @@ class Objective:
     def evaluator(self, curvature: str | None) -> Callable[[Array], Point]:
         """The function from a position to its point, with this kind of curvature.
 
-        Call this outside a loop: it does the work that needs no parameters.
+        Call this outside a loop: it does the work that needs no parameters. ``"dense"`` is the
+        observed information by the route that compiles fastest.
         """
         if curvature is None:
             return self._first_order
-        if not derivatives.has_few_scalars(self.problem):
+        if curvature == "dense" or not derivatives.has_few_scalars(self.problem):
             return lambda u: self._point(u, self._dense(self.theta, u))
         expansion = derivatives.by_predictors(self.problem, self._tuned)
         return functools.partial(self._pulled, expansion)
@@ -87,7 +70,7 @@ class Objective:
 
     def _first_order(self, u: Array) -> Point:
         (value, magnitude), gradient = jax.value_and_grad(self.value, has_aux=True)(u)
-        return Point(u, value, gradient, magnitude)
+        return Point(u, value, gradient, magnitude, jnp.zeros_like(value))
 
     def _dense(self, place: Callable[[Array], Array], v: Array) -> Expansion:
         return self._penalised(derivatives.dense(self.problem, place, v), place, v)
@@ -106,6 +89,8 @@ class Objective:
         penalty = derivatives.expand(lambda v: -self.problem.penalty_at(place(v)), v)
         return jax.tree.map(jnp.add, sums, penalty)
 
-    @staticmethod
-    def _point(position: Array, sums: Expansion) -> Point:
-        return Point(position, sums.value, sums.gradient, sums.magnitude, -sums.hessian)
+    def _point(self, u: Array, sums: Expansion) -> Point:
+        # Rounding moves a free coordinate by eps·|u|, and a logarithm of a parameter by eps more.
+        rounding = jnp.finfo(self.dtype).eps * (jnp.abs(u) + self.ends.any(axis=1))
+        blur = norm(rounding * jnp.sqrt(jnp.abs(diagonal(sums.hessian))))
+        return Point(u, sums.value, sums.gradient, sums.magnitude, blur, -sums.hessian)

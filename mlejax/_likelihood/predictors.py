@@ -3,7 +3,7 @@
 A row's log-density is rewritten as h(z; features). Each scalar of z is either a linear predictor
 such as ``x @ beta`` or an entry of `theta` that is used directly; the features are whatever can be
 computed from the data alone. Since z = A·theta is linear, the score is Aᵀ∇h and the Hessian
-Aᵀ∇²h A, exactly. A use of a parameter that is not understood counts as direct, which is never wrong.
+Aᵀ∇²h A, exactly. A use of a parameter that is not understood counts as direct: never wrong.
 """
 
 import dataclasses

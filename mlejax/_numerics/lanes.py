@@ -25,6 +25,17 @@ def _any_over_axis(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
     return any_lane(jnp.any(flag)), False
 
 
+@jax.custom_batching.custom_vmap
+def lane_mean(value: Array) -> Array:
+    """`value`, or under `vmap` its mean over the lanes."""
+    return value
+
+
+@lane_mean.def_vmap
+def _mean_over_axis(size: int, batched: Any, value: Array) -> tuple[Array, bool]:
+    return jnp.mean(value), False
+
+
 def select(flag: Array, chosen: _T, otherwise: _T) -> _T:
     """`jnp.where` over two pytrees of one structure."""
 

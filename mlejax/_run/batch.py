@@ -9,7 +9,7 @@ import jax
 
 @dataclasses.dataclass(frozen=True)
 class Batch:
-    """`mapped` has a flag per leaf of `tree`. With no flag set, this is one problem, not a batch."""
+    """`mapped` has a flag per leaf of `tree`. With none set, this is one problem, not a batch."""
 
     tree: Any
     mapped: tuple[bool, ...]

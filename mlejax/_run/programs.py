@@ -1,6 +1,7 @@
 """Compile functions with the options that suit the device, and keep a bounded number of them."""
 
 import functools
+import os
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -58,9 +59,10 @@ def _options() -> dict[str, Any]:
     return {name: value for name, value in _CPU_OPTIONS.items() if accepted({name: value})}
 
 
-def has_tuned_compiler() -> bool:
-    """Whether our programs get the CPU options on which the tuned arithmetic relies."""
-    return "xla_cpu_use_fusion_emitters" in _options()
+def is_tuned() -> bool:
+    """Whether to use our CPU arithmetic: it relies on the compiler's options, and has a switch."""
+    switched_off = os.environ.get("MLEJAX_PLAIN_MATH", "0") not in ("", "0")
+    return not switched_off and "xla_cpu_use_fusion_emitters" in _options()
 
 
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)

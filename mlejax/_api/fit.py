@@ -1,0 +1,270 @@
+"""`Fit`: the result of one fit or of a batch."""
+
+import dataclasses
+import numbers
+from collections.abc import Iterator
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mlejax._api.inputs import check_choice
+from mlejax._errors import InputError
+from mlejax._likelihood.nonfinite import find_culprit
+from mlejax._likelihood.space import Space
+from mlejax._numerics.precision import concrete_float64, is_traced
+from mlejax._report import messages
+from mlejax._report.summary import Summary, summarise
+from mlejax._run.batch import Batch
+from mlejax._run.fits import Plan
+from mlejax._run.limits import check_dense
+from mlejax._run.programs import run
+from mlejax._solve.finding import Outcome
+from mlejax._solve.loop import Limits
+from mlejax._solve.status import Status
+
+
+class Path(NamedTuple):
+    """The start and each accepted iterate, along a leading axis."""
+
+    params: Any
+    loglik: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class _Facts:
+    """What is static about a fit.
+
+    `ranks` has the number of axes of each leaf of one problem. A leaf with more differs between
+    problems, which stays true when the user's own `vmap` or `scan` adds an axis.
+    """
+
+    space: Space
+    order: tuple[int, ...]
+    plan: Plan
+    penalised: bool
+    ranks: tuple[int, ...]
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """Estimates, their verdict and their inference. It is immutable, and a pytree.
+
+    In a batch every value has a leading problem axis, ``len(fits)`` counts the problems and
+    ``fits[i]`` is the fit of one. What the status does not justify is NaN.
+
+    >>> import mlejax as mle
+    >>> fit = mle.fit(lambda p, y: -((y - p["mu"]) ** 2) / 2, [1, 2, 3, 6], init={"mu": 0.0})
+    >>> print(round(fit.params["mu"], 6), round(fit.stderr()["mu"], 6), fit.status.name)
+    3.0 0.5 CONVERGED
+    """
+
+    _outcome: Outcome
+    _problem: Any
+    _limits: Limits
+    _facts: _Facts
+
+    @classmethod
+    def _from_run(
+        cls, batch: Batch, outcome: Outcome, plan: Plan, limits: Limits, order: tuple[int, ...]
+    ) -> "Fit":
+        problem = batch.tree
+        leaves = zip(jax.tree.leaves(problem), batch.mapped, strict=True)
+        ranks = tuple(np.ndim(leaf) - mapped for leaf, mapped in leaves)
+        facts = _Facts(problem.space, order, plan, problem.penalty is not None, ranks)
+        return cls(outcome, problem, limits, facts)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], _Facts]:
+        return (self._outcome, self._problem, self._limits), self._facts
+
+    @classmethod
+    def tree_unflatten(cls, facts: _Facts, children: tuple[Any, Any, Any]) -> "Fit":
+        return cls(*children, facts)
+
+    @property
+    def _batch(self) -> Batch:
+        """The problems that were fitted."""
+        leaves = zip(jax.tree.leaves(self._problem), self._facts.ranks, strict=True)
+        return Batch(self._problem, tuple(np.ndim(leaf) > rank for leaf, rank in leaves))
+
+    @property
+    def _xp(self) -> Any:
+        return np if isinstance(self._outcome.theta, np.ndarray) else jnp
+
+    def _shaped(self, theta: Any) -> Any:
+        """A flat result as the user's pytree, which the user may change without harm."""
+        return self._facts.space.unravel(theta.copy())
+
+    @property
+    def params(self) -> Any:
+        """The estimates, in the shape of ``init``."""
+        return self._shaped(self._outcome.theta)
+
+    @property
+    def names(self) -> list[str]:
+        """A label for each row of `cov`, in ``ravel_pytree(params)`` order."""
+        return list(self._facts.space.names)
+
+    @property
+    def loglik(self) -> Any:
+        """The log-likelihood at the estimates, without any penalty."""
+        return self._outcome.loglik[()].copy()
+
+    @property
+    def n_obs(self) -> Any:
+        """The sum of the weights, or the number of rows."""
+        return self._outcome.n_obs[()].copy()
+
+    @property
+    def n_steps(self) -> Any:
+        """The number of accepted steps."""
+        return self._outcome.n_steps[()].copy()
+
+    @property
+    def aic(self) -> Any:
+        """2k − 2·loglik for k free parameters (Akaike, 1974); NaN under a penalty."""
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> Any:
+        """k·log(n_obs) − 2·loglik (Schwarz, 1978); NaN under a penalty."""
+        return self._criterion(self._xp.log(self._xp.where(self.n_obs > 0, self.n_obs, np.nan)))
+
+    def _criterion(self, price: Any) -> Any:
+        value = price * self._facts.space.dimension - 2 * self.loglik
+        return value * np.nan if self._facts.penalised else value
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; in a batch or a trace, integers that compare with its members."""
+        status = self._outcome.status
+        return status.copy() if is_traced(status) or np.ndim(status) else Status(int(status))
+
+    @property
+    def converged(self) -> Any:
+        """Whether the status is ``CONVERGED``."""
+        return (self._outcome.status == Status.CONVERGED)[()]
+
+    @property
+    def message(self) -> Any:
+        """What happened, to which parameter, and what to try; an array of these in a batch."""
+        if is_traced(self._outcome.status):
+            raise InputError("A traced fit has no message. Return the fit, and read it outside.")
+        if not np.ndim(self._outcome.status):
+            return self._message()
+        texts = np.full(np.shape(self._outcome.status), messages.CONVERGED, object)
+        for at in np.flatnonzero(~np.asarray(self.converged).reshape(len(self), -1).all(axis=1)):
+            texts[at] = self[at].message
+        return texts
+
+    @concrete_float64
+    def _message(self) -> str:
+        outcome, culprit = jax.tree.map(np.asarray, self._outcome), None
+        if outcome.status == Status.NONFINITE and self._problem is not None:
+            culprit = run(find_culprit, (), self._problem.replace(start=outcome.theta))
+        return messages.describe(outcome, self._facts.space, self._facts.order, culprit)
+
+    @property
+    def path(self) -> Path | None:
+        """With ``record=True``, the iterates; in a batch or a trace, padded with NaN."""
+        rows = self._outcome.path
+        if rows is None:
+            return None
+        if self._xp is np and rows.ndim == 2:
+            rows = rows[: int(self.n_steps) + 1]
+        return Path(self._shaped(rows[..., :-1]), rows[..., -1].copy())
+
+    def _factor(self, kind: str | None) -> Any:
+        """F with covariance F Fᵀ."""
+        check_choice("kind", kind, (None, "observed"))
+        return self._outcome.factor
+
+    def cov(self, kind: str | None = None) -> Any:
+        """The covariance matrix J⁻¹ of the estimates, in the order of `names`."""
+        check_dense(len(self._facts.space.free), "cov", "Fit fewer parameters at once.")
+        factor, free = self._factor(kind), self._facts.space.free
+        return self._xp.where(np.outer(free, free), factor @ self._xp.swapaxes(factor, -1, -2), 0)
+
+    def _stderr(self, kind: str | None) -> Any:
+        factor, xp = self._factor(kind), self._xp
+        if factor is None:
+            free = xp.broadcast_to(self._facts.space.free, self._outcome.theta.shape)
+            return xp.where(free, np.nan, 0)
+        return xp.sqrt(xp.einsum("...ij,...ij->...i", factor, factor))
+
+    def stderr(self, kind: str | None = None) -> Any:
+        """The square roots of the diagonal of `cov`, as a pytree like `params`."""
+        return self._shaped(self._stderr(kind))
+
+    def confint(
+        self, level: float = 0.95, method: str = "wald", *, kind: str | None = None
+    ) -> tuple[Any, Any]:
+        """``(lower, upper)``: the estimate ± z·stderr (Wald, 1943), as pytrees like `params`."""
+        check_choice("method", method, ("wald",))
+        margin = normal_quantile(level) * self._stderr(kind)
+        return self._shaped(self._outcome.theta - margin), self._shaped(
+            self._outcome.theta + margin
+        )
+
+    def summary(self, level: float = 0.95, *, kind: str | None = None) -> Summary:
+        """The table of results: a string, which a notebook shows as HTML."""
+        if is_traced(self._outcome.status):
+            raise InputError("A traced fit has no summary. Return the fit, and read it outside.")
+        return summarise(
+            jax.tree.map(np.asarray, self._outcome),
+            self._facts.space,
+            self._facts.order,
+            stderr=np.asarray(self._stderr(kind)),
+            level=level,
+            quantile=normal_quantile(level),
+            errors="observed information" + " of the penalised likelihood" * self._facts.penalised,
+            criteria=(self.aic, self.bic),
+            message=None if np.ndim(self._outcome.status) else self.message,
+        )
+
+    def __len__(self) -> int:
+        if not np.ndim(self._outcome.status):
+            raise TypeError(
+                "This is a single fit, which has no length. Batches come from fit_batch."
+            )
+        return len(self._outcome.status)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> "Fit":
+        """One problem's fit; or the batch that a slice, positions or a mask selects."""
+        size = len(self)
+        if isinstance(index, numbers.Integral) and not -size <= int(index) < size:
+            raise IndexError(f"There is no problem {index} in a batch of {size}.")
+        if isinstance(index, str | tuple):
+            raise TypeError(f"A batch is indexed by position, not {index!r}. Use fits.params[...].")
+        index = np.asarray(index, None if index else int) if isinstance(index, list) else index
+        outcome = jax.tree.map(lambda leaf: leaf[index], self._outcome)
+        problem = self._batch.map(lambda leaf: leaf[index])
+        limits = jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, self._limits)
+        return Fit(outcome, problem, limits, self._facts)
+
+    def __iter__(self) -> Iterator["Fit"]:
+        return (self[index] for index in range(len(self)))
+
+    def __repr__(self) -> str:
+        status = self._outcome.status
+        if not hasattr(status, "shape") or is_traced(status):
+            return "<Fit, traced>"
+        if np.ndim(status):
+            return f"<Fit of {np.size(status):,} problems: {messages.counts(status)}>"
+        values = np.asarray(self._outcome.theta)
+        shown = [f"{self._facts.space.names[i]}={values[i]:.6g}" for i in self._facts.order[:6]]
+        shown += ["..."] * (len(values) > 6)
+        return f"<Fit {self.status.name}: {', '.join(shown)}>"
+
+
+def normal_quantile(level: Any) -> float:
+    """The z with P(|Z| < z) = `level`."""
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise InputError(f"level is {level!r}. Give a probability, such as 0.95.")
+    return -NormalDist().inv_cdf((1 - float(level)) / 2)

@@ -1,0 +1,177 @@
+"""`fit` and `fit_batch`."""
+
+import inspect
+import numbers
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from mlejax._api import inputs
+from mlejax._api.fit import Fit
+from mlejax._errors import ConvergenceWarning, InputError
+from mlejax._likelihood.problem import Problem
+from mlejax._numerics.precision import concrete_float64, float_dtype, is_traced
+from mlejax._report.messages import batch_warning
+from mlejax._run import limits as size_limits
+from mlejax._run.batch import Batch
+from mlejax._run.fits import Plan, fit_problems
+from mlejax._solve.certificate import default_tol
+from mlejax._solve.loop import Limits
+from mlejax._solve.methods import resolve
+
+MAX_STEPS = 1000
+_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+
+
+def fit(
+    model: Any,
+    y: Any,
+    x: Any = None,
+    *,
+    init: Any = None,
+    weights: Any = None,
+    fixed: Any = None,
+    method: Any = "auto",
+    max_steps: int = MAX_STEPS,
+    tol: float | None = None,
+    record: bool = False,
+    missing: str = "raise",
+    penalty: Callable[[Any], Any] | None = None,
+) -> Fit:
+    """Maximise Σᵢ wᵢ log f(yᵢ | xᵢ; params) − penalty(params) (Fisher, 1922).
+
+    A fit that is not ``CONVERGED`` is returned too, with one `ConvergenceWarning`.
+
+    Args:
+        model: A `Model`, or a bare log-density.
+        y: The random part of the data: a pytree whose leaves have a row per observation.
+        x: What is conditioned on, likewise.
+        init: The start, which also gives ``params`` its structure. Defaults to the model's.
+        weights: A non-negative frequency per row. Weight 0 removes a row, even one with NaN.
+        fixed: Values to hold, as ``{"shape": 1.0}`` or, for elements, ``{"beta": {2: 0.0}}``.
+        method: A name from docs/methods.md, an optax transformation, or a `Method`.
+        max_steps: The limit on accepted steps.
+        tol: The limit on the remaining Newton gain ½gᵀJ⁻¹g: by default 1e-12, or 1e-6 in float32.
+        record: Keep the iterates in ``fit.path``.
+        missing: ``"raise"`` refuses rows with a NaN or null, and ``"drop"`` leaves them out.
+        penalty: A function of ``params``, subtracted from the log-likelihood.
+
+    Example:
+        >>> import jax.numpy as jnp, mlejax as mle
+        >>> def poisson(params, y):
+        ...     return y * params["log_mean"] - jnp.exp(params["log_mean"])
+        >>> fit = mle.fit(poisson, [0, 1, 1, 2], init={"log_mean": 1.0})
+        >>> print(fit.converged, round(fit.stderr()["log_mean"], 4))
+        True 0.5
+    """
+    return fit_any(**locals(), in_axes=None)
+
+
+def fit_batch(
+    model: Any,
+    y: Any,
+    x: Any = None,
+    *,
+    in_axes: Mapping[str, Any] = MappingProxyType({"y": 0}),
+    init: Any = None,
+    weights: Any = None,
+    fixed: Any = None,
+    method: Any = "auto",
+    max_steps: int = MAX_STEPS,
+    tol: float | None = None,
+    record: bool = False,
+    missing: str = "raise",
+    penalty: Callable[[Any], Any] | None = None,
+) -> Fit:
+    """Fit many independent problems at once; each gets the result that `fit` would give it.
+
+    `in_axes` maps ``"y"``, ``"x"``, ``"weights"``, ``"init"`` and ``"fixed"`` to 0, None or a
+    pytree prefix of them, as in `jax.vmap`. What it leaves out is shared, and is not copied. The
+    other arguments are those of `fit`. A problem that fails never affects another, and all the
+    failures give one `ConvergenceWarning`.
+
+    >>> import mlejax as mle
+    >>> fits = mle.fit_batch(lambda mu, y: -((y - mu) ** 2), [[1, 2], [3, 5]], init=0.0)
+    >>> fits.params
+    array([1.5, 4. ])
+    """
+    in_axes = inputs.read_axes(in_axes)
+    return fit_any(**locals())
+
+
+@concrete_float64
+def fit_any(
+    model: Any, y: Any, x: Any, *, method: Any, max_steps: Any, tol: Any, record: Any, **data: Any
+) -> Fit:
+    """One fit if ``in_axes`` is None, else a batch; warns once about whatever failed."""
+    batch, order = inputs.to_fit(model, y, x, **data)
+    limits = _read_limits(max_steps, tol)
+    plan = _read_plan(batch, method, record, limits)
+    if batch.size is None:
+        _refuse_empty(batch.tree)
+    result = Fit._from_run(batch, fit_problems(plan, batch, limits), plan, limits, order)
+    warn_about(result)
+    return result
+
+
+def warn_about(result: Fit) -> None:
+    """Give the one warning for a concrete result that is not all ``CONVERGED``."""
+    if is_traced(result.status) or np.all(result.converged):
+        return
+    text = batch_warning(result.status) if np.ndim(result.status) else result.message
+    warnings.warn(text, ConvergenceWarning, stacklevel=_levels_to_caller())
+
+
+def _levels_to_caller() -> int:
+    frame, levels = inspect.currentframe(), 0
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
+        frame, levels = frame.f_back, levels + 1
+    return levels
+
+
+def _read_limits(max_steps: Any, tol: Any) -> Limits:
+    dtype = float_dtype()
+    if not is_traced(max_steps):
+        if not (_is_number(max_steps) and 0 <= max_steps < 2**31 and max_steps == int(max_steps)):
+            raise InputError(
+                f"max_steps is {max_steps!r}. Give a whole number from 0 to 2**31 - 1."
+            )
+        max_steps = np.int32(max_steps)
+    if not is_traced(tol):
+        if tol is not None and not (_is_number(tol) and 0 <= tol < np.inf):
+            raise InputError(f"tol is {tol!r}. Give a small positive number, such as 1e-12.")
+        tol = dtype.type(default_tol(dtype) if tol is None else tol)
+    return Limits(tol, max_steps)
+
+
+def _is_number(value: Any) -> bool:
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _read_plan(batch: Batch, method: Any, record: Any, limits: Limits) -> Plan:
+    space = batch.tree.space
+    method = resolve(method, batch.tree)
+    if method.direction.curvature is not None:
+        remedy = "Use method='lbfgs', 'polak_ribiere' or an optax optimiser, which form no matrix."
+        size_limits.check_dense(space.dimension, "This method", remedy)
+    if not isinstance(record, bool | np.bool_):
+        raise InputError(f"record is {record!r}. Pass True or False.")
+    if not record:
+        return Plan(method)
+    if is_traced(limits.max_steps):
+        raise InputError("record=True needs a concrete max_steps, which sets the path's length.")
+    size_limits.check_path(batch.size or 1, int(limits.max_steps), len(space.free))
+    return Plan(method, int(limits.max_steps) + 1)
+
+
+def _refuse_empty(problem: Problem) -> None:
+    if problem.n_rows == 0:
+        raise InputError("y has no rows. Pass at least one observation.")
+    if problem.weights is not None and not is_traced(problem.weights) and not problem.weights.any():
+        raise InputError("No row is left to fit: each has weight 0 or a missing value.")

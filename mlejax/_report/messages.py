@@ -1,0 +1,126 @@
+"""Say what happened to a fit, to which parameter, and what to try."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mlejax._likelihood import nonfinite
+from mlejax._likelihood.nonfinite import Culprit
+from mlejax._likelihood.space import Space
+from mlejax._solve.finding import Outcome
+from mlejax._solve.status import Status
+
+CONVERGED = "CONVERGED: the estimates are a regular local maximum."
+
+_TEXTS = {
+    Status.BOUNDARY: (
+        "the likelihood is highest on the edge of the constraints, at {values}. An estimate on a "
+        "bound has no standard error, and the others' errors take it as given. Consider the "
+        "simpler model, with `fixed`."
+    ),
+    Status.DIVERGED: (
+        "there is no finite maximum: the likelihood goes on rising with {headings}. Usual causes "
+        "are separated or constant data, a level with only zeros, and a component that collapses "
+        "onto one point. Drop or fix the parameter, add a penalty, or try another start."
+    ),
+    Status.SINGULAR: (
+        "the data do not determine {names}: the likelihood is level along a ridge, or has no "
+        "curvature there. Look for collinear columns, or parameters that act only together or not "
+        "at all, and drop or fix one."
+    ),
+    Status.NOT_MAXIMUM: (
+        "the gradient is zero, but this is a saddle or a minimum: the likelihood rises along "
+        "{names}. Use method='auto' or another start, and check the sign of the log-density."
+    ),
+    Status.MAX_STEPS: (
+        "stopped after {steps} steps, short of a maximum, at {values}. Raise max_steps, or use "
+        "method='auto' or a better start. If an estimate keeps growing, there may be no maximum."
+    ),
+    Status.STALLED: (
+        "no step improves on {values}, though this is no smooth maximum. The likelihood may have "
+        "a kink there (abs, max), or turn NaN just beyond: declare any constraint, and look at "
+        "mle.check(model, fit.params, ...). If you chose a method, try method='auto'."
+    ),
+    Status.NO_DATA: "this problem has no rows: each has weight 0 or a missing value.",
+    Status.UNVERIFIED: (
+        "the gradient is small, but there are too many parameters to check the curvature. This "
+        "may be no maximum, and it has no standard errors."
+    ),
+    Status.INVALID_MODEL: (
+        "an expectation was needed, and the density does not have mass 1 and mean score 0 over "
+        "its support. mle.information(model, fit.params, ..., kind='expected') names the cause."
+    ),
+}
+
+
+def listed(items: Sequence[str], most: int = 6) -> str:
+    """``a, b and c``, cut short if there are many."""
+    items = [*items[:most], f"{len(items) - most} more"] if len(items) > most else list(items)
+    return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)
+
+
+def describe(outcome: Outcome, space: Space, order: Sequence[int], culprit: Culprit | None) -> str:
+    """The message of one fit."""
+    status = Status(int(outcome.status))
+    if status == Status.CONVERGED:
+        return CONVERGED
+    chosen = [i for i in order if outcome.involved[i]] or [i for i in order if space.free[i]]
+    values = listed([f"{space.names[i]} = {outcome.theta[i]:.6g}" for i in chosen or order])
+    if status == Status.NONFINITE:
+        where = f"step {outcome.n_steps}" if outcome.n_steps else "the start"
+        remedy = (
+            "Declare constraints, or choose a method that rejects such steps."
+            if outcome.n_steps
+            else "Choose a start at which every row is possible, or run mle.check."
+        )
+        cause = describe_culprit(culprit, space)
+        return f"NONFINITE: at {where} ({values}), {cause}. {remedy}"
+    headings = [
+        f"{space.names[i]} {'falling' if outcome.involved[i] < 0 else 'growing'} "
+        f"(now {outcome.theta[i]:.3g})"
+        for i in chosen
+    ]
+    text = _TEXTS[status].format(
+        names=listed([space.names[i] for i in chosen]),
+        values=values,
+        headings=listed(headings),
+        steps=outcome.n_steps,
+    )
+    return f"{status.name}: {text}"
+
+
+def describe_culprit(culprit: Culprit | None, space: Space) -> str:
+    """Which row failed, and whether in its value or a derivative."""
+    if culprit is None or (culprit.order == nonfinite.FINE and not culprit.penalty):
+        return "the log-likelihood or a derivative is not finite"
+    if culprit.order == nonfinite.FINE:
+        return "the penalty or a derivative of it is not finite"
+    where = f" in row {culprit.row}" if culprit.row >= 0 else ""
+    where += f" (and in {culprit.count - 1} more)" if where and culprit.count > 1 else ""
+    if culprit.order == nonfinite.VALUE:
+        return f"the log-density's value is {float(culprit.value)}{where}"
+    which = (
+        "first derivative (gradient)"
+        if culprit.order == nonfinite.GRADIENT
+        else "second derivative"
+    )
+    names = listed([space.names[i] for i in np.flatnonzero(culprit.entries)])
+    return (
+        f"the {which} with respect to {names} is not finite{where}, though the log-density is. "
+        "A usual cause is a jnp.where whose unused branch is NaN or infinite"
+    )
+
+
+def counts(statuses: Any) -> str:
+    """``998 CONVERGED, 2 DIVERGED``."""
+    tally = np.bincount(np.ravel(statuses), minlength=len(Status))
+    return ", ".join(f"{tally[s]:,} {s.name}" for s in Status if tally[s]) or "none"
+
+
+def batch_warning(statuses: np.ndarray) -> str:
+    (failed,) = np.nonzero(statuses != Status.CONVERGED)
+    return (
+        f"{len(failed):,} of {len(statuses):,} fits did not converge: {counts(statuses[failed])}. "
+        f"See fits.status, and fits[{failed[0]}].message for the first."
+    )

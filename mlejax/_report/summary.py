@@ -1,0 +1,116 @@
+"""The table of results, for a terminal and for a notebook."""
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mlejax._likelihood.space import Space
+from mlejax._report import messages
+from mlejax._solve.finding import Outcome
+from mlejax._solve.status import Status
+
+
+class Summary(str):
+    """Text that prints as a table, and that a notebook shows as HTML."""
+
+    _html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def tabulate(head: Sequence[str], rows: Sequence[Sequence[str]], foot: Sequence[str]) -> Summary:
+    """Lines of text around a table, whose first row is its header."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    ]
+    rule = "-" * len(lines[0])
+    notes = [textwrap.fill(note, max(len(rule), 72)) for note in foot]
+    summary = Summary("\n".join([*head, rule, lines[0], rule, *lines[1:], rule, *notes]))
+
+    def cells(row: Sequence[str], tag: str) -> str:
+        name = f'<th style="text-align:left">{html.escape(row[0])}</th>'
+        rest = (f'<{tag} style="text-align:right">{html.escape(c)}</{tag}>' for c in row[1:])
+        return f"<tr>{name}{''.join(rest)}</tr>"
+
+    def paragraph(texts: Sequence[str]) -> str:
+        return f"<p>{'<br>'.join(map(html.escape, texts))}</p>"
+
+    body = "".join(cells(row, "td") for row in rows[1:])
+    table = f"<table><thead>{cells(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
+    summary._html = f"<div>{paragraph(head)}{table}{paragraph(foot)}</div>"
+    return summary
+
+
+def number(value: float, error: float = math.nan) -> str:
+    """Six digits, or as many as it takes to show a difference of a tenth of `error`."""
+    digits = 6
+    if math.isfinite(value) and 0 < error < abs(value):
+        digits = min(max(digits, math.ceil(math.log10(abs(value) / error)) + 2), 16)
+    return f"{value:#.{digits}g}".removesuffix(".") if value else "0"
+
+
+def summarise(
+    outcome: Outcome,
+    space: Space,
+    order: Sequence[int],
+    *,
+    stderr: np.ndarray,
+    level: float,
+    quantile: float,
+    errors: str,
+    criteria: tuple[Any, Any],
+    message: str | None,
+) -> Summary:
+    """One fit's estimates with Wald statistics, or a batch's spread of estimates."""
+    if message is None:
+        return _of_batch(outcome, space, order, stderr, errors)
+    steps = f"{outcome.n_steps} step" + "s" * (int(outcome.n_steps) != 1)
+    figures = [f"Log-likelihood {outcome.loglik:.4f}"]
+    figures += [f"{n} {v:.2f}" for n, v in zip(("AIC", "BIC"), criteria, strict=True) if v == v]
+    head = [
+        f"Maximum likelihood fit: {Status(int(outcome.status)).name} after {steps}",
+        f"Observations {outcome.n_obs:.10g}   Free parameters {space.dimension}",
+        "   ".join(figures),
+    ]
+    tail = 50 * (1 - level)
+    rows = [["", "estimate", "std. error", "z", "P>|z|", f"{tail:.4g}%", f"{100 - tail:.6g}%"]]
+    for i in order:
+        value, error = float(outcome.theta[i]), float(stderr[i])
+        row = [space.names[i], number(value, error)]
+        if not space.free[i] or error == 0:
+            rows.append([*row, "fixed", "", "", "", ""])
+            continue
+        z = value / error
+        p = math.erfc(abs(z) / math.sqrt(2))
+        row += [number(error), f"{z:.2f}" if abs(z) < 1e6 else f"{z:.2g}"]
+        row += ["<0.0001" if p < 1e-4 else f"{p:.4f}"]
+        rows.append(row + [number(value + side * quantile * error, error) for side in (-1, 1)])
+    foot = [f"Standard errors: {errors}."] + [message] * bool(outcome.status != Status.CONVERGED)
+    return tabulate(head, rows, foot)
+
+
+def _of_batch(
+    outcome: Outcome, space: Space, order: Sequence[int], stderr: np.ndarray, errors: str
+) -> Summary:
+    good = outcome.status == Status.CONVERGED
+    head = [f"Batch of {good.size:,} maximum likelihood fits: {messages.counts(outcome.status)}"]
+    rows = [["", "mean", "std. dev.", "2.5%", "median", "97.5%", "median std. error"]]
+    for i in order:
+        values, figures = outcome.theta[good, i], [math.nan] * 6
+        if len(values):
+            spread = values.std(ddof=1) if len(values) > 1 else math.nan
+            quantiles = np.quantile(values, [0.025, 0.5, 0.975])
+            figures = [values.mean(), spread, *quantiles, np.median(stderr[good, i])]
+        rows.append([space.names[i], *map(number, figures)])
+    foot = [f"Estimates across the {good.sum():,} converged fits. Standard errors: {errors}."]
+    return tabulate(head, rows, foot)

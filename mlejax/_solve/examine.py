@@ -1,0 +1,209 @@
+"""Decide the status of a point that the search could not certify.
+
+Each round holds the coordinates that have reached a bound, and lets Newton's method settle the
+others in a frame where the information is well conditioned. If that gives no certificate, the
+value is followed both ways along the weakest direction: a road is level on one side, a ridge on
+both. Whenever a round finds higher ground, a safeguarded method goes there and starts another.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mlejax._likelihood.objective import Objective
+from mlejax._likelihood.point import Point
+from mlejax._numerics.lanes import select
+from mlejax._numerics.linalg import add_diagonal, diagonal, matmul
+from mlejax._solve import certificate, survey
+from mlejax._solve.finding import Finding
+from mlejax._solve.loop import Limits, Loop
+from mlejax._solve.methods import AUTO
+from mlejax._solve.search import climb, conclude
+from mlejax._solve.status import UNDECIDED, Status
+
+_MAX_ROUNDS = 12
+# A frame ages as the search moves, so each round takes only so many steps.
+_STEPS_PER_ROUND = 100
+
+
+@dataclasses.dataclass
+class _Whitened:
+    """The terrain in a frame's coordinates, none of which has a bound."""
+
+    size: int
+    dtype: Any
+    ends: np.ndarray
+
+
+class _Signs(NamedTuple):
+    """What one round saw before it moved."""
+
+    point: Point
+    extent: Array
+    noise: Array
+    rough: Array
+    exploded: Array
+    pinned: Array
+    held: Array
+
+
+def examine(objective: Objective, found: Finding, limits: Limits, may_move: bool) -> Finding:
+    """`found` with its status decided, if that is UNDECIDED."""
+    origin = objective.start()
+
+    def one_round(carry: tuple[Finding, Array]) -> tuple[Finding, Array]:
+        found, rounds = carry
+        signs = _read_signs(objective, found.position, origin)
+        frame = survey.find_frame(objective, signs.point, signs.held)
+        left = limits.max_steps - found.n_steps
+        moving = may_move & ~signs.exploded & (rounds < _MAX_ROUNDS) & (left > 0)
+        budget = jnp.where(moving, jnp.minimum(left, _STEPS_PER_ROUND), 0)
+        settled = _settle(objective, found, frame, limits._replace(max_steps=budget), may_move)
+
+        certified = (settled.status == Status.CONVERGED) & ~signs.exploded
+        # Where the density has lost its digits, a higher value without a certificate is noise.
+        material = jnp.maximum(1e-6, 30 * signs.noise)
+        rose = (settled.value > signs.point.value + material) & (certified | ~signs.rough)
+        regular = certified & ~jnp.any(frame.ridges > 0)
+        bounded = jnp.any(signs.pinned != 0)
+        status = jnp.where(bounded, Status.BOUNDARY, Status.CONVERGED).astype(jnp.int32)
+        # After a real move, a coordinate that was held may want to leave its bound.
+        done = regular & ~(rose & bounded)
+        settled = settled._replace(status=jnp.where(done, status, UNDECIDED), involved=signs.pinned)
+
+        irregular = _classify(objective, found, signs, frame, origin, moving, left <= 0)
+        return select(regular | rose, settled, irregular), rounds + 1
+
+    found = found._replace(status=found.status.astype(jnp.int32))
+    return lax.while_loop(lambda c: c[0].status == UNDECIDED, one_round, (found, jnp.int32(0)))[0]
+
+
+def _read_signs(objective: Objective, position: Array, origin: Array) -> _Signs:
+    bounded = objective.ends.any(axis=1)
+    point = objective.evaluator("dense")(position)
+    assert point.information is not None
+    extent = jnp.maximum(jnp.maximum(jnp.abs(position), jnp.abs(position - origin)), bounded)
+    extent = jnp.where(extent > 0, extent, 1)
+    measured, expected = lax.map(
+        lambda u: survey.roughness(objective, u, extent), jnp.stack([position, origin])
+    )
+    # A parameter that runs away makes the density's terms cancel, as they did not at the start.
+    excess = measured / (expected + point.blur)
+    rough = (excess[0] > 100) & (excess[0] > 30 * excess[1])
+    pinned = survey.heading_to_bounds(objective, point, origin, rough)
+    held = pinned != 0
+    # Beside a weight of 0, the parameters of its component no longer act.
+    effect = extent * (jnp.abs(point.gradient) + extent * jnp.abs(diagonal(point.information)))
+    held |= jnp.any(held) & (effect < jnp.maximum(1e-8, point.noise))
+    exploded = certificate.has_exploded(
+        point._replace(position=jnp.where(held, origin, position)), origin, bounded
+    )
+    return _Signs(point, extent, point.noise + measured[0], rough, exploded, pinned, held)
+
+
+def _settle(
+    objective: Objective, found: Finding, frame: survey.Frame, limits: Limits, polish: bool
+) -> Finding:
+    """Newton's method along the frame's columns, from `found`."""
+    origin, unused = found.position, jnp.all(frame.columns == 0, axis=0)
+
+    def evaluate(offset: Array) -> Point:
+        point = objective.in_frame(origin, frame.columns, offset)
+        assert point.information is not None
+        information = add_diagonal(point.information, unused.astype(objective.dtype))
+        return point._replace(information=information, blur=frame.blur)
+
+    terrain = _Whitened(objective.size, objective.dtype, np.zeros((objective.size, 2), bool))
+    length = None if found.path is None else _STEPS_PER_ROUND + 1
+    state = climb(Loop(AUTO, terrain, limits), evaluate, jnp.zeros_like(origin), length)
+    inner = conclude(state, polish)
+    assert inner.factor is not None
+    path = found.path
+    if path is not None and inner.path is not None:
+        iterates = inner.path.at[:, :-1].set(origin[None, :] + inner.path[:, :-1] @ frame.columns.T)
+        at = found.n_steps + jnp.arange(1, len(iterates))
+        path = path.at[at].set(iterates[1:], mode="drop")
+    return inner._replace(
+        position=origin + matmul(frame.columns, inner.position),
+        n_steps=found.n_steps + inner.n_steps,
+        factor=matmul(frame.columns, inner.factor),
+        path=path,
+    )
+
+
+def _classify(
+    objective: Objective,
+    found: Finding,
+    signs: _Signs,
+    frame: survey.Frame,
+    origin: Array,
+    moving: Array,
+    out_of_steps: Array,
+) -> Finding:
+    """The status of a point that is no regular maximum; UNDECIDED after a move to a higher one."""
+    point, bounded = signs.point, jnp.any(signs.pinned != 0)
+    weakness = survey.find_weakness(point, signs.extent, signs.held, signs.noise)
+    ladder = survey.walk_ladder(objective, point, signs.extent * weakness.direction, signs.noise)
+    lost_digits = signs.rough & ~bounded & ~jnp.any(frame.ridges > 0)
+    runaway = signs.exploded | lost_digits
+    level = weakness.stationary & weakness.exists
+    road = level & (ladder.falls[0] != ladder.falls[1])
+
+    outwards = jnp.where(ladder.falls[1], -1, 1) * weakness.direction
+    outwards = jnp.where(jnp.abs(outwards) > 0.1, jnp.sign(outwards), 0)
+    ends = jnp.where(outwards < 0, objective.ends[:, 0], objective.ends[:, 1])
+    to_bound = jnp.all(ends | (outwards == 0))
+    on_ridge = jnp.where(jnp.any(frame.ridges > 0), frame.ridges > 1e-3, weakness.share > 0.05)
+    unsettled = jnp.where(out_of_steps, Status.MAX_STEPS, Status.STALLED)
+    steepest = _largest(jnp.abs(point.gradient) * jnp.where(signs.held, 0, signs.extent))
+    cases = [
+        (runaway, Status.DIVERGED, _running_away(objective, signs, weakness, origin)),
+        (ladder.rises & moving, UNDECIDED, 0),
+        (ladder.rises & weakness.stationary, Status.NOT_MAXIMUM, outwards),
+        (road & to_bound, Status.BOUNDARY, jnp.where(outwards != 0, outwards, signs.pinned)),
+        (road, Status.DIVERGED, outwards),
+        (level & bounded, Status.BOUNDARY, signs.pinned),
+        (level, Status.SINGULAR, on_ridge),
+    ]
+    status, involved = unsettled, steepest.astype(jnp.int8)
+    for holds, own_status, own in reversed(cases):
+        status = jnp.where(holds, own_status, status)
+        involved = jnp.where(holds, jnp.asarray(own).astype(jnp.int8), involved)
+
+    jumped = status == UNDECIDED
+    path = found.path
+    if path is not None:
+        entry = jnp.append(ladder.best, ladder.best_value)
+        path = path.at[found.n_steps + 1].set(jnp.where(jumped, entry, jnp.nan), mode="drop")
+    return Finding(
+        position=jnp.where(jumped, ladder.best, point.position),
+        value=jnp.where(jumped, ladder.best_value, point.value),
+        status=status.astype(jnp.int32),
+        n_steps=found.n_steps + jumped,
+        factor=jnp.full_like(frame.columns, jnp.nan),
+        involved=involved,
+        path=path,
+    )
+
+
+def _largest(scores: Array) -> Array:
+    return (scores >= 0.6 * jnp.max(scores)) & (scores > 0)
+
+
+def _running_away(
+    objective: Objective, signs: _Signs, weakness: survey.Weakness, origin: Array
+) -> Array:
+    """The coordinates whose parameters have changed by the most orders of magnitude."""
+    position = signs.point.position
+    size = jnp.where(origin == 0, 1, jnp.abs(origin))
+    orders = jnp.abs(jnp.log(jnp.where(position == 0, 1, jnp.abs(position)) / size))
+    orders = jnp.where(objective.ends.any(axis=1), jnp.abs(position - origin), orders)
+    # A location that homes in on 0 changes by many orders too, so constrained scales come first.
+    scales = objective.ends.any(axis=1) & (orders > 10)
+    orders = jnp.where(jnp.any(scales) & ~scales, 0, orders)
+    weak = weakness.share > 0.3
+    named = jnp.where(~signs.exploded & jnp.any(weak), weak, _largest(orders))
+    return jnp.where(named, jnp.sign(position - origin), 0)

@@ -1,0 +1,98 @@
+"""What a search, or its examination, found: first in the search's coordinates, then the user's."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mlejax._likelihood.objective import Objective
+from mlejax._numerics.linalg import matmul
+from mlejax._solve.status import Status
+
+# exp(−800) is exactly 0 in any precision, and unlike −∞ leaves derivatives finite.
+_AT_BOUND = 800.0
+
+
+class Finding(NamedTuple):
+    """The end of a search, in its coordinates u.
+
+    Attributes:
+        factor: F with covariance F Fᵀ; a coordinate that is held has a row of zeros. None if the
+            problem is too large.
+        involved: +1 or −1 for each coordinate that the status concerns, by the way it is heading.
+        path: A row per iterate, holding its position and its value; NaN after the last.
+    """
+
+    position: Array
+    value: Array
+    status: Array
+    n_steps: Array
+    factor: Array | None
+    involved: Array
+    path: Array | None
+
+
+class Outcome(NamedTuple):
+    """The end of a fit, on the user's scale.
+
+    Attributes:
+        factor: F with covariance F Fᵀ, with a row per entry of `theta` and a column per degree of
+            freedom. A row is 0 if the entry is fixed, and NaN if it has no standard error.
+        involved: +1 or −1 for each entry of `theta` that the status concerns, by its heading.
+        path: A row per iterate, holding `theta` and the log-likelihood; NaN after the last.
+    """
+
+    theta: Any
+    loglik: Any
+    n_obs: Any
+    status: Any
+    n_steps: Any
+    factor: Any
+    involved: Any
+    path: Any
+
+
+def to_outcome(objective: Objective, found: Finding, examined: bool) -> Outcome:
+    """Only a finding that was `examined` can involve coordinates, or lie on a bound."""
+    problem, space = objective.problem, objective.problem.space
+    status = jnp.where(problem.n_obs > 0, found.status, Status.NO_DATA).astype(jnp.int8)
+    position, involved = found.position, jnp.zeros(len(space.free), jnp.int8)
+    justified = jnp.broadcast_to(status == Status.CONVERGED, involved.shape)
+    on_bound = status == Status.BOUNDARY
+    if examined:
+        before = space.jacobian(position, problem.start)
+        position = jnp.where(on_bound & (found.involved != 0), _AT_BOUND * found.involved, position)
+
+    factor = None
+    if found.factor is not None:
+        jacobian = space.jacobian(position, problem.start)
+        factor = matmul(jacobian, found.factor)
+    if examined:
+        assert found.factor is not None and factor is not None
+        heading = matmul(jnp.sign(before), found.involved.astype(before.dtype))
+        touched = jnp.any((before != 0) & (found.involved != 0)[None, :], axis=1)
+        # An entry is on its bound if nothing moves it any more. A held coordinate that still
+        # moves something is not identified, as the mean of a component whose weight is 0.
+        pinned = touched & jnp.all(jacobian == 0, axis=1)
+        held = jnp.all(found.factor == 0, axis=1)
+        orphaned = jnp.any((jacobian != 0) & held[None, :], axis=1)
+        justified |= on_bound & ~pinned & ~orphaned
+        touched = jnp.where(on_bound & jnp.any(pinned), pinned, touched)
+        involved = jnp.where(touched, jnp.where(heading < 0, -1, 1), 0).astype(jnp.int8)
+    if factor is not None:
+        factor = jnp.where(space.free[:, None], jnp.where(justified[:, None], factor, jnp.nan), 0)
+
+    theta = objective.theta(position)
+    # A fit that could not start keeps the user's start, to the last digit.
+    unstarted = (found.n_steps == 0) & (status >= Status.MAX_STEPS)
+    theta = jnp.where(unstarted, problem.start, theta)
+    loglik = jnp.where(status == Status.NO_DATA, jnp.nan, found.value + problem.penalty_at(theta))
+
+    def iterate(row: Array) -> Array:
+        theta = objective.theta(row[:-1])
+        entry = jnp.append(theta, row[-1] + problem.penalty_at(theta))
+        return jnp.where(jnp.any(jnp.isnan(row[:-1])), jnp.nan, entry)
+
+    path = None if found.path is None else jax.vmap(iterate)(found.path)
+    return Outcome(theta, loglik, problem.n_obs, status, found.n_steps, factor, involved, path)

@@ -1,0 +1,58 @@
+"""Step rules that choose a length λ along the direction."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from mlejax._errors import InputError
+from mlejax._likelihood.point import Point
+from mlejax._solve.protocol import Step, Terrain
+
+
+@dataclasses.dataclass(frozen=True)
+class Full(Step):
+    """λ = 1, whatever it leads to: the raw iteration θ ← θ + h.
+
+    >>> Full()
+    Full()
+    """
+
+    def propose(self, state: Any, point: Point, heading: Array) -> tuple[Array, Any]:
+        return heading, state
+
+    def judge(self, state: Any, point: Point, heading: Array, trial: Point) -> tuple[Array, Any]:
+        return jnp.asarray(True), state
+
+
+@dataclasses.dataclass(frozen=True)
+class Backtracking(Step):
+    """The first of λ = 1, ρ, ρ², … at which the log-likelihood rises, with ρ = `factor`.
+
+    Source: Osborne, *Least squares methods in maximum likelihood problems*.
+
+    >>> Backtracking(factor=0.25)
+    Backtracking(factor=0.25)
+    """
+
+    factor: float = 0.5
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.factor, numbers.Real) and 0 < self.factor < 1):
+            raise InputError(
+                f"Backtracking: factor is {self.factor!r}. Choose one between 0 and 1."
+            )
+
+    def init(self, terrain: Terrain) -> Array:
+        return jnp.ones((), terrain.dtype)
+
+    def propose(self, state: Array, point: Point, heading: Array) -> tuple[Array, Array]:
+        return state * heading, state
+
+    def judge(
+        self, state: Array, point: Point, heading: Array, trial: Point
+    ) -> tuple[Array, Array]:
+        accepted = point.rise_to(trial) > 0
+        return accepted, jnp.where(accepted, 1, state * float(self.factor))

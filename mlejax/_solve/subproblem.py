@@ -1,0 +1,75 @@
+"""The trust-region subproblem: maximise g·h − ½hᵀJh subject to ‖h‖ ≤ Δ.
+
+The solution is h = (J + λI)⁻¹g for the least λ ≥ 0 that makes J + λI positive semidefinite and h
+short enough. In the hard case, where g has no part along J's lowest eigenvector, that eigenvector
+makes up the length. This is the iteration of Moré and Sorensen (1983), which needs no
+eigendecomposition.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mlejax._numerics.linalg import add_diagonal, all_finite, diagonal, matmul, norm, whiten
+
+_MAX_ROUNDS = 100
+
+
+class _Bracket(NamedTuple):
+    shift: Array
+    lo: Array
+    hi: Array
+    step: Array
+    rounds: Array
+
+
+def solve_subproblem(
+    information: Array, gradient: Array, radius: Array, accuracy: float, wanted: Array
+) -> Array:
+    """A step whose gain is within the share `accuracy` of the best; arbitrary unless `wanted`."""
+    accuracy = max(accuracy, 100 * float(jnp.finfo(gradient.dtype).eps))
+    # Scaled to a unit ball and entries of order 1, so that nothing overflows.
+    unit = jnp.maximum(jnp.max(jnp.abs(information)), jnp.max(jnp.abs(gradient)) / radius)
+    matrix, vector = information / unit, gradient / radius / unit
+    slope, spread = norm(vector), norm(matrix.ravel())
+    lo = jnp.maximum(jnp.maximum(slope - spread, -jnp.min(diagonal(matrix))), 0)
+
+    def refine(bracket: _Bracket) -> _Bracket:
+        shift, lo, hi = bracket.shift, bracket.lo, bracket.hi
+        whitener = whiten(add_diagonal(matrix, jnp.full_like(vector, shift)))
+        step = matmul(matmul(whitener, vector), whitener)
+        definite, length = all_finite(whitener, step), norm(step)
+        inside = definite & (length < 1)
+
+        # Near singularity the longest row of W is close to the lowest eigenvector.
+        rows = jnp.sum(whitener * whitener, axis=1)
+        longest = jnp.where(rows == jnp.max(rows), rows**-0.5, 0)
+        guess = matmul(longest, whitener)
+        image = matmul(whitener, guess)
+        image /= norm(image)
+        lowest = matmul(image, whitener)
+        curvature = 1 / jnp.sum(lowest * lowest)
+        lowest *= jnp.sqrt(curvature)
+        along, room = jnp.sum(step * lowest), 1 - length**2
+        extra = room / (along + jnp.where(along < 0, -1, 1) * jnp.sqrt(along**2 + room))
+
+        interior = inside & (shift == 0)
+        hard = inside & (extra**2 * curvature <= accuracy * (jnp.sum(vector * step) + shift))
+        done = interior | hard | (definite & (jnp.abs(length - 1) <= accuracy))
+        best = jnp.where(inside & ~interior, step + extra * lowest, step / jnp.maximum(length, 1))
+
+        lo = jnp.where(inside, jnp.maximum(lo, shift - curvature), shift)
+        hi = jnp.where(inside, shift, hi)
+        # Newton's method on 1/‖h(λ)‖ = 1, which is nearly linear in λ.
+        secular = shift + (length / norm(matmul(whitener, step))) ** 2 * (length - 1)
+        middle = jnp.maximum(jnp.where(inside, 0, jnp.sqrt(lo * hi)), lo + (hi - lo) / 100)
+        shift = jnp.where(definite & (lo < secular) & (secular < hi), secular, middle)
+        done |= ~((lo < shift) & (shift < hi))
+        step = jnp.where(definite & all_finite(best), best, bracket.step)
+        return _Bracket(shift, lo, hi, step, jnp.where(done, _MAX_ROUNDS, bracket.rounds + 1))
+
+    rounds = jnp.where(wanted & jnp.isfinite(unit), 0, _MAX_ROUNDS)
+    steepest = vector / jnp.where(slope > 0, slope, 1)
+    start = _Bracket(lo, lo, 1.01 * (slope + spread), steepest, rounds)
+    return radius * lax.while_loop(lambda b: b.rounds < _MAX_ROUNDS, refine, start).step

@@ -1,0 +1,150 @@
+"""Measurements around a point that has no certificate."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mlejax._likelihood.objective import Objective
+from mlejax._likelihood.point import Point
+from mlejax._numerics.linalg import diagonal, matmul, scale_both
+
+# Multiples of a direction as long as the coordinates themselves.
+_RUNGS = 2.0 ** np.concatenate([np.arange(-31, -7, 3), np.arange(-7, 4)])
+
+
+def roughness(objective: Objective, position: Array, extent: Array) -> tuple[Array, Array]:
+    """The rounding error of the value, measured and as its magnitude would suggest.
+
+    Third differences over tiny steps cancel the smooth part, and their median ignores a kink.
+    The idea is that of Moré and Wild (2011), *Estimating computational noise*.
+    """
+    eps = jnp.finfo(objective.dtype).eps
+    pattern = (1 + np.arange(objective.size) * 0.618 % 1).astype(objective.dtype)
+    step = eps ** (2 / 3) * extent * pattern
+    multiples = jnp.arange(-5, 5, dtype=objective.dtype)
+    values, magnitudes = lax.map(lambda k: objective.value(position + k * step), multiples)
+    differences = jnp.nan_to_num(jnp.abs(jnp.diff(values, 3)), nan=0, posinf=0)
+    return jnp.sort(differences)[3] / 3, eps * jnp.maximum(magnitudes[5], 1)
+
+
+def heading_to_bounds(objective: Objective, point: Point, origin: Array, rough: Array) -> Array:
+    """For each coordinate: ±1 if the value has levelled off on its way to that bound, else 0.
+
+    Close to a bound the value is c − a·exp(∓ku), so slope and curvature are both tiny, and
+    Newton's step 1/k leads outwards.
+    """
+    assert point.information is not None
+    u, slope, curvature = point.position, point.gradient, jnp.abs(diagonal(point.information))
+    level = jnp.abs(slope) + curvature < jnp.maximum(1e-2, 30 * point.noise)
+    # Where the slope is noise or has underflowed, the way the search came stands in for it.
+    blind = (rough & (jnp.abs(u - origin) > 6)) | (objective.ends.all(axis=1) & (jnp.abs(u) > 30))
+    side = jnp.where(blind, jnp.sign(u - jnp.where(rough, origin, 0)), jnp.sign(slope))
+    outwards = blind | (jnp.abs(slope) > 0.15 * curvature)
+    finite = jnp.where(side < 0, objective.ends[:, 0], objective.ends[:, 1])
+    far = (side * (u - origin) > 2) | (side * u > 8)
+    return jnp.where(level & outwards & finite & far, side, 0).astype(jnp.int8)
+
+
+class Frame(NamedTuple):
+    """Directions, in columns, along which the information is close to ±1.
+
+    A column is zero if it is held, or if its curvature is lost in rounding even so; `ridges` is
+    each coordinate's share in those lost. `blur` is the gradient's rounding error.
+    """
+
+    columns: Array
+    ridges: Array
+    blur: Array
+
+
+def find_frame(objective: Objective, point: Point, held: Array) -> Frame:
+    """Whiten the information twice, differentiating along the first frame for the second."""
+    assert point.information is not None
+    eps = jnp.finfo(objective.dtype).eps
+    scale = jnp.sqrt(jnp.abs(diagonal(point.information)))
+    flat = (scale == 0) & (point.gradient == 0) & ~held
+    flat &= jnp.all(point.information == 0, axis=1)
+    scale = jnp.where(scale > 0, scale, jnp.where(flat, 1, jnp.abs(point.gradient)))
+    scale = jnp.where(scale > 0, scale, 1)
+
+    def whitened(columns: Array, information: Array) -> Array:
+        # Columns that are held get distinct eigenvalues of their own, and so mix with nothing.
+        unused = jnp.all(columns == 0, axis=0)
+        apart = jnp.diag(jnp.where(unused, -3 - jnp.arange(objective.size), 0))
+        values, vectors = jnp.linalg.eigh(information + apart)
+        dropped = jnp.sum(jnp.where(unused[:, None], vectors**2, 0), axis=0) > 0.5
+        stretch = jnp.where(dropped, 0, jnp.maximum(jnp.abs(values), eps**0.8) ** -0.5)
+        return matmul(columns, vectors) * stretch[None, :]
+
+    first = jnp.where(held | flat, 0, 1 / scale)
+    columns = whitened(jnp.diag(first), scale_both(point.information, first))
+    information = objective.in_frame(point.position, columns, jnp.zeros_like(scale)).information
+    assert information is not None
+    columns = whitened(columns, jnp.nan_to_num(information, posinf=0, neginf=0))
+
+    amplified = jnp.linalg.norm(scale[:, None] * columns, axis=0)
+    lost = amplified > eps**-0.72
+    ridges = jnp.where(lost[None, :], scale[:, None] * columns / amplified[None, :], 0)
+    ridges = jnp.maximum(jnp.linalg.norm(ridges, axis=1), flat)
+    blur = point.blur + eps * jnp.max(jnp.where(lost, 0, amplified))
+    return Frame(jnp.where(lost[None, :], 0, columns), ridges, blur)
+
+
+class Weakness(NamedTuple):
+    """The directions in which moving the coordinates by their own size changes the value least.
+
+    `direction` is one of them, or one of negative curvature, in units of the extent; `share` says
+    how far each coordinate takes part in any.
+    """
+
+    direction: Array
+    share: Array
+    exists: Array
+    stationary: Array
+
+
+def find_weakness(point: Point, extent: Array, held: Array, noise: Array) -> Weakness:
+    assert point.information is not None
+    extent = jnp.where(held, 0, extent)
+    matrix = scale_both(point.information, extent)
+    top = jnp.max(jnp.abs(matrix))
+    values, vectors = jnp.linalg.eigh(matrix + jnp.diag(jnp.where(held, 2 * top + 1000, 0)))
+    sizes = jnp.abs(values)
+    rounding = 100 * jnp.finfo(extent.dtype).eps * top
+    level = jnp.clip(100 * jnp.min(sizes), 1e-6, 1) + rounding
+    weak = sizes <= level
+    basis = jnp.where(weak[None, :], vectors, 0)
+    # A road leads away from the origin, so the position's weak part points along all of them.
+    outwards = matmul(basis, matmul(point.position / jnp.where(held, jnp.inf, extent), basis))
+    weakest = vectors[:, jnp.argmin(sizes)]
+    direction = jnp.where(jnp.max(jnp.abs(outwards)) > 0.1, outwards, weakest)
+    direction = jnp.where(values[0] < -level, vectors[:, 0], direction)
+    slopes = matmul(extent * point.gradient, vectors)
+    stationary = jnp.sum(slopes**2 / jnp.maximum(sizes, 1)) < jnp.maximum(1e-5, 30 * noise)
+    direction /= jnp.max(jnp.abs(direction))
+    return Weakness(direction, jnp.linalg.norm(basis, axis=1), jnp.any(weak), stationary)
+
+
+class Ladder(NamedTuple):
+    """What the value first does on each side along a direction, and the best rung if it rises."""
+
+    falls: Array  # Backwards, then forwards.
+    rises: Array
+    best: Array
+    best_value: Array
+
+
+def walk_ladder(objective: Objective, point: Point, direction: Array, noise: Array) -> Ladder:
+    rungs = np.outer([-1, 1], _RUNGS).astype(objective.dtype)
+    values = lax.map(lambda t: objective.value(point.position + t * direction)[0], rungs.ravel())
+    change = values.reshape(rungs.shape) - point.value
+    # A value that is not finite is no evidence: far along a road, many densities overflow.
+    change = jnp.where(jnp.isfinite(change), change, 0)
+    fallen = jnp.cumsum(change < -jnp.maximum(1e-4, 30 * noise), axis=1) > 0
+    gains = jnp.where(fallen, 0, change)
+    best = jnp.argmax(gains)
+    gain = gains.ravel()[best]
+    position = point.position + jnp.asarray(rungs).ravel()[best] * direction
+    return Ladder(fallen[:, -1], gain > jnp.maximum(1e-6, 30 * noise), position, point.value + gain)
