@@ -17,6 +17,7 @@ from mlejax._api.inputs import at_params
 from mlejax._likelihood.averaging import expect
 from mlejax._likelihood.expectation import expected_information
 from mlejax._likelihood.row import Density
+from mlejax._run.programs import run
 
 RNG = np.random.default_rng(3)
 X = np.column_stack([np.ones(700), RNG.normal(size=(700, 2))])
@@ -25,6 +26,10 @@ BETA = np.array([0.3, -0.8, 0.5])
 
 def expected(*args, **options):
     return mle.information(*args, kind="expected", **options)
+
+
+def at_start(problem):
+    return expected_information(problem, problem.start)
 
 
 def log_probit(beta, y, x):
@@ -80,7 +85,7 @@ def test_the_root_keeps_what_the_matrix_would_lose():
     design = np.vander(np.linspace(1, 2, 40), 9)  # its condition number is about 1e9
     with jax.enable_x64(True):
         problem = at_params(PROBIT, np.zeros(9), np.zeros(40), design, None)
-        root = np.asarray(jax.jit(expected_information)(problem, problem.start).root)
+        root = np.asarray(run(at_start, (), problem).root)
     assert not np.tril(root, -1).any()
     truth = np.linalg.svd(design, compute_uv=False) * np.sqrt(2 / np.pi)
     assert truth[0] / truth[-1] > 1e9
@@ -122,7 +127,7 @@ def test_a_fixed_parameter_may_move_the_support():
         space = dataclasses.replace(
             problem.space, leaves=(dataclasses.replace(origin, fixed=(0,)), rate)
         )
-        found = jax.jit(expected_information)(problem.replace(space=space), problem.start)
+        found = run(at_start, (), problem.replace(space=space))
         np.testing.assert_allclose(found.matrix(), [[0, 0], [0, 0.5]], rtol=1e-9)
 
 
@@ -136,7 +141,7 @@ def test_expectation_of_any_function_of_a_count_used_as_an_index():
         )
 
     with jax.enable_x64(True):
-        found, check = jax.device_get(jax.jit(moments)(table))
+        found, check = jax.device_get(run(moments, (), table))
     assert check.fault == 0
     assert found["mean"] == pytest.approx(2.0)
     np.testing.assert_allclose(found["powers"], [1, 2, 5])

@@ -156,8 +156,8 @@ def test_three_derivatives_in_a_parameter_and_a_bound():
 
     points = np.array([[2.5, 1.5], [0.2, 0.01]])
     with jax.enable_x64(True):
-        third = jax.jit(jax.vmap(jax.jacfwd(jax.jacfwd(jax.grad(lower_gamma)))))(points)
-        third = np.asarray(third)
+        derivatives = jax.vmap(jax.jacfwd(jax.jacfwd(jax.grad(lower_gamma))))
+        third = np.asarray(programs.run(derivatives, (), points))
     for found, point in zip(third, points, strict=True):
         for index in [(0, 0, 0), (0, 0, 1), (0, 1, 1), (1, 1, 1)]:
             orders = (3 - sum(index), sum(index))
