@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from mlejax._likelihood.density import call
 from mlejax._likelihood.model import has_keyword
-from mlejax._likelihood.problem import without_zero_weights
 from mlejax._run.batch import Batch
 from mlejax._run.blocks import block_width, map_problems
 from mlejax._run.programs import Function
@@ -29,7 +28,12 @@ def default_start(init: Callable[..., Any], batch: Batch) -> Any:
 
 def _call_init(init: Function, tree: Any) -> Any:
     y, x, weights, given = tree
-    y, x = without_zero_weights((y, x), weights)
+    if weights is not None and len(weights):
+        # Rows of weight 0 are replaced by the others in turn, which leaves moments nearly right.
+        counts = weights > 0
+        turn = jnp.cumsum(~counts) % jnp.maximum(jnp.sum(counts), 1)
+        rows = jnp.where(counts, jnp.arange(len(counts)), jnp.argsort(~counts, stable=True)[turn])
+        y, x = jax.tree.map(lambda leaf: leaf[rows], (y, x))
     offered = {"weights": weights, "given": given}
     keywords = {name: value for name, value in offered.items() if has_keyword(init.fn, name)}
     params = call("init", lambda _, *data: init(*data, **keywords), given, y, x)

@@ -1,30 +1,29 @@
 """The trust-region step rule."""
 
 import dataclasses
-import os
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from mlejax._likelihood.point import Point
-from mlejax._numerics.linalg import diagonal, matmul, norm, scale_both
+from mlejax._numerics.linalg import all_finite, diagonal, matmul, norm, scale_both
 from mlejax._solve.certificate import lifted
 from mlejax._solve.protocol import Step, Terrain
 from mlejax._solve.subproblem import solve_subproblem
 
 # A constrained coordinate is a logarithm or a logit: far out it is flat whatever the data say.
 _REACH = 4.0
-_MEMORY = float(os.environ.get("MEM", 0.5))
-_FIRST = float(os.environ.get("FIRST", 1))
+# Old curvature fades, since a poor start's can be wrong by many orders of magnitude.
+_MEMORY = 0.8
 
 
 def natural_scale(point: Point, curvature: Array, bounded: Array) -> Array:
     """For each coordinate, the inverse of a length that does not depend on its units."""
     # The gradient stands in where the curvature vanishes, as in the linear tail of a density.
     by_slope = jnp.abs(point.gradient) / jnp.sqrt(jnp.maximum(point.magnitude, 1))
-    scale = jnp.maximum(jnp.sqrt(jnp.abs(diagonal(curvature))), by_slope)
-    return jnp.maximum(scale, jnp.where(bounded, 1 / _REACH, 0))
+    least = jnp.where(bounded, 1 / _REACH, by_slope)
+    return jnp.maximum(jnp.sqrt(jnp.abs(diagonal(curvature))), least)
 
 
 def within_reach(step: Array, bounded: Array) -> Array:
@@ -73,7 +72,9 @@ class TrustRegion(Step):
         curvature = self._curvature(point)
         remembered = jnp.maximum(state.scale, natural_scale(point, curvature, state.bounded))
         scale = jnp.where(remembered > 0, remembered, 1)
-        first = _FIRST * jnp.maximum(norm(point.gradient / scale), 1)
+        # Where the model has no maximum, a bold first step tends to land in another basin.
+        boldness = jnp.where(all_finite(heading), 2, 0.1)
+        first = boldness * jnp.maximum(norm(point.gradient / scale), 1)
         radius = jnp.where(state.radius < 0, first, state.radius)
         fits = norm(scale * heading) <= radius
         limited = region_step(point, curvature, scale, radius, self._accuracy, ~fits)
@@ -97,7 +98,6 @@ class TrustRegion(Step):
         length = jnp.where(length > 0, jnp.minimum(length, state.radius), state.radius)
         grown = jnp.maximum(2 * length, jnp.minimum(state.radius, 8 * length))
         radius = jnp.where(ratio > 0.75, grown, jnp.where(ratio > 0.25, length, length / 4))
-        # Old curvature fades, since a poor start's can be wrong by many orders of magnitude.
         scale = jnp.where(accepted, _MEMORY * state.scale, state.scale)
         return accepted, state._replace(radius=radius, scale=scale)
 
