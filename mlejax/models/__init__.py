@@ -1,0 +1,51 @@
+"""Ready-made models, with constraints, supports, samplers, tails and starts built in.
+
+Each is an ordinary `Model`, written with the public interface. docs/models.md has the formulas.
+
+>>> import mlejax as mle
+>>> print(round(mle.fit(exponential, [1.0, 2.0, 3.0]).params["rate"], 6))
+0.5
+
+======================= ==========================
+distribution            parameters
+======================= ==========================
+``normal``              loc, scale
+``logistic``            loc, scale
+``student_t``           loc, scale, df
+``gev``                 loc, scale, shape
+``generalized_pareto``  scale, shape
+``exponential``         rate
+``gamma``               shape, rate
+``weibull``             shape, scale
+``lognormal``           mu, sigma
+``beta``                a, b
+``poisson``             mean
+``negative_binomial``   mean, size
+``multivariate_normal`` mean, cov
+======================= ==========================
+"""
+
+from mlejax.models._counts import negative_binomial, poisson
+from mlejax.models._extremes import generalized_pareto, gev
+from mlejax.models._glm import glm
+from mlejax.models._location import logistic, multivariate_normal, normal, student_t
+from mlejax.models._positive import beta, exponential, gamma, lognormal, weibull
+from mlejax.models._regression import regression
+
+__all__ = [
+    "beta",
+    "exponential",
+    "gamma",
+    "generalized_pareto",
+    "gev",
+    "glm",
+    "logistic",
+    "lognormal",
+    "multivariate_normal",
+    "negative_binomial",
+    "normal",
+    "poisson",
+    "regression",
+    "student_t",
+    "weibull",
+]

@@ -1,0 +1,154 @@
+"""The class of the ready-made models, and the frame shared by the scalar distributions."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+import mlejax as mle
+from mlejax.models._starts import Sample, as_numbers, complete
+
+Params = dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class ReadyModel(mle.Model):
+    """A `Model` that also knows some of the following; each is None where it does not apply.
+
+    Attributes:
+        name: How the model prints.
+        mean: ``mean(params)`` or ``mean(params, x)``: E[y | x] for one row.
+        lower_bound: ``lower_bound(y, x, weights)``: a matrix that dominates the information.
+        check_data: ``check_data(y, x, weights)`` refuses concrete data that the model cannot fit.
+        takes_x: Whether the model's functions are given an ``x``.
+    """
+
+    name: str
+    mean: Callable[..., Any] | None = None
+    lower_bound: Callable[..., Any] | None = None
+    check_data: Callable[..., None] | None = None
+    takes_x: bool | None = False
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+def choose(argument: str, value: Any, options: Any) -> None:
+    """Refuse a `value` that is not one of the names in `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise mle.InputError(f"{argument} is {value!r}. Use one of {list(options)}.")
+
+
+def whole_number(argument: str, value: Any, least: int) -> int:
+    """`value` as a Python integer, which must be `least` or more."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise mle.InputError(f"{argument} is {value!r}. Give an integer, {least} or more.")
+    return int(value)
+
+
+def only_if(possible: Array) -> Array:
+    """The log of an indicator. As a term of the data alone it costs nothing in a fit."""
+    return jnp.where(possible, 0.0, -jnp.inf)
+
+
+def is_count(y: Array) -> Array:
+    return (y >= 0) & (y == jnp.floor(y)) & (y < jnp.inf)
+
+
+@dataclasses.dataclass(frozen=True)
+class Domain:
+    """Where a scalar distribution lives, with a point at which all its functions are finite."""
+
+    support: Any
+    lo: float
+    hi: float
+    inner: float
+    includes_lo: bool = False
+    counts: bool = False
+
+    def holds(self, y: Array) -> Array:
+        if self.counts:
+            return is_count(y)
+        return ((y >= self.lo) if self.includes_lo else (y > self.lo)) & (y < self.hi)
+
+    def guard(self, y: Any) -> tuple[Array, Array]:
+        """`y`, or a harmless value in place of an impossible one; and 0, or else −∞."""
+        y = as_numbers(y)
+        possible = self.holds(y)
+        return jnp.where(possible | jnp.isnan(y), y, self.inner), only_if(possible)
+
+
+REAL = Domain(mle.support.real, -math.inf, math.inf, 0.0)
+POSITIVE = Domain(mle.support.positive, 0.0, math.inf, 1.0)
+NON_NEGATIVE = dataclasses.replace(POSITIVE, includes_lo=True)
+UNIT = Domain(mle.support.interval(0, 1), 0.0, 1.0, 0.5)
+COUNTS = Domain(mle.support.integers(), 0.0, math.inf, 0.0, includes_lo=True, counts=True)
+
+
+def distribution(
+    name: str,
+    domain: Domain,
+    constraints: dict[str, Any],
+    *,
+    logpdf: Callable[[Params, Array], Array],
+    tail: Callable[[Params, Array, bool], Array],
+    sampler: Callable[[Array, Params], Array],
+    start: Callable[[Sample, Params], Params],
+    mean: Callable[[Params], Array],
+) -> ReadyModel:
+    """A scalar distribution from formulas that need hold only inside its domain.
+
+    ``tail(params, y, upper)`` is the log of one tail, and ``start(sample, given)`` a start that
+    suits whatever the user has given.
+    """
+    return ReadyModel(
+        partial(_logpdf, domain, logpdf),
+        name=name,
+        constraints=constraints,
+        support=domain.support,
+        sampler=sampler,
+        init=partial(_init, name, domain, start, tuple(constraints.items())),
+        logcdf=partial(_tail, domain, tail, False),
+        logsf=partial(_tail, domain, tail, True),
+        mean=mean,
+    )
+
+
+def _logpdf(domain: Domain, formula: Callable[..., Array], params: Params, y: Any) -> Array:
+    y, outside = domain.guard(y)
+    return formula(params, y) + outside
+
+
+def _tail(
+    domain: Domain, formula: Callable[..., Array], upper: bool, params: Params, y: Any
+) -> Array:
+    y = as_numbers(y)
+    below = y < domain.lo if domain.counts else y <= domain.lo
+    beyond = below | (y >= domain.hi)
+    point = jnp.where(beyond, domain.inner, jnp.floor(y) if domain.counts else y)
+    return jnp.where(beyond, only_if(below == upper), formula(params, point, upper))
+
+
+def _init(
+    name: str,
+    domain: Domain,
+    start: Callable[[Sample, Params], Params],
+    constraints: tuple[tuple[str, Any], ...],
+    y: Any,
+    x: Any = None,
+    *,
+    weights: Any = None,
+    given: Any = None,
+) -> Params:
+    if x is not None:
+        raise mle.InputError(
+            f"x was given, but {name} has no covariates. Use mle.models.glm, or put a predictor on "
+            f"a parameter: mle.models.linear(mle.models.{name}, {constraints[0][0]!r})."
+        )
+    sample = Sample.of(y, weights)
+    sample = sample._replace(y=domain.guard(sample.y)[0])
+    return complete(partial(start, sample), given, dict(constraints))
