@@ -124,3 +124,9 @@ def batch_warning(statuses: np.ndarray) -> str:
         f"{len(failed):,} of {len(statuses):,} fits did not converge: {counts(statuses[failed])}. "
         f"See fits.status, and fits[{failed[0]}].message for the first."
     )
+
+
+def in_rows(rows: Sequence[int] | np.ndarray) -> str:
+    """``row 3``, or ``rows 3, 5 and 8``, cut short if there are many."""
+    shown = [str(row) for row in rows[:5]] + [f"{len(rows) - 5:,} more"] * (len(rows) > 5)
+    return f"row{'s' * (len(rows) > 1)} {listed(shown)}"
