@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mlejax._numerics.linalg import all_finite
+from mlejax._numerics.linalg import all_finite, diagonal, matmul
 
 
 class Point(NamedTuple):
@@ -18,6 +18,8 @@ class Point(NamedTuple):
         magnitude: The sum of its terms' absolute values.
         blur: How many standard errors the rounding of the position amounts to; 0 if unknown.
         information: Minus its Hessian, if the method asks for that; else None.
+        root: If the method asks for the expected information or the scores' outer product C, the
+            upper triangular R with C = RᵀR; else None.
     """
 
     position: Array
@@ -26,6 +28,7 @@ class Point(NamedTuple):
     magnitude: Array
     blur: Array
     information: Array | None = None
+    root: Array | None = None
 
     @property
     def noise(self) -> Array:
@@ -36,6 +39,21 @@ class Point(NamedTuple):
     def finite(self) -> Array:
         """Whether the value and every derivative could be evaluated."""
         return all_finite(*(part for part in self if part is not None))
+
+    @property
+    def _diagonal(self) -> Array:
+        """The diagonal of the matrix that the point holds."""
+        if self.root is not None:
+            return jnp.sum(self.root * self.root, axis=0)
+        assert self.information is not None
+        return diagonal(self.information)
+
+    def _bend(self, step: Array) -> Array:
+        """stepᵀ C step, for the matrix C that the point holds."""
+        if self.root is not None:
+            return jnp.sum(matmul(self.root, step) ** 2)
+        assert self.information is not None
+        return jnp.sum(step * matmul(self.information, step))
 
     def rise_to(self, trial: "Point") -> Array:
         """How much higher `trial` is; −∞ if it is not finite.

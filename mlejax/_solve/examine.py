@@ -116,7 +116,7 @@ def _settle(
         information = add_diagonal(point.information, unused.astype(objective.dtype))
         return point._replace(information=information, blur=frame.blur)
 
-    terrain = _Whitened(objective.size, objective.dtype, np.zeros((objective.size, 2), bool))
+    terrain: Any = _Whitened(objective.size, objective.dtype, np.zeros((objective.size, 2), bool))
     length = None if found.path is None else _STEPS_PER_ROUND + 1
     state = climb(Loop(AUTO, terrain, limits), evaluate, jnp.zeros_like(origin), length)
     inner = conclude(state, polish)

@@ -1,15 +1,14 @@
 """Step rules that choose a length λ along the direction."""
 
 import dataclasses
-import numbers
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from mlejax._errors import InputError
 from mlejax._likelihood.point import Point
 from mlejax._solve.protocol import Step, Terrain
+from mlejax._solve.settings import check_between
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,10 +39,7 @@ class Backtracking(Step):
     factor: float = 0.5
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.factor, numbers.Real) and 0 < self.factor < 1):
-            raise InputError(
-                f"Backtracking: factor is {self.factor!r}. Choose one between 0 and 1."
-            )
+        check_between(self, "factor", 0, 1)
 
     def init(self, terrain: Terrain) -> Array:
         return jnp.ones((), terrain.dtype)
@@ -55,4 +51,4 @@ class Backtracking(Step):
         self, state: Array, point: Point, heading: Array, trial: Point
     ) -> tuple[Array, Array]:
         accepted = point.rise_to(trial) > 0
-        return accepted, jnp.where(accepted, 1, state * float(self.factor))
+        return accepted, jnp.where(accepted, 1, state * self.factor)

@@ -22,6 +22,8 @@ from mlejax._solve.status import RUNNING, UNDECIDED, Status
 
 # What the pending trial is: the start, a step, a witness for the certificate, or the final step.
 _START, _STEP, _PROBE, _CLOSE = range(4)
+# Halving crosses the whole range of floating point in fewer trials.
+_MAX_REFUSED = 2500
 
 
 class Limits(NamedTuple):
@@ -45,6 +47,7 @@ class Search(NamedTuple):
     status: Array
     n_steps: Array
     idle: Array  # Passes since anything was at stake.
+    refused: Array  # Trials since the last one that was accepted.
     path: Array | None  # A row per iterate: its position, then its value.
 
 
@@ -56,11 +59,34 @@ class Loop:
     terrain: Terrain
     limits: Limits
     origin: Array | None = None
+    certifies: bool = True  # False in coordinates other than u.
+    strictness: Any = 1.0  # Multiplies the tolerance of a method that stops on its own gain.
+
+    def __post_init__(self) -> None:
+        parts = self.method.direction._on(self.terrain), self.method.step._on(self.terrain)
+        object.__setattr__(self, "method", self.method._with(*parts))
 
     @property
     def informed(self) -> bool:
         """Whether the method holds the observed information, and so certifies its own maximum."""
-        return self.method.direction.curvature == "observed"
+        return self.certifies and self.method.direction.curvature == "observed"
+
+    def shapes(self, position: Array) -> Point:
+        """The shapes of the points that the method's evaluations give, without tracing one."""
+        scalar = jax.ShapeDtypeStruct((), position.dtype)
+        matrix = jax.ShapeDtypeStruct(position.shape * 2, position.dtype)
+        kind = self.method.direction.curvature
+        held = (
+            matrix if kind == "observed" else None,
+            matrix if kind in ("expected", "opg") else None,
+        )
+        shapes: Any = (position, scalar, position, scalar, scalar, *held)
+        return Point(*shapes)
+
+    def own_tol(self, point: Point) -> Array:
+        """The method's own gain at which it stops to be checked."""
+        noise = jnp.minimum(point.noise, jnp.finfo(self.terrain.dtype).eps ** 0.5)
+        return self.strictness * jnp.maximum(self.limits.tol, noise)
 
     def begin(self, position: Array, like: Point, path_length: int | None = None) -> Search:
         """The state that asks for `position`. `like` gives the shapes of the objective's points."""
@@ -78,6 +104,7 @@ class Loop:
             status=zero + RUNNING,
             n_steps=zero,
             idle=zero,
+            refused=zero,
             path=path,
         )
 
@@ -92,6 +119,10 @@ class Loop:
         model = certificate.quadratic(point) if self.informed else None
         heading, direction_state = self._direct(state, point, model, moved)
         own_gain = jnp.abs(jnp.sum(point.gradient * heading)) / 2
+        if model is None:
+            # A method may rest for a step, as under a learning rate that warms up from 0.
+            resting = jnp.all(heading == 0) & jnp.any(point.gradient != 0)
+            own_gain = jnp.where(resting, jnp.inf, own_gain)
         new = state._replace(
             point=point,
             heading=heading,
@@ -99,6 +130,7 @@ class Loop:
             gain=own_gain if model is None else model.gain,
             direction_state=direction_state,
             n_steps=state.n_steps + accepted,
+            refused=jnp.where(accepted, 0, state.refused + 1),
         )
         new = new._replace(idle=self._idle(state, new, trial), path=_record(new, moved))
         if model is None:
@@ -108,7 +140,8 @@ class Loop:
         status = jnp.where(point.finite, status, Status.NONFINITE).astype(jnp.int32)
 
         # A lane that takes no step must not make its block solve for one.
-        heading = jnp.where((status == RUNNING) & (purpose == _STEP), heading, 0)
+        if model is not None:
+            heading = jnp.where((status == RUNNING) & (purpose == _STEP), heading, 0)
         step, step_state = rule.propose(select(stepping, judged, state.step_state), point, heading)
         if model is not None:
             last = jnp.where(purpose == _PROBE, certificate.probe(model, point), model.step)
@@ -120,8 +153,8 @@ class Loop:
     def _direct(
         self, state: Search, point: Point, model: Quadratic | None, moved: Array
     ) -> tuple[Array, Any]:
-        if model is not None and self.method.step.uses_curvature:
-            return model.step, state.direction_state
+        if point.information is not None and self.method.step.uses_curvature:
+            return (model or certificate.quadratic(point)).step, state.direction_state
         updated = self.method.direction.update(state.direction_state, point)
         return select(moved, updated, (state.heading, state.direction_state))
 
@@ -131,11 +164,12 @@ class Loop:
         promised = jnp.abs(jnp.sum(old.point.gradient * (trial.position - old.point.position)))
         at_stake = (promised > level) & all_finite(trial.position)
         at_stake |= (new.point.value - old.point.value > 4 * level) & (promised > level / 100)
+        at_stake &= new.refused < _MAX_REFUSED
         shrinking = new.gain < (0.9 if self.informed else 1) * old.gain
         return jnp.where(at_stake, 0, old.idle + ((old.purpose == _STEP) & ~shrinking))
 
     def _stop_on_own_gain(self, new: Search) -> Array:
-        stopped = (new.gain <= self.limits.tol) | (new.idle >= 40)
+        stopped = (new.gain <= self.own_tol(new.point)) | (new.idle >= 40)
         out_of_steps = jnp.where(new.n_steps >= self.limits.max_steps, Status.MAX_STEPS, RUNNING)
         return jnp.where(stopped, UNDECIDED, out_of_steps)
 

@@ -1,12 +1,21 @@
 """The methods that have names."""
 
+import difflib
 from typing import Any
 
 from mlejax._errors import InputError
 from mlejax._likelihood.problem import Problem
-from mlejax._solve.line_search import Backtracking
+from mlejax._solve.bounds import AdaptiveBound, CubicBound, GuardedBound
+from mlejax._solve.bracketing import GuardedWolfe
+from mlejax._solve.concentration import Concentrated, OverTheRest
+from mlejax._solve.first_order import BFGS, DFP, RestartedFletcherReeves, RestartedPolakRibiere
+from mlejax._solve.from_optax import LimitedMemory, Optax, is_optax
+from mlejax._solve.levenberg import GuardedLevenberg
+from mlejax._solve.line_search import Backtracking, Full
 from mlejax._solve.newton import Newton, UphillNewton
-from mlejax._solve.protocol import Method, Safeguarded
+from mlejax._solve.protocol import Direction, Method, Safeguarded, Step
+from mlejax._solve.rescaled import Rescaled
+from mlejax._solve.scoring import BHHH, Scoring
 from mlejax._solve.trust_region import NearTrustRegion, TrustRegion
 
 AUTO = Safeguarded(Newton(), NearTrustRegion())
@@ -14,7 +23,17 @@ AUTO = Safeguarded(Newton(), NearTrustRegion())
 _NAMED = {
     "auto": AUTO,
     "newton": Safeguarded(UphillNewton(), Backtracking()),
+    "scoring": Safeguarded(Scoring(), TrustRegion()),
+    "bhhh": Safeguarded(BHHH(), GuardedWolfe()),
     "trust_region": Safeguarded(Newton(), TrustRegion()),
+    "levenberg": Safeguarded(Newton(), GuardedLevenberg()),
+    "bfgs": Safeguarded(Rescaled(BFGS()), GuardedWolfe(c2=0.9)),
+    "dfp": Safeguarded(Rescaled(DFP()), GuardedWolfe(c2=0.1)),
+    "lbfgs": Safeguarded(Rescaled(LimitedMemory()), GuardedWolfe(c2=0.9)),
+    "fletcher_reeves": Safeguarded(Rescaled(RestartedFletcherReeves()), GuardedWolfe(c2=0.1)),
+    "polak_ribiere": Safeguarded(Rescaled(RestartedPolakRibiere()), GuardedWolfe(c2=0.1)),
+    "adaptive_bound": Safeguarded(UphillNewton(), GuardedBound(AdaptiveBound())),
+    "cubic_bound": Safeguarded(UphillNewton(), GuardedBound(CubicBound())),
 }
 
 
@@ -22,6 +41,30 @@ def resolve(method: Any, problem: Problem) -> Method:
     """The pairing that the `method` argument means for this problem."""
     if isinstance(method, Method):
         return method
-    if isinstance(method, str) and method in _NAMED:
-        return _NAMED[method]
-    raise InputError(f"method is {method!r}. Choose from {', '.join(_NAMED)}, or an mle.Method.")
+    if isinstance(method, Concentrated):
+        return OverTheRest.of(resolve(method.method, problem), method.fn)
+    if is_optax(method):
+        return Method(Optax(method), Full())
+    if not (isinstance(method, str) and method in _NAMED):
+        raise InputError(f"method is {method!r}. {_remedy(method)}")
+    if method == "levenberg" and _has_expectation(problem):
+        return Safeguarded(Scoring(), GuardedLevenberg())
+    return _NAMED[method]
+
+
+def _has_expectation(problem: Problem) -> bool:
+    model = problem.model
+    if model.joint:
+        return model.sampler is not None and problem.weights is None
+    return model.support is not None or model.sampler is not None
+
+
+def _remedy(method: Any) -> str:
+    if isinstance(method, Direction | Step):
+        return "Pair a direction with a step rule: mle.Method(direction, step)."
+    if getattr(method, "__module__", "").startswith("optax") and callable(method):
+        return "Call it first, as in optax.adam(0.05)."
+    close = difflib.get_close_matches(method.lower(), _NAMED, 1) if isinstance(method, str) else []
+    return (f"Did you mean {close[0]!r}? " if close else "") + (
+        f"Choose from {', '.join(_NAMED)}, an optax transformation, or an mle.Method."
+    )

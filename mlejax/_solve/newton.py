@@ -42,12 +42,11 @@ class UphillNewton(Direction):
         return jnp.asarray(terrain.ends.any(axis=1))
 
     def update(self, state: Array, point: Point) -> tuple[Array, Array]:
-        assert point.information is not None
         model = quadratic(point)
-        scale = natural_scale(point, point.information, state)
+        scale = natural_scale(point, point._diagonal, state)
         scale = jnp.where(scale > 0, scale, 1)
         radius = jnp.maximum(norm(point.gradient / scale), 1)
         # Where the curvature all but vanishes, the model promises far more than there is to gain.
         sane = model.gain < 1000 * jnp.maximum(point.magnitude, 1)
-        limited = region_step(point, point.information, scale, radius, 0.05, ~sane)
+        limited = region_step(point, scale, radius, 0.05, ~sane)
         return within_reach(jnp.where(sane, model.step, limited), state), state

@@ -3,18 +3,21 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mlejax._likelihood.chart import Chart
 from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.point import Point
+from mlejax._numerics.linalg import all_finite
 from mlejax._solve import certificate
+from mlejax._solve.feasible import Feasible
 from mlejax._solve.finding import Finding
 from mlejax._solve.loop import Limits, Loop, Search
 from mlejax._solve.methods import AUTO
 from mlejax._solve.protocol import Method
-from mlejax._solve.status import RUNNING, UNDECIDED, Status
+from mlejax._solve.status import UNDECIDED, Status
+from mlejax._solve.verification import run_and_verify
 
 
 def climb(
@@ -25,15 +28,7 @@ def climb(
     yields: Any = None,
 ) -> Search:
     """`loop` from `position` until it stops."""
-    return loop.run(loop.begin(position, _shapes(loop, position), path_length), evaluate, yields)
-
-
-def _shapes(loop: Loop, position: Array) -> Point:
-    """The shapes of the points that the method's evaluations give, without tracing one."""
-    scalar = jax.ShapeDtypeStruct((), position.dtype)
-    matrix = jax.ShapeDtypeStruct(position.shape * 2, position.dtype)
-    shapes: Any = (position, scalar, position, scalar, scalar, matrix if loop.informed else None)
-    return Point(*shapes)
+    return loop.run(loop.begin(position, loop.shapes(position), path_length), evaluate, yields)
 
 
 def conclude(state: Search, polish: bool) -> Finding:
@@ -63,58 +58,75 @@ def search(
 
     Unless `verify`, no p × p matrix is formed.
     """
-    start = objective.start()
     if objective.size == 0:
-        return _evaluate_only(objective, start, path_length)
-    loop = Loop(method, objective, limits, start)
-    evaluate = objective.evaluator(method.direction.curvature)
+        return _evaluate_only(objective, objective.start(), path_length)
+    method, terrain = _charted(method, objective)
+    start, direction = terrain.start(), method.direction
+    if terrain.size == 0:
+        # Every parameter has a closed form, so that only the check is left.
+        assert isinstance(terrain, Chart)
+        start, terrain, direction = terrain.lift(start), objective, AUTO.direction
+        method = method._with(direction, AUTO.step)
+    loop = Loop(method, terrain, limits, start, certifies=terrain is objective)
+    evaluate = terrain.evaluator(direction.curvature, *direction._sampling())
     if loop.informed:
         return conclude(climb(loop, evaluate, start, path_length, yields), method._safeguarded)
-    state = loop.begin(start, _shapes(loop, start), path_length)
+
+    state = loop.begin(start, loop.shapes(start), path_length)
     if verify:
-        return _search_and_verify(loop, objective, evaluate, state)
-    state = loop.run(state, evaluate)
-    stationary = state.gain <= jnp.maximum(limits.tol, state.point.noise)
-    unverified = jnp.where(stationary, Status.UNVERIFIED, Status.STALLED)
-    status = jnp.where(state.status == UNDECIDED, unverified, state.status)
-    involved = jnp.zeros(objective.size, jnp.int8)
-    return Finding(
-        state.point.position, state.point.value, status, state.n_steps, None, involved, state.path
+        state, check = run_and_verify(loop, evaluate, state, objective, yields)
+        found = conclude(check, method._safeguarded)
+    else:
+        state = loop.run(state, evaluate)
+        found = _unverified(state, limits, terrain)
+    status = found.status
+    if direction.curvature == "expected":
+        # The start itself is fine, so it is the expectation that failed.
+        faulty = all_finite(state.point.value, state.point.gradient) & ~state.point.finite
+        status = jnp.where(faulty & (state.n_steps == 0), Status.INVALID_MODEL, status)
+    return found._replace(
+        status=status,
+        n_steps=state.n_steps + found.n_steps,
+        path=_whole_path(state, found.path, terrain),
     )
 
 
-def _search_and_verify(
-    loop: Loop, objective: Objective, evaluate: Callable[[Array], Point], state: Search
-) -> Finding:
-    """Stop on the method's own gain, check Newton's, and carry on if that is still too large."""
-    observed = objective.evaluator("observed")
-    # Newton's method with no steps to take is just the certificate.
-    checker = Loop(Method(AUTO.direction, AUTO.step), objective, loop.limits._replace(max_steps=0))
+def _charted(method: Method, objective: Objective) -> tuple[Method, Objective]:
+    """The coordinates in which the method searches, and the method as it runs in them."""
+    linear = (method.direction.user_scale or method.step.user_scale) and bool(objective.ends.any())
+    if not linear and method._closed_form is None:
+        return method, objective
+    chart = Chart(objective.problem, linear, method._closed_form)
+    if linear:
+        method = method._with(method.direction, Feasible(method.step._on(chart), chart))
+    return method, chart
 
-    def attempt(carry: tuple[Search, Search, Array, Array]) -> Any:
-        state, _, own_tol, _ = carry
-        limits = loop.limits._replace(tol=own_tol)
-        state = Loop(loop.method, objective, limits).run(state._replace(status=running), evaluate)
-        check = climb(checker, observed, state.point.position)
-        short = (check.status == Status.MAX_STEPS) & jnp.isfinite(check.gain)
-        again = short & (state.status == UNDECIDED) & (state.gain > 0) & (state.gain <= own_tol)
-        again &= state.n_steps < limits.max_steps
-        shortfall = jnp.maximum(loop.limits.tol, check.point.noise) / check.gain
-        return state, check, state.gain * jnp.clip(shortfall / 2, 1e-6, 0.25), again
 
-    running = jnp.full_like(state.status, RUNNING)
-    unchecked = checker.begin(state.trial, _shapes(checker, state.trial))
-    carry = state, unchecked, jnp.asarray(loop.limits.tol, objective.dtype), True
-    state, check, _, _ = lax.while_loop(lambda carry: carry[3], attempt, carry)
+def _unverified(state: Search, limits: Limits, terrain: Objective) -> Finding:
+    """The finding of a search too large for its curvature to be checked."""
+    stationary = state.gain <= jnp.maximum(limits.tol, state.point.noise)
+    unverified = jnp.where(stationary, Status.UNVERIFIED, Status.STALLED)
+    status = jnp.where(state.status == UNDECIDED, unverified, state.status)
+    position = state.point.position
+    position = terrain.lift(position) if isinstance(terrain, Chart) else position
+    involved = jnp.zeros(len(position), jnp.int8)
+    return Finding(position, state.point.value, status, 0 * state.n_steps, None, involved, None)
 
-    # A check that falls short says nothing: the search's own reason for stopping stands.
-    out_of_steps = state.n_steps >= loop.limits.max_steps
-    reason = jnp.where(out_of_steps & jnp.isfinite(check.gain), Status.MAX_STEPS, UNDECIDED)
-    reason = jnp.where(state.status == UNDECIDED, reason, state.status)
-    failed = (check.status == Status.MAX_STEPS) | (state.status >= Status.NONFINITE)
-    check = check._replace(status=jnp.where(failed, reason, check.status))
-    found = conclude(check, loop.method._safeguarded)
-    return found._replace(n_steps=state.n_steps, path=state.path)
+
+def _whole_path(state: Search, later: Array | None, terrain: Objective) -> Array | None:
+    """The search's path in the coordinates u, followed by that of the check's own steps."""
+    own = state.path
+    if own is None or not isinstance(terrain, Chart):
+        return own
+
+    def lift(k: Array, path: Array) -> Array:
+        return path.at[k].set(jnp.append(terrain.lift(own[k, :-1]), own[k, -1]))
+
+    path = jnp.full((len(own), terrain.problem.space.dimension + 1), jnp.nan, own.dtype)
+    path = lax.fori_loop(0, state.n_steps + 1, lift, path)
+    if later is None:
+        return path
+    return path.at[state.n_steps + jnp.arange(1, len(later))].set(later[1:], mode="drop")
 
 
 def _evaluate_only(objective: Objective, start: Array, path_length: int | None) -> Finding:

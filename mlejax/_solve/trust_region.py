@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from mlejax._likelihood.point import Point
-from mlejax._numerics.linalg import all_finite, diagonal, matmul, norm, scale_both
+from mlejax._numerics.linalg import all_finite, norm, scale_both
 from mlejax._solve.certificate import lifted
+from mlejax._solve.least_squares import region_by_root
 from mlejax._solve.protocol import Step, Terrain
 from mlejax._solve.subproblem import solve_subproblem
 
@@ -19,11 +20,14 @@ _MEMORY = 0.8
 
 
 def natural_scale(point: Point, curvature: Array, bounded: Array) -> Array:
-    """For each coordinate, the inverse of a length that does not depend on its units."""
+    """For each coordinate, the inverse of a length that does not depend on its units.
+
+    `curvature` is the diagonal of a curvature matrix.
+    """
     # The gradient stands in where the curvature vanishes, as in the linear tail of a density.
     by_slope = jnp.abs(point.gradient) / jnp.sqrt(jnp.maximum(point.magnitude, 1))
     least = jnp.where(bounded, 1 / _REACH, by_slope)
-    return jnp.maximum(jnp.sqrt(jnp.abs(diagonal(curvature))), least)
+    return jnp.maximum(jnp.sqrt(jnp.abs(curvature)), least)
 
 
 def within_reach(step: Array, bounded: Array) -> Array:
@@ -31,12 +35,14 @@ def within_reach(step: Array, bounded: Array) -> Array:
     return step / jnp.maximum(jnp.max(jnp.where(bounded, jnp.abs(step), 0)) / _REACH, 1)
 
 
-def region_step(
-    point: Point, curvature: Array, scale: Array, radius: Array, accuracy: float, wanted: Array
-) -> Array:
+def region_step(point: Point, scale: Array, radius: Array, accuracy: float, wanted: Array) -> Array:
     """The best step of the quadratic model with ‖scale · step‖ ≤ radius."""
+    if point.root is not None:
+        root = point.root / scale[None, :]
+        return region_by_root(root, point.gradient / scale, radius, wanted) / scale
+    assert point.information is not None
     # The lift keeps a ridge's rounding errors from passing for negative curvature.
-    matrix = scale_both(lifted(curvature, 256), 1 / scale)
+    matrix = scale_both(lifted(point.information, 256), 1 / scale)
     return solve_subproblem(matrix, point.gradient / scale, radius, accuracy, wanted) / scale
 
 
@@ -69,15 +75,14 @@ class TrustRegion(Step):
         )
 
     def propose(self, state: _Region, point: Point, heading: Array) -> tuple[Array, _Region]:
-        curvature = self._curvature(point)
-        remembered = jnp.maximum(state.scale, natural_scale(point, curvature, state.bounded))
+        remembered = jnp.maximum(state.scale, natural_scale(point, point._diagonal, state.bounded))
         scale = jnp.where(remembered > 0, remembered, 1)
         # Where the model has no maximum, a bold first step tends to land in another basin.
         boldness = jnp.where(all_finite(heading), 2, 0.1)
         first = boldness * jnp.maximum(norm(point.gradient / scale), 1)
         radius = jnp.where(state.radius < 0, first, state.radius)
         fits = norm(scale * heading) <= radius
-        limited = region_step(point, curvature, scale, radius, self._accuracy, ~fits)
+        limited = region_step(point, scale, radius, self._accuracy, ~fits)
         step = within_reach(jnp.where(fits, heading, limited), state.bounded)
         return step, state._replace(radius=radius, scale=remembered)
 
@@ -86,7 +91,7 @@ class TrustRegion(Step):
     ) -> tuple[Array, _Region]:
         step = trial.position - point.position
         slope = jnp.sum(point.gradient * step)
-        predicted = slope - jnp.sum(step * matmul(self._curvature(point), step)) / 2
+        predicted = slope - point._bend(step) / 2
         rise = point.rise_to(trial)
         # A rise that neither end's slope explains comes from a density that has lost its digits.
         explained = jnp.abs(slope) + jnp.abs(predicted) + jnp.abs(jnp.sum(trial.gradient * step))
@@ -100,11 +105,6 @@ class TrustRegion(Step):
         radius = jnp.where(ratio > 0.75, grown, jnp.where(ratio > 0.25, length, length / 4))
         scale = jnp.where(accepted, _MEMORY * state.scale, state.scale)
         return accepted, state._replace(radius=radius, scale=scale)
-
-    @staticmethod
-    def _curvature(point: Point) -> Array:
-        assert point.information is not None
-        return point.information
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,74 @@
+"""The matrices of scoring and BHHH as triangular roots, C = RᵀR.
+
+C itself, whose condition number is the square of R's, is never formed.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mlejax._likelihood.expectation import expected_information
+from mlejax._likelihood.problem import Problem
+from mlejax._numerics.blocks import absorb
+from mlejax._numerics.linalg import diagonal, matmul, scale_both
+
+_BLOCK_ROWS = 4096
+
+
+def expected_root(
+    problem: Problem, theta: Array, basis: Array, draws: int | None, key: Array | None
+) -> Array:
+    """The root of the expected information along the columns of `basis`; NaN if it has a fault."""
+    found = expected_information(problem, theta, draws, key)
+    root = absorb(_nothing(basis), matmul(found.root, basis).T)
+    return jnp.where(found.fault == 0, root, jnp.nan)
+
+
+def outer_root(problem: Problem, theta: Array, basis: Array) -> Array:
+    """The root of Σ wᵢsᵢsᵢᵀ along the columns of `basis`."""
+    only_free, count = problem.space.only_free, problem.n_rows
+
+    def add(root: Array, rows: Problem, new: Array | bool) -> Array:
+        scores, weights = rows.row_scores(theta)
+        columns = matmul(only_free(basis).T, only_free(scores.T))
+        return absorb(root, columns * jnp.sqrt(weights * new)[None, :])
+
+    if problem.model.joint or count <= _BLOCK_ROWS:
+        return add(_nothing(basis), problem, True)
+
+    def add_block(index: Array, root: Array) -> Array:
+        # The last block overlaps the one before it.
+        first = jnp.minimum(index * _BLOCK_ROWS, count - _BLOCK_ROWS)
+        y, x, weights = jax.tree.map(
+            lambda leaf: lax.dynamic_slice_in_dim(leaf, first, _BLOCK_ROWS),
+            (problem.y, problem.x, problem.weights),
+        )
+        new = first + jnp.arange(_BLOCK_ROWS) >= index * _BLOCK_ROWS
+        return add(root, problem.replace(y=y, x=x, weights=weights), new)
+
+    return lax.fori_loop(0, -(-count // _BLOCK_ROWS), add_block, _nothing(basis))
+
+
+def penalty_curvature(problem: Problem, theta: Array, basis: Array) -> Array:
+    """The penalty's Hessian on the user's scale, along the columns of `basis`."""
+
+    def penalty(step: Array) -> Array:
+        # A fixed entry may lie on a bound, where even a zero tangent would give NaN.
+        return problem.penalty_at(jnp.where(problem.space.free, theta + basis @ step, theta))
+
+    return jax.hessian(penalty)(jnp.zeros(basis.shape[1], theta.dtype))
+
+
+def with_penalty(root: Array, problem: Problem, theta: Array, basis: Array) -> Array:
+    """`root` with the convex part of the penalty's curvature added to its matrix."""
+    if problem.penalty is None:
+        return root
+    hessian = penalty_curvature(problem, theta, basis)
+    hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
+    scale = jnp.sqrt(jnp.abs(diagonal(hessian)))
+    values, vectors = jnp.linalg.eigh(scale_both(hessian, jnp.where(scale > 0, 1 / scale, 0)))
+    return absorb(root, scale[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))[None, :])
+
+
+def _nothing(basis: Array) -> Array:
+    return jnp.zeros((basis.shape[1],) * 2, basis.dtype)

@@ -1,0 +1,141 @@
+"""Line searches that lengthen a step as well as shorten it."""
+
+import abc
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mlejax._likelihood.point import Point
+from mlejax._numerics.lanes import select
+from mlejax._solve.protocol import Step, Terrain
+from mlejax._solve.settings import check_between
+from mlejax._solve.trust_region import within_reach
+
+# After so many tries any step with enough gain is taken: at a kink or a wall no better one exists.
+_PATIENCE = 30
+
+
+class _End(NamedTuple):
+    """A trial, with its gain and slope as multiples of g·h."""
+
+    length: Array
+    gain: Array
+    slope: Array
+
+
+class _Bracket(NamedTuple):
+    length: Array
+    short: _End
+    long: _End
+    tries: Array
+
+
+class _Bracketing(Step):
+    def init(self, terrain: Terrain) -> _Bracket:
+        zero, one = jnp.zeros((), terrain.dtype), jnp.ones((), terrain.dtype)
+        return _Bracket(one, _End(zero, zero, one), _End(one * jnp.inf, zero, zero), zero)
+
+    def propose(self, state: _Bracket, point: Point, heading: Array) -> tuple[Array, _Bracket]:
+        return state.length * heading, state
+
+    def judge(
+        self, state: _Bracket, point: Point, heading: Array, trial: Point
+    ) -> tuple[Array, _Bracket]:
+        slope, rise = jnp.sum(point.gradient * heading), point.rise_to(trial)
+        # The step that was made may be shorter than the one proposed, to respect a constraint.
+        made = jnp.sum(point.gradient * (trial.position - point.position)) / slope
+        end = _End(state.length, rise / slope, jnp.sum(trial.gradient * heading) / slope)
+        enough, short, long = self._assess(end._replace(length=made))
+        enough &= (rise > 0) & (slope > 0)
+        cut = (made < 0.9 * state.length) & (made > 0)
+        narrow = state.short.length > 0.99 * state.long.length
+        accepted = enough & (~(short | long) | (cut & short) | narrow | (state.tries >= _PATIENCE))
+
+        # A step too small to change the position is too short as well.
+        unmoved = jnp.all(trial.position == point.position) & jnp.isinf(state.long.length)
+        short = ((enough & short) | (unmoved & (slope > 0))) & (state.tries < _PATIENCE)
+        end = end._replace(length=jnp.where(cut & ~short, made, state.length))
+        lo, hi = select(short, (end, state.long), (state.short, end))
+        # Out of patience, the search falls back on a step that is known to gain.
+        late = (state.tries + 1 >= _PATIENCE) & (lo.length > 0) & (lo.length < state.length)
+        length = jnp.where(late, lo.length, self._next(lo, hi))
+        lo = select(late | (lo.length >= hi.length), self.init(self.terrain).short, lo)
+        bracket = _Bracket(length, lo, hi, state.tries + 1)
+        return accepted, select(accepted, self.init(self.terrain), bracket)
+
+    @abc.abstractmethod
+    def _assess(self, end: _End) -> tuple[Array, Array, Array]:
+        """Whether a trial gains enough; and, if so, whether it is too short, or too long."""
+
+    @abc.abstractmethod
+    def _next(self, short: _End, long: _End) -> Array:
+        """The length to try between two ends; the second may be at infinity."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Goldstein(_Bracketing):
+    """Accept λ when c ≤ gain / (λ g·h) ≤ 1 − c.
+
+    From λ = 1, a step that is too short is doubled, and then the bracket is bisected. Source:
+    Goldstein (1965); Osborne, *Least squares methods in maximum likelihood problems*.
+
+    >>> Goldstein()
+    Goldstein(c=0.25)
+    """
+
+    c: float = 0.25
+
+    def __post_init__(self) -> None:
+        check_between(self, "c", 0, 0.5)
+
+    def _assess(self, end: _End) -> tuple[Array, Array, Array]:
+        ratio = end.gain / end.length
+        return ratio >= self.c, ratio > 1 - self.c, jnp.asarray(False)
+
+    def _next(self, short: _End, long: _End) -> Array:
+        return jnp.where(jnp.isinf(long.length), 2 * short.length, (short.length + long.length) / 2)
+
+
+@dataclasses.dataclass(frozen=True)
+class Wolfe(_Bracketing):
+    """Accept λ when gain ≥ c₁ λ g·h and |g(θ + λh)·h| ≤ c₂ g·h: the strong Wolfe conditions.
+
+    From λ = 1 it extrapolates, then interpolates a cubic. The second condition keeps BFGS and DFP
+    positive definite and, with c₂ < ½, Fletcher-Reeves uphill. Source: Wolfe (1969).
+
+    >>> Wolfe()
+    Wolfe(c1=0.0001, c2=0.4)
+    """
+
+    c1: float = 1e-4
+    c2: float = 0.4
+
+    def __post_init__(self) -> None:
+        check_between(self, "c1", 0, 1)
+        check_between(self, "c2", self.c1, 1)
+
+    def _assess(self, end: _End) -> tuple[Array, Array, Array]:
+        return end.gain >= self.c1 * end.length, end.slope > self.c2, end.slope < -self.c2
+
+    def _next(self, short: _End, long: _End) -> Array:
+        # Where the slope would reach 0 if it went on falling as it has so far.
+        stretch = jnp.where(short.slope < 1, 1 / (1 - short.slope), 4)
+        beyond = short.length * jnp.clip(stretch, 1.1, 10)
+        width = long.length - short.length
+        bend = 3 * (long.gain - short.gain) / width - short.slope - long.slope
+        root = jnp.sqrt(bend**2 - short.slope * long.slope)
+        share = (short.slope + root + bend) / (short.slope - long.slope + 2 * root)
+        blind = jnp.where(short.length > 0, 0.5, 0.1)
+        share = jnp.where(jnp.isfinite(share), jnp.clip(share, 0.05, 0.9), blind)
+        return jnp.where(jnp.isinf(long.length), beyond, short.length + share * width)
+
+
+@dataclasses.dataclass(frozen=True)
+class GuardedWolfe(Wolfe):
+    """A constrained coordinate moves only so far at once."""
+
+    def propose(self, state: _Bracket, point: Point, heading: Array) -> tuple[Array, _Bracket]:
+        bounded = jnp.asarray(self.terrain.ends.any(axis=1))
+        return within_reach(state.length * heading, bounded), state
