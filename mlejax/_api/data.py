@@ -1,9 +1,11 @@
 """Turn the user's containers into arrays, and refuse data that no fit could use."""
 
 import dataclasses
+import mmap
 import numbers
+import threading
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -12,10 +14,17 @@ import numpy as np
 
 from mlejax._errors import InputError
 from mlejax._likelihood.space import path_name
-from mlejax._numerics.precision import float_dtype, is_traced
+from mlejax._numerics.precision import float_dtype, is_staging, is_traced
+from mlejax._run.devices import COLLECTIVE, is_resident, settled, to_host
+from mlejax._run.sources import Converted, stretches
+from mlejax._run.threads import in_threads
 
 # Smaller arrays are copied, so that a fit is safe from later changes to them.
 _COPY_BYTES = 2**23
+# Larger arrays, and large memory-mapped ones, are converted only a block at a time.
+_CONVERT_BYTES = 2**28
+# The filters of warnings are the whole process's.
+_FILTERS = threading.Lock()
 
 
 def _library(value: Any) -> str:
@@ -39,8 +48,10 @@ def _is_array(value: Any) -> bool:
 class Reader:
     """Converts the arguments of one call, and checks that their pandas indexes agree."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, rows: bool = False) -> None:
+        """`rows` are data: they stay on their device or in their file, and others come to hand."""
         self._index: tuple[str, Any] | None = None
+        self._rows = rows
 
     def tree(self, name: str, data: Any) -> Any:
         """`data` with an array for each leaf and a dict of columns for each data frame."""
@@ -79,19 +90,39 @@ class Reader:
                 "together. Align them (reindex), or pass .to_numpy() to pair rows by position."
             )
 
-    def array(self, name: str, value: Any) -> Any:
-        """`value` as floats of the working precision, default integers or booleans."""
+    def array(self, name: str, value: Any, *, real: bool = False) -> Any:
+        """`value` as floats of the working precision or, unless `real`, integers or booleans."""
+
+        def wanted(dtype: Any) -> np.dtype:
+            own = _working_dtype(name, dtype)
+            return float_dtype() if real else own
+
         if isinstance(value, jax.core.Tracer) or (isinstance(value, list) and is_traced(value)):
             value = jnp.asarray(value)
-            return value.astype(_working_dtype(name, value.dtype))
+            return value.astype(wanted(value.dtype))
+        if isinstance(value, jax.Array):
+            if self._rows and is_resident(value):
+                return settled(value, wanted(value.dtype))
+            value = to_host(value)
         self.align(name, value)
         array = _as_numpy(name, value)
-        dtype = _working_dtype(name, array.dtype)
-        if array.dtype.kind in "iu" and not np.can_cast(array.dtype, dtype) and array.size:
+        dtype = wanted(array.dtype)
+        if dtype.kind == "i" and not np.can_cast(array.dtype, dtype) and array.size:
             limits = np.iinfo(dtype)
             if array.max() > limits.max or array.min() < limits.min:
                 dtype = float_dtype()
-        return array.astype(dtype, copy=array.nbytes <= _COPY_BYTES)
+        if array.nbytes <= _COPY_BYTES:
+            return array.astype(dtype)
+        huge = array.nbytes > _CONVERT_BYTES or _is_mapped(array)
+        if self._rows and huge and dtype != array.dtype and not is_staging():
+            return Converted(array, dtype)
+        return array.astype(dtype, copy=False)
+
+
+def _is_mapped(array: Any) -> bool:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return isinstance(array, mmap.mmap)
 
 
 def _working_dtype(name: str, dtype: Any) -> np.dtype:
@@ -113,6 +144,8 @@ def _working_dtype(name: str, dtype: Any) -> np.dtype:
 
 def _as_numpy(name: str, value: Any) -> np.ndarray:
     """A plain array in which every kind of null has become NaN."""
+    if type(value) is np.ndarray and value.dtype != object:
+        return value
     if _library(value) == "scipy":
         raise InputError(f"{name} is a sparse matrix. Pass its toarray().")
     if np.ma.isMaskedArray(value):
@@ -124,7 +157,7 @@ def _as_numpy(name: str, value: Any) -> np.ndarray:
     elif _library(value) == "polars" and value.dtype.is_nested():
         value = value.to_list()
     try:
-        with warnings.catch_warnings():
+        with _FILTERS, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # NumPy warns as it turns a masked element into NaN.
             array = np.asarray(value)
     except ValueError as error:
@@ -247,14 +280,13 @@ def check_weights(weights: Column) -> None:
             f"weights has shape {weights.values.shape}. Give one number per row, and "
             "in_axes={'weights': 0, ...} if they differ between problems."
         )
-    if not is_traced(weights.values):
-        bad = ~((weights.values >= 0) & (weights.values < np.inf))
-        if bad.any():
-            at = np.unravel_index(np.argmax(bad), bad.shape)
-            raise InputError(
-                f"weights is {weights.values[at]} in {position(at)}. Weights must be finite and "
-                "not negative; give a row weight 0 to leave it out."
-            )
+    bad = _flags(weights.values, 1 + weights.mapped, lambda a: ~((a >= 0) & (a < np.inf)))
+    if bad is not None and not is_traced(bad):
+        at = np.unravel_index(np.argmax(bad), bad.shape)
+        raise InputError(
+            f"weights is {weights.values[at]} in {position(at)}. Weights must be finite and "
+            "not negative; give a row weight 0 to leave it out."
+        )
 
 
 def position(at: tuple[Any, ...]) -> str:
@@ -264,13 +296,34 @@ def position(at: tuple[Any, ...]) -> str:
 
 def missing_rows(column: Column) -> Any:
     """Which rows hold a NaN, or None if it is known that none does."""
-    values = column.values
-    if values.dtype.kind != "f" or not values.size:
+    if column.values.dtype.kind != "f":
         return None
-    if is_traced(values):
-        nan = jnp.isnan(values)
-    elif np.isnan(values.min()):  # One pass, and no array of flags.
-        nan = np.isnan(values)
-    else:
-        return None
-    return nan.any(axis=tuple(range(1 + column.mapped, values.ndim)))
+    return _flags(column.values, 1 + column.mapped, lambda a: a != a)
+
+
+def _flags(values: Any, rank: int, test: Callable[[Any], Any]) -> Any:
+    """Where `test` holds, over the first `rank` axes; None if it is known to hold nowhere.
+
+    Large data are read in pieces on all cores, and a device's are tested where they lie.
+    """
+    inner = tuple(range(rank, values.ndim))
+    if isinstance(values, jax.Array):
+        with COLLECTIVE:
+            flags = test(values).any(axis=inner)
+            return flags if is_traced(flags) else to_host(flags) if flags.any() else None
+    if values.nbytes <= _COPY_BYTES:
+        found = test(np.asarray(values))
+        return found.any(axis=inner) if found.any() else None
+    length = max(2**20 * len(values) // values.nbytes, 1)
+    # Zeros take no memory until they are written.
+    flags, hits = np.zeros(values.shape[:rank], bool), []
+
+    def scan(item: tuple[int, Any]) -> None:
+        index, (piece,) = item
+        found = test(piece.stored if isinstance(piece, Converted) else piece)
+        if found.any():
+            flags[index * length : (index + 1) * length] = found.any(axis=inner)
+            hits.append(index)
+
+    in_threads(scan, list(enumerate(stretches([values], length))))
+    return flags if hits else None

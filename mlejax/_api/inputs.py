@@ -1,6 +1,8 @@
 """From a call's arguments to a checked batch of problems."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mlejax._api import data
+from mlejax._api import data, streams
 from mlejax._api.start import (
     Start,
     build_start,
@@ -23,6 +25,9 @@ from mlejax._likelihood.model import Model, as_model, has_keyword
 from mlejax._likelihood.problem import Problem
 from mlejax._numerics.precision import float_dtype, is_traced
 from mlejax._run.batch import Batch
+from mlejax._run.checkpoints import Folder
+from mlejax._run.devices import to_host
+from mlejax._run.jobs import Job
 from mlejax._run.programs import Function
 from mlejax._run.starts import default_start
 
@@ -66,7 +71,14 @@ def read_rows(
     model: Model, y: Any, x: Any, weights: Any, missing: str | None, axes: Mapping[str, Any]
 ) -> Rows:
     """Checked data. Rows that `missing` drops get weight 0, which keeps the rows' positions."""
-    reader = data.Reader()
+    if streams.is_source(y):
+        given = {"x": x, "weights": weights}
+        read = functools.partial(read_rows, model, axes={})
+        y, x, weights = streams.read_tall(model, y, given, missing, read)
+        return Rows(y, x, weights, (False,) * len(jax.tree.leaves((y, x, weights))))
+    for name, value in (("x", x), ("weights", weights)):
+        streams.refuse_source(name, value)
+    reader = data.Reader(rows=True)
     y, x = reader.tree("y", y), reader.tree("x", x)
     for name, tree in (("y", y), ("x", x)):
         if not jax.tree.leaves(tree) and (name == "y" or tree is not None):
@@ -74,7 +86,7 @@ def read_rows(
     observed = data.columns("y", y, axes.get("y")) + data.columns("x", x, axes.get("x"))
     weighting = []
     if weights is not None:
-        weights = reader.array("weights", weights).astype(float_dtype(), copy=False)
+        weights = reader.array("weights", weights, real=True)
         weighting = data.columns("weights", weights, axes.get("weights"))
         data.check_weights(weighting[0])
     data.count_rows(observed + weighting)
@@ -93,20 +105,29 @@ def read_rows(
     if missing == "raise":
         _refuse_missing(gaps, weights)
     elif gaps:
-        xp = jnp if is_traced(weights, [rows for _, rows in gaps]) else np
         flags = [any(flags) or any(column.mapped for column, _ in gaps)]
-        for _, rows in gaps:
-            weights = 1.0 if weights is None else weights
-            rows, weights = xp.broadcast_arrays(rows, weights)
-            weights = xp.where(rows, 0, weights).astype(float_dtype())
+        weights = _without_rows(weights, [rows for _, rows in gaps])
     return Rows(y, x, weights, (*(column.mapped for column in observed), *flags))
+
+
+def _without_rows(weights: Any, gaps: list[Any]) -> Any:
+    gap = functools.reduce(operator.or_, _broadcast(*gaps))
+    if is_traced(weights, gap):
+        return jnp.where(*_broadcast(gap, 0, 1 if weights is None else weights)).astype(float)
+    if weights is None:
+        return data.Reader(rows=True).array("weights", ~gap, real=True)
+    return np.where(gap, 0, to_host(weights)).astype(float_dtype(), copy=False)
+
+
+def _broadcast(*arrays: Any) -> Any:
+    return (jnp if is_traced(arrays) else np).broadcast_arrays(*arrays)
 
 
 def _refuse_missing(gaps: list[tuple[data.Column, Any]], weights: Any) -> None:
     found = []
     for column, rows in gaps:
         if not is_traced(rows, weights):
-            rows = rows if weights is None else rows & (weights > 0)
+            rows = rows if weights is None else rows & (to_host(weights) > 0)
             if rows.any():
                 found.append((np.unravel_index(np.argmax(rows), rows.shape), column.name))
     if found:
@@ -144,8 +165,14 @@ def to_fit(
     missing: str,
     penalty: Any,
     in_axes: Mapping[str, Any] | None,
+    checkpoint: Any = None,
 ) -> tuple[Batch, tuple[int, ...]]:
     """The problems to fit, one alone if `in_axes` is None, and the user's order of `theta`."""
+    folder = None if checkpoint is None else Folder(checkpoint)
+    if in_axes is not None and streams.is_source(y):
+        read = functools.partial(to_fit, model, missing=missing, penalty=penalty, in_axes=in_axes)
+        given = {"x": x, "weights": weights, "init": init, "fixed": fixed}
+        return streams.read_batch(y, given, read, folder)
     model, axes, count = as_model(model), in_axes or {}, _Counter()
     check_choice("missing", missing, ("raise", "drop"))
     if penalty is not None and not callable(penalty):
@@ -167,6 +194,8 @@ def to_fit(
         penalty = jax.tree_util.Partial(Function(penalty))
     problem = Problem(model, start.space, rows.y, rows.x, rows.weights, start.theta, penalty)
     mapped_leaves = (*rows.mapped, start.mapped, *[False] * len(jax.tree.leaves(penalty)))
+    if folder is not None:
+        return Job(problem, mapped_leaves, folder), start.order
     return Batch(problem, mapped_leaves), start.order
 
 

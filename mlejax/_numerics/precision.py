@@ -1,14 +1,19 @@
 """Concrete calls compute in float64 and return NumPy; traced calls follow their caller."""
 
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from mlejax._numerics.options import current
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
+_RESIDENT: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
 def is_traced(*trees: Any) -> bool:
@@ -17,12 +22,14 @@ def is_traced(*trees: Any) -> bool:
 
 
 def is_staging() -> bool:
-    """Whether the caller is being compiled, so that even constants give traced results."""
-    return isinstance(jax.jit(_nothing, inline=True)(False), jax.core.Tracer)
+    """Whether the caller is under a transform, whose tracers a function may close over."""
+    return get_opaque_trace_state() != _untransformed()
 
 
-def _nothing(value: Any) -> Any:
-    return value
+@functools.cache
+def _untransformed() -> Any:
+    with jax.core.eval_context():
+        return get_opaque_trace_state()
 
 
 def _leaves(tree: Any) -> list[Any]:
@@ -34,26 +41,41 @@ def _leaves(tree: Any) -> list[Any]:
     return [part for x in leaves for part in (_leaves(x[0]) if long(x) else [x])]
 
 
+def stays_on_device(value: Any) -> bool:
+    """Whether `value` is a user's array that must not be pulled to the host."""
+    return isinstance(value, jax.Array) and _RESIDENT.get(id(value)) is value
+
+
+def keep_on_device(array: jax.Array) -> jax.Array:
+    """Mark `array` as data, which a result refers to where they are."""
+    _RESIDENT[id(array)] = array
+    return array
+
+
 def to_numpy(tree: Any) -> Any:
     """`tree` with NumPy values for its concrete JAX arrays, and NumPy scalars for 0-d ones."""
 
     def convert(leaf: Any) -> Any:
         concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
-        return np.array(leaf)[()] if concrete else leaf
+        return np.array(leaf)[()] if concrete and not stays_on_device(leaf) else leaf
 
     return jax.tree.map(convert, tree)
 
 
 def concrete_float64(fn: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Run `fn` in float64 and return NumPy values, unless it is called under a transform."""
+    """Run `fn` in float64, or as the options say, and return NumPy; unless under a transform."""
 
     @functools.wraps(fn)
     def scoped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        if is_traced(args, kwargs) or is_staging():
+        if is_staging():
             return fn(*args, **kwargs)
         # Float64 JAX arrays that leave this scope would drop to float32 in later arithmetic.
-        with jax.enable_x64(True):
-            return to_numpy(fn(*args, **kwargs))
+        with jax.enable_x64(current().precision == "float64"):
+            if jax.sharding.get_abstract_mesh().empty:
+                return to_numpy(fn(*args, **kwargs))
+            # The data say where the work goes, and a caller's mesh would claim every program.
+            with jax.set_mesh(None):
+                return to_numpy(fn(*args, **kwargs))
 
     return scoped
 

@@ -1,20 +1,24 @@
-"""Run a function of one problem over a batch: in blocks that fit the cache, on all cores."""
+"""Run a function of one problem over a batch: in blocks that suit the device, on all cores."""
 
-import os
-import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mlejax._numerics.precision import is_staging, is_traced
+from mlejax._numerics.blocks import map_in_blocks
+from mlejax._numerics.precision import is_staging
+from mlejax._run import devices
 from mlejax._run.batch import Batch, over_lanes
-from mlejax._run.programs import compiled
+from mlejax._run.programs import compiled, run, traced
+from mlejax._run.sources import Deferred, padded
+from mlejax._run.threads import in_threads, threads_for_blocks
 
 _BLOCK_ELEMENTS = 2**15
 _MAX_WIDTH = 512
+# On an accelerator: room for 32 working arrays of float64, in each of two blocks in flight.
+_BYTES_PER_ELEMENT = 512
 
 
 def block_width(work: int) -> int:
@@ -22,84 +26,91 @@ def block_width(work: int) -> int:
 
     It does not depend on the size of the batch, so that batches of all sizes share one program.
     """
-    return min(1 << max(_BLOCK_ELEMENTS // max(work, 1), 1).bit_length() - 1, _MAX_WIDTH)
+    if devices.is_wide():
+        return _power_below(devices.device_memory() // _BYTES_PER_ELEMENT // max(work, 1))
+    return min(_power_below(_BLOCK_ELEMENTS // max(work, 1)), _MAX_WIDTH)
 
 
-def worker_count() -> int:
-    """The number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def in_threads(task: Callable[[Any], None], items: Sequence[Any]) -> None:
-    """Call `task` on every item. Compiled programs release the GIL, so threads use all cores."""
-    pending, failures = iter(items), list[BaseException]()
-    # JAX's settings are thread-local, and part of a program's key.
-    x64, promotion = jax.config.jax_enable_x64, jax.config.jax_numpy_rank_promotion
-
-    def work() -> None:
-        try:
-            with jax.enable_x64(x64), jax.numpy_rank_promotion(promotion):
-                for item in pending:
-                    if failures:
-                        return
-                    task(item)
-        except BaseException as error:
-            failures.append(error)
-
-    helpers = [threading.Thread(target=work) for _ in range(min(worker_count(), len(items)) - 1)]
-    for thread in helpers:
-        thread.start()
-    try:
-        work()
-    finally:
-        for thread in helpers:
-            thread.join()
-    if failures:
-        raise failures[0]
+def _power_below(count: int) -> int:
+    return 1 << max(count, 1).bit_length() - 1
 
 
 def map_problems(
-    fn: Callable[..., Any], settings: tuple[Hashable, ...], batch: Batch, width: int
+    fn: Callable[..., Any],
+    settings: tuple[Hashable, ...],
+    batch: Batch,
+    width: int,
+    report: Callable[[int], None] | None = None,
 ) -> Any:
     """``fn(*settings, tree)`` for each problem of `batch`, stacked; NumPy unless traced.
 
     `fn` is a module-level function, and `settings` are hashable: together they key the program.
+    `report` is told the size of each block that is done.
     """
-    if is_traced(batch.tree) or is_staging():
-        tree = jax.tree.map(jnp.asarray, batch.tree)
-        return over_lanes(lambda tree: fn(*settings, tree), batch.mapped)(tree)
+    if is_staging():
+        return _map_traced(fn, settings, batch, width)
+    if not any(batch.mapped):
+        return jax.tree.map(np.asarray, run(fn, settings, batch.tree))
+    return devices.over_shards(lambda part, _: _map(fn, settings, part, width, report), batch)
+
+
+def _map_traced(
+    fn: Callable[..., Any], settings: tuple[Hashable, ...], batch: Batch, width: int
+) -> Any:
+    leaves, structure = jax.tree.flatten(batch.tree)
+    leaves = [jnp.asarray(np.asarray(a) if isinstance(a, Deferred) else a) for a in leaves]
+    # A batch that may be sharded is left whole, for XLA to partition.
+    if not (batch.size and width and devices.on_cpu() and jax.device_count() == 1):
+        lanes = over_lanes(lambda tree: traced(fn, settings, tree), batch.mapped)
+        return lanes(structure.unflatten(leaves))
+
+    def one(own: dict[int, Any]) -> Any:
+        return fn(*settings, structure.unflatten(own.get(i, a) for i, a in enumerate(leaves)))
+
+    return map_in_blocks(one, {i: a for i, a in enumerate(leaves) if batch.mapped[i]}, width)
+
+
+def _map(
+    fn: Callable[..., Any],
+    settings: tuple[Hashable, ...],
+    batch: Batch,
+    width: int,
+    report: Callable[[int], None] | None,
+) -> Any:
     program = compiled(fn, settings, batch.tree, batch.mapped)
-    leaves, size = jax.tree.leaves(batch.tree), batch.size
-    if size is None:
-        return jax.tree.map(np.asarray, program(*leaves))
-    # What the problems share goes to the device once.
-    leaves = [
-        a if mapped else jax.device_put(a) for a, mapped in zip(leaves, batch.mapped, strict=True)
-    ]
+    pairs = list(zip(jax.tree.leaves(batch.tree), batch.mapped, strict=True))
+    size, targets = batch.size, devices.working_devices()
+    if not size:
+        shapes = (jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a, _ in pairs)
+        results = program.eval_shape(*shapes)  # type: ignore[attr-defined]
+        return jax.tree.map(lambda a: np.empty(a.shape, a.dtype), results)
+    if devices.is_wide():
+        width = min(width, _power_below(2 * -(-size // len(targets)) - 1))
+    # What the problems share goes to each device once.
+    shared = [None if own else np.asarray(a) if isinstance(a, Deferred) else a for a, own in pairs]
+    copies = [jax.device_put(shared, device) for device in targets[: -(-size // width)]]
+    results, structure = [], []
 
-    def block(first: int) -> Any:
+    def block(first: int) -> None:
         # A short block is filled with copies of its last problem, which add no passes.
-        whole = first + width <= size
-        index = (
-            slice(first, first + width)
-            if whole
-            else np.arange(first, first + width).clip(0, size - 1)
-        )
-        return program(*(a[index] if m else a for a, m in zip(leaves, batch.mapped, strict=True)))
-
-    if size == 0:
-        shapes = program.eval_shape(*leaves)  # type: ignore[attr-defined]
-        return jax.tree.map(lambda a: np.empty(a.shape, a.dtype), shapes)
-    # The first block compiles the program, and shows the shapes of the results.
-    head, structure = jax.tree.flatten(block(0))
-    results = [np.empty((size, *a.shape[1:]), a.dtype) for a in head]
-
-    def store(first: int) -> None:
-        values = jax.tree.leaves(block(first)) if first else head
+        turn = first // width % len(targets)
+        leaves = [
+            padded(a, first, width) if own else copy
+            for (a, own), copy in zip(pairs, copies[turn], strict=True)
+        ]
+        if all(batch.mapped) or any(isinstance(a, jax.Array) for a, own in pairs if own):
+            leaves = jax.device_put(leaves, targets[turn])
+        values, tree = jax.tree.flatten(program(*leaves))
+        if not structure:
+            results.extend(np.empty((size, *a.shape[1:]), a.dtype) for a in values)
+            structure.append(tree)
         for result, value in zip(results, values, strict=True):
             result[first : first + width] = np.asarray(value)[: size - first]
+        if report is not None:
+            report(min(width, size - first))
 
-    in_threads(store, range(0, size, width))
-    return structure.unflatten(results)
+    # The first block compiles the program, and shows the shapes of the results.
+    block(0)
+    if size > width:
+        in_threads(block, range(width, size, width), threads_for_blocks(targets))
+    return structure[0].unflatten(results)

@@ -1,28 +1,44 @@
 """Fit a batch of problems: search, repack the stragglers, and examine what is left undecided."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from mlejax._errors import InputError
 from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.problem import Problem
 from mlejax._numerics.lanes import when
-from mlejax._numerics.precision import is_staging, is_traced
+from mlejax._numerics.options import options
+from mlejax._numerics.precision import float_dtype, is_staging
+from mlejax._run import devices, progress
 from mlejax._run.batch import Batch
 from mlejax._run.blocks import block_width, map_problems
+from mlejax._run.checkpoints import Folder, digest_data
+from mlejax._run.compiler import is_tuned
+from mlejax._run.hosted import Hosted
+from mlejax._run.implicit import with_derivatives
+from mlejax._run.jobs import Job, piled
 from mlejax._run.limits import MAX_DENSE
-from mlejax._run.programs import is_tuned
+from mlejax._run.programs import is_small, route_for
+from mlejax._run.sources import window
+from mlejax._run.tall import from_sample
 from mlejax._solve.examine import examine
 from mlejax._solve.finding import Finding, Outcome, to_outcome
 from mlejax._solve.loop import Limits
+from mlejax._solve.methods import AUTO
 from mlejax._solve.protocol import Method
 from mlejax._solve.search import search
 from mlejax._solve.status import RUNNING, UNDECIDED
 
 # The examination loops within loops, and every lane waits for the slowest in each.
 _EXAMINED_WIDTH = 8
+# A part of a batch is finished before the next begins, which bounds the memory. It has this many
+# blocks; fewer if it is also what a kill loses, or if each fills a device.
+_PART_BLOCKS, _SAVED_BLOCKS, _WIDE_BLOCKS = 1024, 64, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,16 +50,19 @@ class Plan:
 
 
 def solve(plan: Plan, problem: Problem, limits: Limits) -> Outcome:
-    """One problem's whole fit as a pure function, for use inside any other program."""
-    objective, verify = Objective(problem), problem.space.dimension <= MAX_DENSE
-    found = search(plan.method, objective, limits, plan.path_length, verify)
-    if not (verify and objective.size):
-        return to_outcome(objective, found, examined=False)
-    undecided = (found.status == UNDECIDED) & (problem.n_obs > 0)
-    found = when(
-        undecided, lambda: examine(objective, found, limits, plan.method._safeguarded), found
-    )
-    return to_outcome(objective, found, examined=True)
+    """One problem's whole fit as a pure, differentiable function, for use in any other program."""
+
+    def fit() -> tuple[Outcome, Finding]:
+        objective, verify = Objective(problem), problem.space.dimension <= MAX_DENSE
+        found = search(plan.method, objective, limits, plan.path_length, verify)
+        if not (verify and objective.size):
+            return to_outcome(objective, found, examined=False), found
+        undecided = (found.status == UNDECIDED) & (problem.n_obs > 0)
+        may_move = plan.method._safeguarded
+        final = when(undecided, lambda: examine(objective, found, limits, may_move), found)
+        return to_outcome(objective, final, examined=True), final
+
+    return with_derivatives(problem, fit)
 
 
 def _solve(plan: Plan, arguments: tuple[Problem, Limits, Any]) -> Outcome:
@@ -69,32 +88,132 @@ def fit_problems(plan: Plan, batch: Batch, limits: Limits) -> Outcome:
 
     The examination is a program of its own, so that regular fits never pay for compiling it.
     """
-    if is_traced(batch.tree, limits) or is_staging():
-        return map_problems(_solve, (plan,), batch.beside(limits), 0)
-    settings, examining = (plan, is_tuned()), (plan.method._safeguarded,)
-    if batch.size is None:
-        outcome, found = map_problems(_search, settings, batch.beside((limits, None)), 1)
-        if outcome.status == UNDECIDED:
-            return map_problems(_examine, examining, batch.beside(limits, found), 1)
-        return outcome
+    if is_staging():
+        if isinstance(batch, Job):
+            raise InputError(
+                "A checkpoint or an iterator of blocks needs a concrete call. Call fit_batch "
+                "outside jit, vmap and grad."
+            )
+        return map_problems(_solve, (plan,), batch.beside(limits), _width(plan, batch))
+    if not any(batch.mapped):
+        return _fit_single(plan, batch.tree, limits)
+    folder, blocks = (batch.checkpoint, batch.blocks) if isinstance(batch, Job) else (None, None)
 
-    width = _width(plan, batch)
+    def fit_block(number: int, block: Batch) -> Outcome:
+        fit = functools.partial(_fit_in_parts, plan, limits, folder, number)
+        return devices.over_shards(fit, block)
 
-    def searched(part: Batch) -> tuple[Outcome, Finding]:
-        yields = np.asarray((part.size or 0) > width)
-        results = map_problems(_search, settings, part.beside((limits, yields)), width)
+    with progress.progress_bar(batch.size if blocks is None else None, "fits"):
+        if blocks is None:
+            return fit_block(0, batch)
+        return piled(fit_block(*item) for item in enumerate(blocks))
+
+
+def _fit_single(plan: Plan, problem: Problem, limits: Limits) -> Outcome:
+    leaves = jax.tree.leaves(problem)
+    alone = (False,) * len(leaves)
+
+    def searched(problem: Problem, limits: Limits) -> tuple[Outcome, Finding]:
+        arguments = Batch(problem, alone).beside((limits, None))
+        return map_problems(_search, (plan, is_tuned()), arguments, 1)
+
+    def fitted() -> Outcome:
+        outcome, found = searched(problem, limits)
+        if outcome.status != UNDECIDED:
+            return outcome
+        arguments = Batch(problem, alone).beside(limits, found)
+        return map_problems(_examine, (plan.method._safeguarded,), arguments, 1)
+
+    if is_small(leaves):
+        return fitted()
+    with options(devices=devices.home(leaves)), progress.progress_bar(None, "rows"):
+        # A named method or a recorded path promises the iterates from the user's own start.
+        if plan == Plan(AUTO) and isinstance(route_for(problem), Hosted):
+            outcome = from_sample(lambda *args: searched(*args)[0], problem, limits)
+            if outcome is not None:
+                return outcome
+        return fitted()
+
+
+def _fit_in_parts(
+    plan: Plan, limits: Limits, folder: Folder | None, number: int, batch: Batch, offset: int
+) -> Outcome:
+    """The problems on one device: those of block `number`, from `offset` on."""
+    size, width = batch.size or 0, _width(plan, batch)
+    count = _PART_BLOCKS if folder is None else _SAVED_BLOCKS
+    length = width * (_WIDE_BLOCKS * len(devices.working_devices()) if devices.is_wide() else count)
+    ledger = None
+    if folder is not None and size:
+        chosen = {name: value.item() for name, value in limits._asdict().items()}
+        ledger = folder.open(
+            f"block-{number}-{offset}-{offset + size}",
+            chosen | {"precision": float_dtype().name},
+            digest_data(batch),
+            _program_text(plan, limits, batch),
+            length,
+        )
+        length = ledger.length
+    elif size <= length:
+        return _fit_part(plan, batch, limits, width, progress.advance)
+
+    results: Any = None
+    for first in range(0, size, length):
+        span = slice(first, first + length)
+        outcome = None if ledger is None else ledger.load(first)
+        if outcome is None:
+            part = Batch(batch.map(functools.partial(window, rows=span)), batch.mapped)
+            outcome = _fit_part(plan, part, limits, width, progress.advance)
+            if ledger is not None:
+                ledger.save(first, outcome)
+        else:
+            progress.advance(len(outcome.status))
+        if results is None:
+            results = jax.tree.map(lambda a: np.empty((size, *a.shape[1:]), a.dtype), outcome)
+        _scatter(results, span, outcome)
+    return results
+
+
+def _fit_part(
+    plan: Plan, batch: Batch, limits: Limits, width: int, report: Callable[[int], None]
+) -> Outcome:
+    settings, wide = (plan, is_tuned()), devices.is_wide()
+
+    def searched(part: Batch, report: Any = None) -> tuple[Outcome, Finding]:
+        yields = np.asarray((part.size or 0) > width and not wide)
+        results = map_problems(_search, settings, part.beside((limits, yields)), width, report)
         (late,) = np.nonzero(results[0].status == RUNNING)
         if len(late):
             _scatter(results, late, searched(part.take(late)))
         return results
 
-    outcome, found = searched(batch)
+    outcome, found = searched(batch, report)
     (undecided,) = np.nonzero(outcome.status == UNDECIDED)
     if len(undecided):
         part = batch.beside(limits, found).take(undecided)
-        width = min(width, _EXAMINED_WIDTH)
-        _scatter(outcome, undecided, map_problems(_examine, examining, part, width))
+        width = max(width // _EXAMINED_WIDTH, 1) if wide else min(width, _EXAMINED_WIDTH)
+        examined = map_problems(_examine, (plan.method._safeguarded,), part, width)
+        _scatter(outcome, undecided, examined)
     return outcome
+
+
+def _program_text(plan: Plan, limits: Limits, batch: Batch) -> str:
+    """One problem's search as StableHLO. It holds all that the model and the method close over."""
+    leaves, structure = jax.tree.flatten((batch.tree, limits))
+    mapped = (*batch.mapped, *[False] * len(limits))
+    shapes = (
+        jax.ShapeDtypeStruct(np.shape(a)[own:], np.result_type(a))
+        for a, own in zip(leaves, mapped, strict=True)
+    )
+    return _lowered(plan, structure, tuple(shapes))
+
+
+@functools.lru_cache(maxsize=4)
+def _lowered(plan: Plan, structure: Any, shapes: tuple[Any, ...]) -> str:
+    def program(*leaves: Any) -> Outcome:
+        problem, limits = structure.unflatten(leaves)
+        return _search(plan, False, (problem, (limits, None), ()))[0]
+
+    return jax.jit(program).trace(*shapes).lower(lowering_platforms=("cpu",)).as_text()
 
 
 def _width(plan: Plan, batch: Batch) -> int:
@@ -104,6 +223,6 @@ def _width(plan: Plan, batch: Batch) -> int:
     return block_width(max(rows * max(size // 2, 1), 4 * size * size))
 
 
-def _scatter(results: Any, index: np.ndarray, values: Any) -> None:
+def _scatter(results: Any, index: Any, values: Any) -> None:
     for result, value in zip(jax.tree.leaves(results), jax.tree.leaves(values), strict=True):
         result[index] = value

@@ -10,7 +10,9 @@ from mlejax._likelihood.density import call
 from mlejax._likelihood.model import has_keyword
 from mlejax._run.batch import Batch
 from mlejax._run.blocks import block_width, map_problems
+from mlejax._run.devices import is_spread
 from mlejax._run.programs import Function
+from mlejax._run.sources import LARGE_BYTES, Streamed, sample_rows
 
 
 @jax.tree_util.register_static
@@ -20,13 +22,35 @@ class _Keys(tuple[Any, ...]):
 
 def default_start(init: Callable[..., Any], batch: Batch) -> Any:
     """`init` of each problem in a batch of ``(y, x, weights, given)``."""
+    if not any(batch.mapped):
+        batch = _in_memory(batch)
     shape = jax.tree.leaves(batch.tree)[0].shape
     width = block_width(shape[int(batch.mapped[0])])
-    keys, params = map_problems(_call_init, (Function(init),), batch, width)
+    sharded = not any(batch.mapped) and any(map(is_spread, jax.tree.leaves(batch.tree)))
+    keys, params = map_problems(_call_init, (Function(init), sharded), batch, width)
     return {key: params[key] for key in keys} if keys else params
 
 
-def _call_init(init: Function, tree: Any) -> Any:
+def _in_memory(batch: Batch) -> Batch:
+    """One problem; with a sample of its rows, if the host's data are too large to copy."""
+    leaves, structure = jax.tree.flatten(batch.tree[:3])
+    large = isinstance(leaves[0], Streamed) or sum(a.nbytes for a in leaves) > LARGE_BYTES
+    if not large or any(isinstance(leaf, jax.Array) for leaf in leaves):
+        return batch
+    return Batch((*structure.unflatten(sample_rows(leaves, 1)), batch.tree[3]), batch.mapped)
+
+
+def _counted(data: Any, weights: Any) -> Any:
+    """Rows of weight 0 replaced by those that count, in turn, which keeps the data's moments."""
+    if weights is None or not len(weights):
+        return data
+    counts = weights > 0
+    turn = (jnp.cumsum(~counts) - 1) % jnp.maximum(jnp.sum(counts), 1)
+    index = jnp.where(counts, jnp.arange(len(counts)), jnp.argsort(~counts, stable=True)[turn])
+    return jax.tree.map(lambda leaf: leaf[index], data)
+
+
+def _call_init(init: Function, sharded: bool, tree: Any) -> Any:
     y, x, weights, given = tree
     if weights is not None and len(weights):
         # Rows of weight 0 are replaced by the others in turn, which leaves moments nearly right.

@@ -1,0 +1,154 @@
+"""A folder in which a batch keeps its finished parts. docs/scaling.md describes the format."""
+
+import contextlib
+import hashlib
+import json
+import os
+import pathlib
+import uuid
+import warnings
+import zipfile
+from collections.abc import Callable
+from typing import IO, Any
+
+import jax
+import numpy as np
+
+from mlejax._errors import InputError
+from mlejax._run.batch import Batch
+from mlejax._run.sources import stretches
+from mlejax._solve.finding import Outcome
+
+FORMAT = 1
+_DIGEST_BYTES = 2**24
+_DIFFERENCES = {
+    "options": "other options (tol, max_steps or precision)",
+    "data": "other data, weights, starts or fixed values",
+    "program": "another model, penalty or method, or by another version of mlejax or JAX",
+}
+
+
+def digest_data(batch: Batch) -> str:
+    """SHA-256 of the shape, type and values of every leaf, read in bounded memory."""
+    digest = hashlib.sha256()
+    for leaf, mapped in zip(jax.tree.leaves(batch.tree), batch.mapped, strict=True):
+        leaf = leaf if np.ndim(leaf) else np.reshape(leaf, 1)
+        digest.update(repr((mapped, leaf.shape, str(leaf.dtype))).encode())
+        rows = max(_DIGEST_BYTES * len(leaf) // max(leaf.nbytes, 1), 1)
+        for (part,) in stretches([leaf], rows):
+            digest.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+    return digest.hexdigest()
+
+
+def _digest_text(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+class Folder:
+    """The checkpoint of one call. A failure to write is reported once, and ends no run."""
+
+    def __init__(self, path: Any) -> None:
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise InputError(f"checkpoint is {path!r}. Give the path of a folder.")
+        self.path, self._warned = pathlib.Path(path), False
+
+    def open(self, name: str, options: Any, data: str, program: str, length: int) -> "Ledger":
+        """The parts of one array of problems, which must be the one that was begun here."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except (FileExistsError, NotADirectoryError, PermissionError) as error:
+            raise InputError(
+                f"checkpoint is {str(self.path)!r}, where no folder can be made ({error}). "
+                "Give the path of a folder that may be written."
+            ) from error
+        except OSError as error:
+            self._warn(error)
+        record = {"options": options, "data": data, "program": _digest_text(program)}
+        key = _digest_text(json.dumps(record, sort_keys=True))
+        file = self.path / f"{name}.json"
+        if file.exists():
+            length = self._agreed_length(file, record)
+        else:
+            if name.startswith("block-0-") and self._has_other_layout(name):
+                raise self._refusal("other data, or on other shards")
+            text = json.dumps({"format": FORMAT, **record, "part_length": length}, indent=1)
+            self.write(file, lambda stream: stream.write(text.encode()))
+        return Ledger(self, name, key, length)
+
+    def _has_other_layout(self, name: str) -> bool:
+        """Whether some of these problems were begun as a piece with other ends."""
+        first, last = map(int, name.split("-")[2:])
+        spans = (map(int, file.stem.split("-")[2:]) for file in self.path.glob("block-0-*.json"))
+        return any((a, b) != (first, last) and a < last and first < b for a, b in spans)
+
+    def _agreed_length(self, file: pathlib.Path, record: dict[str, Any]) -> int:
+        try:
+            stored = json.loads(file.read_text())
+            known = stored["format"] == FORMAT and stored["part_length"] > 0
+        except (ValueError, KeyError, TypeError):
+            known = False
+        if not known:
+            raise InputError(
+                f"checkpoint holds {file.name}, which is not of format {FORMAT}. Upgrade mlejax "
+                "if a later version wrote it, or give a new folder."
+            )
+        for name, difference in _DIFFERENCES.items():
+            if stored.get(name) != record[name]:
+                raise self._refusal(difference)
+        return int(stored["part_length"])
+
+    def _refusal(self, difference: str) -> InputError:
+        return InputError(
+            f"checkpoint {str(self.path)!r} was written with {difference}. Repeat the original "
+            "call to resume it, or give a new folder."
+        )
+
+    def write(self, file: pathlib.Path, fill: Callable[[IO[bytes]], Any]) -> None:
+        """The file appears whole or not at all."""
+        draft = file.with_name(f"{file.name}.{uuid.uuid4().hex}.tmp")
+        try:
+            with open(draft, "wb") as stream:
+                fill(stream)
+                stream.flush()
+                os.fsync(stream.fileno())
+            os.replace(draft, file)
+        except OSError as error:
+            self._warn(error)
+        finally:
+            with contextlib.suppress(OSError):
+                draft.unlink()
+
+    def _warn(self, error: OSError) -> None:
+        if not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"The checkpoint in {str(self.path)!r} cannot be written ({error}). The fits go "
+                "on, and what was saved stays valid; later work would be repeated after a kill.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+
+class Ledger:
+    """The finished parts of one array of problems, `length` problems each."""
+
+    def __init__(self, folder: Folder, name: str, key: str, length: int) -> None:
+        self._folder, self._name, self._key, self.length = folder, name, key, length
+
+    def _file(self, first: int) -> pathlib.Path:
+        return self._folder.path / f"{self._name}.part-{first}.npz"
+
+    def load(self, first: int) -> Outcome | None:
+        """None if the part is absent or damaged, so that it is fitted again."""
+        try:
+            with open(self._file(first), "rb") as stream, np.load(stream) as saved:
+                if saved["key"] != f"{self._key}-{self.length}":
+                    return None
+                return Outcome(*(saved.get(name) for name in Outcome._fields))
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def save(self, first: int, outcome: Outcome) -> None:
+        arrays = {name: a for name, a in outcome._asdict().items() if a is not None}
+        arrays["key"] = f"{self._key}-{self.length}"
+        self._folder.write(self._file(first), lambda stream: np.savez(stream, **arrays))

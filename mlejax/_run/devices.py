@@ -1,0 +1,175 @@
+"""Where the work goes: the device, its plan, and the shards of a batch."""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from mlejax._errors import InputError
+from mlejax._numerics.options import current, options
+from mlejax._numerics.precision import keep_on_device
+from mlejax._run.batch import Batch
+from mlejax._run.sources import window
+from mlejax._run.threads import in_threads
+
+# What the wide plan assumes of a device that does not report its memory, as a CPU does not.
+_ASSUMED_MEMORY = 2**28
+
+# Two programs whose collectives interleave would wait for each other for ever.
+COLLECTIVE = threading.RLock()
+
+
+def working_devices() -> tuple[Any, ...]:
+    """The devices that take the host's data."""
+    if (chosen := current().devices) is not None:
+        return chosen
+    default = jax.config.jax_default_device
+    if default is None or isinstance(default, str):
+        default = jax.local_devices(backend=default)[0]
+    return (default,)
+
+
+def on_cpu() -> bool:
+    if current().devices is None and jax.config.jax_default_device is None:
+        return jax.default_backend() == "cpu"
+    return bool(working_devices()[0].platform == "cpu")
+
+
+def is_wide() -> bool:
+    """Whether blocks fill a device's memory, as a GPU wants, and not a core's cache."""
+    plan = current().plan
+    return not on_cpu() if plan is None else plan == "gpu"
+
+
+def device_memory() -> int:
+    """The bytes that a working device offers."""
+    stats = (device.memory_stats() or {} for device in working_devices())
+    return min(int(own.get("bytes_limit", _ASSUMED_MEMORY)) for own in stats)
+
+
+def is_spread(value: Any) -> bool:
+    """Whether `value` is an array on several devices."""
+    return _is_concrete(value) and len(value.sharding.device_set) > 1
+
+
+def _is_concrete(value: Any) -> bool:
+    return isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+
+
+def is_resident(value: Any) -> bool:
+    """Whether `value` is data that must stay where they are: anywhere but on the working CPU."""
+    if not _is_concrete(value):
+        return False
+    return is_wide() or not on_cpu() or value.sharding.device_set != {working_devices()[0]}
+
+
+def settled(array: jax.Array, dtype: Any) -> jax.Array:
+    """`array` in `dtype` on the same devices, on a mesh whose axes XLA may partition at will."""
+    if is_spread(array):
+        sharding = array.sharding
+        if not isinstance(sharding, NamedSharding):
+            raise InputError(f"The data have the sharding {sharding}. Use a NamedSharding.")
+        names = sharding.mesh.axis_names
+        mesh = Mesh(sharding.mesh.devices, names, axis_types=(AxisType.Auto,) * len(names))
+        array = jax.make_array_from_single_device_arrays(
+            array.shape,
+            NamedSharding(mesh, sharding.spec),
+            [shard.data for shard in array.addressable_shards],
+        )
+    return keep_on_device(array.astype(dtype))
+
+
+def to_host(value: Any) -> np.ndarray:
+    """The whole of an array, in every process. For results and starts, never for data."""
+    if not isinstance(value, jax.Array) or value.is_fully_addressable or value.is_fully_replicated:
+        return np.asarray(value)
+    from jax.experimental.multihost_utils import process_allgather
+
+    with COLLECTIVE:
+        return np.asarray(process_allgather(value, tiled=True))
+
+
+def leading_split(arrays: list[Any]) -> NamedSharding | None:
+    """How the leading axis of these arrays is divided between devices, if any is spread."""
+    spread = list(filter(is_spread, arrays))
+    if not spread:
+        return None
+    for array in spread:
+        if array.sharding.device_set != spread[0].sharding.device_set:
+            raise InputError("The data lie on different sets of devices. Put them on one mesh.")
+    for array in sorted(spread, key=lambda array: -array.size):
+        if len(array.sharding.spec) and array.sharding.spec[0] is not None:
+            return NamedSharding(array.sharding.mesh, PartitionSpec(array.sharding.spec[0]))
+    mesh = spread[0].sharding.mesh
+    names, size = list(mesh.axis_names), len(spread[0])
+    while size % math.prod(mesh.shape[name] for name in names):
+        names.pop()
+    return NamedSharding(mesh, PartitionSpec(tuple(names) or None))
+
+
+def home(leaves: list[Any]) -> Any:
+    """A local device that holds some of these leaves, or None if none is tied to a device."""
+    arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed]
+    return max(arrays, key=lambda a: a.size).addressable_shards[0].device if arrays else None
+
+
+def over_shards(fn: Callable[[Batch, int], Any], batch: Batch) -> Any:
+    """``fn(part, first problem)`` where each part of `batch` lives; the joined NumPy results.
+
+    Problems are independent, so nothing is exchanged but the results, which every process gets.
+    """
+    leaves, structure = jax.tree.flatten(batch.tree)
+    own = [leaf for leaf, mapped in zip(leaves, batch.mapped, strict=True) if mapped]
+    split = leading_split(own)
+    leaves = [
+        to_host(leaf) if is_spread(leaf) and not mapped else leaf
+        for leaf, mapped in zip(leaves, batch.mapped, strict=True)
+    ]
+    if split is None:
+        with options(devices=home(leaves)):
+            return fn(Batch(structure.unflatten(leaves), batch.mapped), 0)
+
+    size = len(own[0])
+    with COLLECTIVE:
+        leaves = [jax.device_put(leaf, split) if is_spread(leaf) else leaf for leaf in leaves]
+    spans = {
+        device: index[0].indices(size)[:2]
+        for device, index in split.addressable_devices_indices_map((size,)).items()
+    }
+    results: dict[tuple[int, int], Any] = {}
+
+    def on_device(item: tuple[tuple[int, int], Any]) -> None:
+        span, device = item
+        with options(devices=device):
+            parts = [
+                _shard(leaf, device, slice(*span)) if mapped else leaf
+                for leaf, mapped in zip(leaves, batch.mapped, strict=True)
+            ]
+            results[span] = fn(Batch(structure.unflatten(parts), batch.mapped), span[0])
+
+    # A CPU's devices share its cores, which one shard's blocks already fill.
+    owners = list({span: device for device, span in spans.items()}.items())
+    in_threads(on_device, owners, 1 if owners[0][1].platform == "cpu" else len(owners))
+    if split.is_fully_addressable:
+        ordered = [results[span] for span in sorted(results)]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *ordered)
+
+    def exchanged(*parts: np.ndarray) -> np.ndarray:
+        shape = (size, *parts[0].shape[1:])
+        if not math.prod(shape):
+            return np.empty(shape, parts[0].dtype)
+        shards = list(map(jax.device_put, parts, spans))
+        return np.array(to_host(jax.make_array_from_single_device_arrays(shape, split, shards)))
+
+    return jax.tree.map(exchanged, *(results[span] for span in spans.values()))
+
+
+def _shard(leaf: Any, device: Any, span: slice) -> Any:
+    if not is_spread(leaf):
+        return window(leaf, span)
+    data = next(shard.data for shard in leaf.addressable_shards if shard.device == device)
+    return np.asarray(data) if on_cpu() and not is_wide() else data

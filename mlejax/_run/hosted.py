@@ -1,0 +1,158 @@
+"""Sums over rows that stay with the host: in memory, memory-mapped, or made on demand.
+
+Blocks that fit the cache go to a small program one by one, on all cores. They are cut and added
+in a fixed order, so the result depends neither on the threads nor on where the rows come from.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from mlejax._likelihood.problem import Problem
+from mlejax._run import progress
+from mlejax._run.compiler import jit
+from mlejax._run.devices import working_devices
+from mlejax._run.routes import Route, data_of, sum_of_part
+from mlejax._run.sources import Streamed, padded, stretches
+from mlejax._run.stepwise import Step, on_host
+from mlejax._run.threads import fold_in_threads, stop_if_abandoned, threads_for_blocks
+
+_T = TypeVar("_T")
+# The sums over one block, from the values that they depend on, its leaves and its count of rows.
+_Block = Callable[[Sequence[Array], Sequence[Array], Array], Sequence[Array]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Hosted(Route):
+    """A block has `rows` rows, and a thread takes `run` blocks at a time."""
+
+    rows: int
+    run: int
+
+    def sum(self, problem: Problem, fn: Callable[[Problem], _T], size: int) -> _T:
+        leaves, rebuilt = data_of(problem)
+
+        def sums(leaves: Sequence[Array], count: Array) -> _T:
+            part = rebuilt(leaves)
+            real = (jnp.arange(self.rows, dtype=count.dtype) < count).astype(problem.start.dtype)
+            part = part.replace(weights=real if part.weights is None else real * part.weights)
+            return sum_of_part(part, fn, size * max(self.rows >> 16, 1))
+
+        closed, shapes = jax.make_jaxpr(sums, return_shape=True)(*self._shapes(leaves))
+        jaxpr = closed.jaxpr
+
+        def block(values: Sequence[Array], leaves: Sequence[Array], count: Array) -> Any:
+            return jaxpr_as_fun(ClosedJaxpr(jaxpr, values))(*leaves, count)
+
+        totals = self._total(block, jax.tree.leaves(shapes), list(closed.consts), leaves)
+        return jax.tree.structure(shapes).unflatten(totals)
+
+    def n_obs(self, problem: Problem) -> Array:
+        if problem.weights is None:
+            return problem.n_obs
+        shape = jax.ShapeDtypeStruct((), problem.weights.dtype)
+        return on_host(lambda _: _total_weight, [shape], problem.weights)[0]
+
+    def _shapes(self, leaves: Sequence[Any]) -> tuple[list[Any], Any]:
+        blocks = [jax.ShapeDtypeStruct((self.rows, *a.shape[1:]), a.dtype) for a in leaves]
+        return blocks, jax.ShapeDtypeStruct((), np.int32)
+
+    def _total(self, block: _Block, shapes: list[Any], values: list[Any], leaves: list[Any]) -> Any:
+        """The sum of `block` over all blocks. Its derivative is the sum of their Jacobians."""
+
+        @jax.custom_jvp
+        def total(values: list[Array], leaves: list[Array]) -> list[Array]:
+            prepare = functools.partial(self._prepare, block, len(values))
+            return list(on_host(prepare, shapes, *values, *leaves))
+
+        def rule(primals: Any, tangents: Any) -> Any:
+            (values, leaves), rates = primals, tangents[0]
+            moving = [i for i, rate in enumerate(rates) if not isinstance(rate, SymbolicZero)]
+            real = [k for k, shape in enumerate(shapes) if shape.dtype.kind == "f"]
+            pairs = [(k, i) for k in real for i in moving]
+
+            def extended(values: Sequence[Array], *rows: Any) -> list[Array]:
+                def slopes(k: int) -> Any:
+                    return jax.jacrev(lambda *v: block(v, *rows)[k], tuple(moving))(*values)
+
+                return [*block(values, *rows), *(slope for k in real for slope in slopes(k))]
+
+            more = [
+                jax.ShapeDtypeStruct(shapes[k].shape + values[i].shape, values[i].dtype)
+                for k, i in pairs
+            ]
+            totals = self._total(extended, shapes + more, values, leaves)
+            changes: list[Any] = [
+                np.zeros(shape.shape, shape.dtype if k in real else jax.dtypes.float0)
+                for k, shape in enumerate(shapes)
+            ]
+            for (k, i), slope in zip(pairs, totals[len(shapes) :], strict=True):
+                changes[k] = changes[k] + jnp.tensordot(slope, rates[i], values[i].ndim)
+            return totals[: len(shapes)], changes
+
+        total.defjvp(rule, symbolic_zeros=True)
+        return total(values, leaves)
+
+    def _prepare(self, block: _Block, n_values: int, wanted: list[bool]) -> Step:
+        @jit
+        def block_sums(*args: Any) -> list[Array]:
+            return [a for a, used in zip(block(*args), wanted, strict=True) if used]
+
+        return lambda *args: self._add_up(block_sums, args[:n_values], args[n_values:])
+
+    def _add_up(self, program: _Block, values: Sequence[Any], leaves: Sequence[Any]) -> list[Any]:
+        devices = working_devices()
+        values = [a if isinstance(a, jax.Array) else np.asarray(a) for a in values]
+        copies = [jax.device_put(values, device) for device in devices]
+        whole = [jax.device_put(np.int32(self.rows), device) for device in devices]
+
+        def over_run(item: tuple[int, Sequence[Any]]) -> list[Any]:
+            turn, run = item[0] % len(devices), item[1]
+            length, sums = len(run[0]), []
+            for first in range(0, length, self.rows):
+                stop_if_abandoned()
+                count: Any = whole[turn]
+                if length - first < self.rows:
+                    count = jax.device_put(np.int32(length - first), devices[turn])
+                rows = [padded(leaf, first, self.rows) for leaf in run]
+                sums.append(list(map(np.asarray, program(copies[turn], rows, count))))
+            progress.advance(length)
+            return functools.reduce(_add, sums)
+
+        runs = enumerate(stretches(leaves, self.rows * self.run))
+        totals = fold_in_threads(over_run, runs, _add, threads_for_blocks(devices))
+        scale = leaves[0].stream.scale if isinstance(leaves[0], Streamed) else 1
+        with np.errstate(all="ignore"):
+            return [
+                np.asarray(a * scale if a.dtype.kind == "f" else a, _working(a.dtype))
+                for a in totals
+            ]
+
+
+def _add(a: list[Any], b: list[Any]) -> list[Any]:
+    """Floats are added in float64, so that the number of blocks costs float32 no digits."""
+    with np.errstate(all="ignore"):
+        return [
+            np.add(x, y, dtype=float if x.dtype.kind == "f" else x.dtype)
+            for x, y in zip(a, b, strict=True)
+        ]
+
+
+def _working(dtype: np.dtype) -> Any:
+    return jax.dtypes.canonicalize_dtype(dtype)
+
+
+def _total_weight(weights: Any) -> list[np.ndarray]:
+    if isinstance(weights, Streamed):
+        return [np.asarray(weights.stream.n_obs, weights.dtype)]
+    parts = (np.asarray(run).sum(dtype=float) for (run,) in stretches([weights], 2**20))
+    return [np.asarray(math.fsum(parts), weights.dtype)]

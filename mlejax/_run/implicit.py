@@ -1,0 +1,147 @@
+"""Derivatives of a fit, by the implicit function theorem.
+
+The estimate û(a) solves the score equation g(u, a) = 0, where a is every traced value that the
+likelihood depends on, closed over or not. So dû = J⁻¹ (∂g/∂a) da, with J the information. The
+rule calls itself for û, and so holds to any order. The search is never differentiated.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from mlejax._likelihood.derivatives import expand
+from mlejax._likelihood.problem import Problem, without_zero_weights
+from mlejax._numerics.linalg import matmul, whiten
+from mlejax._solve.finding import Finding, Outcome
+from mlejax._solve.status import Status
+
+
+def _hoisted(fn: Callable[..., Any], *shapes: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """`fn` as a function of the tracers that it closes over and then its arguments; and those."""
+    closed, results = jax.make_jaxpr(fn, return_shape=True)(*shapes)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(results)
+    kept = [None if isinstance(a, jax.core.Tracer) else a for a in closed.consts]
+
+    def pure(tracers: list[Any], *args: Any) -> Any:
+        supply = iter(tracers)
+        consts = [next(supply) if a is None else a for a in kept]
+        return structure.unflatten(jaxpr_as_fun(ClosedJaxpr(jaxpr, consts))(*args))
+
+    return pure, [a for a in closed.consts if isinstance(a, jax.core.Tracer)]
+
+
+def _contributions(problem: Problem, theta: Array, estimate: Array) -> Array:
+    """As the problem's own, but a sound row keeps its derivative in a weight of 0."""
+    if problem.weights is None or problem.model.joint:
+        return problem.contributions(theta)
+    rows = jax.vmap(problem.logpdf, (None, 0, 0))
+
+    def probe() -> Array:
+        direction = jnp.asarray(problem.space.free, estimate.dtype)
+        value, slope = jax.jvp(lambda t: rows(t, problem.y, problem.x), (estimate,), (direction,))
+        return jnp.isfinite(value) & jnp.isfinite(slope)
+
+    usable = (problem.weights > 0) | _frozen(probe)
+    y, x = without_zero_weights((problem.y, problem.x), usable.astype(theta.dtype))
+    return jnp.where(usable, problem.weights * rows(theta, y, x), 0)
+
+
+def _frozen(fn: Callable[[], Any]) -> Any:
+    """``fn()``, which no derivative enters, whatever it closes over."""
+    pure, tracers = _hoisted(fn)
+    return pure(lax.stop_gradient(tracers))
+
+
+def with_derivatives(problem: Problem, fit: Callable[[], tuple[Outcome, Finding]]) -> Outcome:
+    """The outcome of ``fit()``, with derivatives that are NaN unless it is CONVERGED."""
+    outcome, found = _frozen(fit)
+    space = problem.space
+
+    def likelihood(u: Array, estimate: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        theta = space.constrain(u, problem.start)
+        loglik = jnp.sum(_contributions(problem, theta, estimate))
+        return loglik - problem.penalty_at(theta), (theta, loglik, problem.n_obs)
+
+    pure, tracers = _hoisted(likelihood, found.position, outcome.theta)
+    n_rows = problem.n_rows
+
+    def whitened(a: list[Array], u: Array, known: tuple[Outcome, Finding]) -> Array:
+        """F with F Fᵀ = J⁻¹. J is taken along the search's own factor, where it is near I."""
+        frame = known[1].factor
+        if frame is None or not frame.size:
+            return jnp.zeros((len(u), 0), u.dtype)
+
+        def value(v: Array) -> Array:
+            return pure(a, u + matmul(frame, v), known[0].theta)[0]
+
+        return matmul(frame, whiten(-expand(value, jnp.zeros_like(u), n_rows).hessian).T)
+
+    @jax.custom_jvp
+    def root(a: list[Array], known: tuple[Outcome, Finding]) -> Array:
+        return known[1].position
+
+    @root.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        (a, known), u = primals, root(*primals)
+        score = jax.grad(lambda u, a: pure(a, u, known[0].theta)[0])
+        push = jax.jvp(lambda a: score(u, a), (a,), (tangents[0],))[1]
+        factor = whitened(a, u, known)
+        return u, matmul(factor, matmul(push, factor)) if factor.size else jnp.zeros_like(u)
+
+    def estimates(a: list[Array], known: tuple[Outcome, Finding]) -> tuple[Array, Array, Array]:
+        return pure(a, root(a, known), known[0].theta)[1]
+
+    def errors(a: list[Array], known: tuple[Outcome, Finding]) -> Array:
+        u = root(a, known)
+        jacobian = jax.jacfwd(lambda u: pure(a, u, known[0].theta)[1][0])(u)
+        return matmul(jacobian, whitened(a, u, known))
+
+    def unknown(a: list[Array], known: tuple[Outcome, Finding]) -> Array:
+        return np.nan * sum(jnp.sum(value) for value in a if value.dtype.kind == "f")
+
+    known = outcome._replace(factor=None, path=None), found._replace(path=None)
+    justified = outcome.status == Status.CONVERGED
+
+    def attached(values: Any, smooth: Callable[..., Any], justified: Any) -> Any:
+        return _attach(smooth, unknown)(values, tracers, known, justified)
+
+    theta, loglik, n_obs = attached(
+        (outcome.theta, outcome.loglik, outcome.n_obs), estimates, (justified, justified, True)
+    )
+    return outcome._replace(
+        theta=theta,
+        loglik=loglik,
+        n_obs=n_obs,
+        factor=None if outcome.factor is None else attached(outcome.factor, errors, justified),
+        path=None if outcome.path is None else attached(outcome.path, unknown, False),
+    )
+
+
+def _attach(smooth: Callable[..., Any], fallback: Callable[..., Array]) -> Callable[..., Any]:
+    """The identity on `values`, with the derivatives of ``smooth(a, known)``, which equals them."""
+
+    @jax.custom_jvp
+    def attached(values: Any, a: list[Array], known: Any, justified: Any) -> Any:
+        return values
+
+    @attached.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        values, a, known, justified = primals
+        try:
+            rates = jax.jvp(lambda a: smooth(a, known), (a,), (tangents[1],))[1]
+        except NotImplementedError:
+            # Standard errors need a third derivative, which a density may not have.
+            rate = jax.jvp(lambda a: fallback(a, known), (a,), (tangents[1],))[1]
+            rates = jax.tree.map(lambda _: rate, values)
+
+        def checked(value: Array, rate: Array, justified: Array) -> Array:
+            return jnp.broadcast_to(rate * jnp.where(justified, 1, np.nan), value.shape)
+
+        return attached(*primals), jax.tree.map(checked, values, rates, justified)
+
+    return attached

@@ -1,0 +1,161 @@
+"""Leaves that stand for arrays too large to hold: they are read a piece at a time."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from mlejax._errors import InputError
+
+# Data beyond this size are never brought to a device whole if a sample of their rows will do.
+LARGE_BYTES = 2**30
+SAMPLE_BYTES = 2**26
+
+
+class Deferred:
+    """A shape and a dtype, whose values are fetched on demand."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def nbytes(self) -> int:
+        return self.size * self.dtype.itemsize
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+
+class Converted(Deferred):
+    """An array in another dtype. Indexing converts only what it selects."""
+
+    def __init__(self, stored: np.ndarray, dtype: np.dtype) -> None:
+        self.stored, self.shape, self.dtype = stored, stored.shape, dtype
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.stored[index].astype(self.dtype)
+
+    def any(self) -> bool:
+        return bool(self.stored.any())
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return self.stored.astype(self.dtype if dtype is None else dtype)
+
+
+def window(leaf: Any, rows: slice) -> Any:
+    """``leaf[rows]``, converting nothing yet."""
+    return Converted(leaf.stored[rows], leaf.dtype) if isinstance(leaf, Converted) else leaf[rows]
+
+
+@dataclasses.dataclass(frozen=True)
+class Stream:
+    """Rows that can be read again and again, as pieces that each list all the leaves.
+
+    Attributes:
+        n_obs: The sum of the weights.
+        sample: A piece of rows from all over the stream.
+        scale: What sums over the pieces are multiplied by, if these are but a sample themselves.
+    """
+
+    pieces: Callable[[], Iterable[Sequence[Any]]]
+    n_obs: float
+    sample: Sequence[np.ndarray]
+    scale: float = 1.0
+
+    def leaves(self, n_rows: int) -> list["Streamed"]:
+        return [Streamed(self, index, n_rows) for index in range(len(self.sample))]
+
+
+class Streamed(Deferred):
+    """One leaf of a stream."""
+
+    def __init__(self, stream: Stream, index: int, n_rows: int) -> None:
+        self.stream, self.index = stream, index
+        self.shape = (n_rows, *stream.sample[index].shape[1:])
+        self.dtype = stream.sample[index].dtype
+
+    def any(self) -> bool:
+        """For weights: whether any row counts."""
+        return self.stream.n_obs > 0
+
+    def __array__(self, *args: Any, **keywords: Any) -> np.ndarray:
+        raise InputError(
+            "This needs all the rows at once, and y is a function that yields them in blocks. "
+            "Pass arrays, which may be memory-mapped."
+        )
+
+    __getitem__ = __array__
+
+
+def stretches(leaves: Sequence[Any], rows: int) -> Iterator[Sequence[Any]]:
+    """`leaves` in runs of `rows` rows and a shorter last one, however a stream's pieces are cut."""
+    if not isinstance(leaves[0], Streamed):
+        for first in range(0, len(leaves[0]), rows):
+            yield [window(leaf, slice(first, first + rows)) for leaf in leaves]
+        return
+    held: list[list[np.ndarray]] = []
+    count = 0
+    for piece in leaves[0].stream.pieces():
+        first, length = 0, len(piece[0])
+        while first < length:
+            last = min(first + rows - count, length)
+            # A copy, since the source may fill the same buffer with its next piece.
+            held.append([np.array(piece[a.index][first:last], a.dtype) for a in leaves])
+            first, count = last, count + last - first
+            if count == rows:
+                yield _joined(held)
+                held, count = [], 0
+    if held:
+        yield _joined(held)
+
+
+def _joined(pieces: list[list[np.ndarray]]) -> list[np.ndarray]:
+    return pieces[0] if len(pieces) == 1 else list(map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def sample_rows(leaves: Sequence[Any], stride: int) -> list[np.ndarray]:
+    """Evenly spaced rows, at least `stride` apart, that take at most `SAMPLE_BYTES`."""
+    if isinstance(leaves[0], Streamed):
+        stride = max(stride * len(leaves[0].stream.sample[0]) // len(leaves[0]), 1)
+        leaves = [leaf.stream.sample[leaf.index] for leaf in leaves]
+    stride = max(stride, sum(leaf.nbytes for leaf in leaves) // SAMPLE_BYTES + 1)
+    # A stride with no small factor does not fall in step with hours, weekdays or panels.
+    while stride > 13 and math.gcd(stride, 2 * 3 * 5 * 7 * 11 * 13) > 1:
+        stride += 1
+    return [np.ascontiguousarray(leaf[::stride]) for leaf in leaves]
+
+
+def padded(leaf: Any, first: int, length: int) -> Any:
+    """`length` entries from `first` on; beyond the end, copies of the last."""
+    if first + length <= len(leaf):
+        if isinstance(leaf, jax.Array):  # One program serves every `first`.
+            return jax.lax.dynamic_slice_in_dim(leaf, first, length)
+        return leaf[first : first + length]
+    return leaf[np.arange(first, first + length).clip(0, len(leaf) - 1)]
+
+
+class Spent(Deferred):
+    """A leaf of a batch that came from an iterator, and was not kept."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self.shape, self.dtype = shape, dtype
+
+    def __getitem__(self, index: Any) -> "Spent":
+        return Spent(np.broadcast_to(False, self.shape)[index].shape, self.dtype)
+
+    def __array__(self, *args: Any, **keywords: Any) -> np.ndarray:
+        raise InputError(
+            "This needs the data, and a batch that came from an iterator does not keep them. "
+            "Fit the problems of interest again from arrays."
+        )

@@ -1,0 +1,69 @@
+"""One fit to many rows. Every pass reads them all, so a fit to a sample of them comes first."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from mlejax._likelihood.nonfinite import Culprit, find_culprit
+from mlejax._likelihood.problem import Problem
+from mlejax._run.hosted import Hosted
+from mlejax._run.programs import route_for, run
+from mlejax._run.routes import data_of
+from mlejax._run.sources import Spent, Stream, padded, sample_rows, stretches
+from mlejax._solve.finding import Outcome
+from mlejax._solve.loop import Limits
+from mlejax._solve.status import Status
+
+_STRIDE = 17
+_ROWS_PER_PARAMETER = 50
+_SAMPLE_STEPS = 50
+# Far below the sample's own error, which is a gain of about `_STRIDE` for each parameter.
+_SAMPLE_TOL = 1e-2
+
+
+def from_sample(
+    search: Callable[[Problem, Limits], Outcome], problem: Problem, limits: Limits
+) -> Outcome | None:
+    """The maximum reached by way of a sample's; None unless both are certified.
+
+    The sample's sums are scaled up, so that it stands in for the rows in the same program, and a
+    penalty keeps its strength. Its steps count.
+    """
+    enough = problem.n_rows >= _STRIDE * _ROWS_PER_PARAMETER * problem.space.dimension
+    if not (enough and limits.max_steps >= 4 * _SAMPLE_STEPS and problem.space.dimension):
+        return None
+    leaves, rebuilt = data_of(problem)
+    sample = sample_rows(leaves, _STRIDE)
+    scale = problem.n_rows / len(sample[0])
+    n_obs = problem.n_rows if problem.weights is None else scale * sample[-1].sum()
+    stream = Stream(lambda: [sample], n_obs, sample, scale)
+    brief = Limits(type(limits.tol)(_SAMPLE_TOL), np.int32(_SAMPLE_STEPS))
+    rough = search(rebuilt(stream.leaves(problem.n_rows)), brief)
+    if rough.status != Status.CONVERGED:
+        return None
+    left = limits._replace(max_steps=np.int32(limits.max_steps - rough.n_steps))
+    outcome = search(problem.replace(start=rough.theta), left)
+    if outcome.status != Status.CONVERGED:
+        return None
+    return outcome._replace(n_steps=np.asarray(outcome.n_steps + rough.n_steps))
+
+
+def locate_culprit(problem: Problem) -> Culprit | None:
+    """`find_culprit` in bounded memory; None if the data were not kept."""
+    leaves, rebuilt = data_of(problem)
+    if isinstance(leaves[0], Spent):
+        return None
+    route = route_for(problem)
+    if not isinstance(route, Hosted):
+        return run(find_culprit, (), problem)
+    found: list[Any] = []
+    for at, rows in enumerate(stretches(leaves, route.rows)):
+        part = rebuilt([padded(leaf, 0, route.rows) for leaf in rows])
+        real = np.arange(route.rows) < len(rows[0])
+        weights = real * (np.ones(1, problem.start.dtype) if part.weights is None else part.weights)
+        own = jax.tree.map(np.asarray, run(find_culprit, (), part.replace(weights=weights)))
+        found.append(own._replace(row=np.where(own.row < 0, -1, own.row + at * route.rows)))
+    first = min(found, key=lambda own: own.order)
+    return first._replace(count=sum(own.count for own in found if own.order == first.order))
