@@ -25,27 +25,42 @@ distribution            parameters
 ======================= ==========================
 """
 
+from mlejax.models._categories import multinomial, ordered
+from mlejax.models._censoring import censored
 from mlejax.models._counts import negative_binomial, poisson
+from mlejax.models._cox import cox
 from mlejax.models._extremes import generalized_pareto, gev
 from mlejax.models._glm import glm
+from mlejax.models._inflation import zero_inflated
+from mlejax.models._linear import linear
 from mlejax.models._location import logistic, multivariate_normal, normal, student_t
+from mlejax.models._mixtures import mixture
 from mlejax.models._positive import beta, exponential, gamma, lognormal, weibull
 from mlejax.models._regression import regression
+from mlejax.models._truncation import truncated
 
 __all__ = [
     "beta",
+    "censored",
+    "cox",
     "exponential",
     "gamma",
     "generalized_pareto",
     "gev",
     "glm",
+    "linear",
     "logistic",
     "lognormal",
+    "mixture",
+    "multinomial",
     "multivariate_normal",
     "negative_binomial",
     "normal",
+    "ordered",
     "poisson",
     "regression",
     "student_t",
+    "truncated",
     "weibull",
+    "zero_inflated",
 ]

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 import mlejax as mle
@@ -25,6 +26,7 @@ class ReadyModel(mle.Model):
         lower_bound: ``lower_bound(y, x, weights)``: a matrix that dominates the information.
         check_data: ``check_data(y, x, weights)`` refuses concrete data that the model cannot fit.
         takes_x: Whether the model's functions are given an ``x``.
+        absorbs_intercept: Whether the design must have no constant column.
     """
 
     name: str
@@ -32,6 +34,7 @@ class ReadyModel(mle.Model):
     lower_bound: Callable[..., Any] | None = None
     check_data: Callable[..., None] | None = None
     takes_x: bool | None = False
+    absorbs_intercept: bool = False
 
     def __repr__(self) -> str:
         return self.name
@@ -152,3 +155,9 @@ def _init(
     sample = Sample.of(y, weights)
     sample = sample._replace(y=domain.guard(sample.y)[0])
     return complete(partial(start, sample), given, dict(constraints))
+
+
+def locate(wrong: np.ndarray) -> str:
+    """Where the first flag is set, among rows or among the problems and rows of a batch."""
+    at = np.unravel_index(np.argmax(wrong), wrong.shape)
+    return f"row {at[-1]}" + (f" of problem {at[0]}" if len(at) > 1 else "")

@@ -1,9 +1,10 @@
 """Terms that several densities share, in forms that keep their digits and derivatives."""
 
+import functools
 import math
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from mlejax import special
@@ -44,7 +45,8 @@ def negative_binomial(y: Array, log_mean: Array, size: Array) -> Array:
 def hazard_tail(log_hazard: Array, upper: bool) -> Array:
     """A log tail from the log H of the cumulative hazard: −H, or log(1 − exp(−H))."""
     if upper:
-        return -jnp.exp(log_hazard)
+        over = log_hazard > math.log(jnp.finfo(jnp.result_type(log_hazard)).max) - 1
+        return jnp.where(over, -jnp.inf, -jnp.exp(jnp.where(over, 0.0, log_hazard)))
     low = log_hazard < 0
     small, large = (
         jnp.where(low, log_hazard, 0.0),
@@ -68,3 +70,20 @@ def beta_tail(a: Array, b: Array, x: Array, rest: Array, upper: bool) -> Array:
         jnp.where(mirror, b, a), jnp.where(mirror, a, b), jnp.where(mirror, rest, x)
     )
     return jnp.where(mirror, special.log1mexp(jnp.where(mirror, value, -1.0)), value)
+
+
+def between(start: tuple[Array, Array], end: tuple[Array, Array]) -> Array:
+    """log P(a < Y ≤ b) from (logcdf, logsf) at a and at b, differenced in the smaller tail."""
+    right = start[1] < end[0]
+    larger, smaller = jnp.where(right, start[1], end[0]), jnp.where(right, end[1], start[0])
+    empty = smaller >= larger
+    value = special.logdiffexp(jnp.where(empty, 0.0, larger), jnp.where(empty, -jnp.inf, smaller))
+    return jnp.where(empty, -jnp.inf, value)
+
+
+def log_sum(terms: list[Array]) -> Array:
+    """log Σ exp(term), with finite derivatives even if every term is −∞."""
+    top = lax.stop_gradient(functools.reduce(jnp.maximum, terms))
+    none = top == -jnp.inf
+    total = sum(jnp.exp(term - jnp.where(none, 0.0, top)) for term in terms)
+    return top + jnp.log(jnp.where(none, 1.0, total))

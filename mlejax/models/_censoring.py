@@ -1,0 +1,97 @@
+"""Censored data, for any model."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+import mlejax as mle
+from mlejax.models._base import ReadyModel, locate
+from mlejax.models._parts import Part, start_of
+
+
+def censored(model: Any) -> ReadyModel:
+    """`model` for values known only to lie between ``y["lower"]`` and ``y["upper"]``.
+
+    A row contributes log f(y) if its bounds are equal, and otherwise log P(lower ≤ Y ≤ upper).
+    An infinite bound is left or right censoring. `model` needs a support or a distribution
+    function, and keeps its parameters, its `x` and its `mean`. Nothing is assumed about how the
+    bounds arose, so there is no expected information and no simulation.
+
+    >>> import mlejax as mle
+    >>> y = {"lower": [1.0, 2.0], "upper": [1.0, float("inf")]}
+    >>> print(round(mle.loglik(censored(mle.models.exponential), {"rate": 1.0}, y), 6))
+    -3.0
+    """
+    part = Part.of("censored", model)
+    part.require_tails("censored")
+    init = part.model.init
+    return ReadyModel(
+        partial(_logpdf, part),
+        name=f"censored({part.name})",
+        constraints=part.model.constraints,
+        init=partial(_init, part, init) if callable(init) else init,
+        mean=part.extra("mean"),
+        check_data=_check_order,
+        takes_x=part.takes_x,
+        absorbs_intercept=bool(part.extra("absorbs_intercept")),
+    )
+
+
+def _require_bounds(y: Any) -> None:
+    if not isinstance(y, Mapping) or y.keys() != {"lower", "upper"}:
+        found = f"the columns {list(y)}" if isinstance(y, Mapping) else "no named columns"
+        raise mle.InputError(
+            f"y has {found}, and a censored model needs {{'lower': ..., 'upper': ...}}. For times "
+            "and events, pass lower=time and upper=np.where(event, time, np.inf)."
+        )
+
+
+def _check_order(y: Any, x: Any, weights: Any) -> None:
+    _require_bounds(y)
+    if np.shape(y["lower"]) != np.shape(y["upper"]):
+        return
+    wrong = np.asarray(y["lower"] > y["upper"])
+    if weights is not None and wrong.any():
+        wrong = wrong & (weights > 0)
+    if wrong.any():
+        raise mle.InputError(f"y['lower'] is above y['upper'] in {locate(wrong)}. Swap the bounds.")
+
+
+def _read(part: Part, y: Any) -> tuple[Array, Array, Array, Array]:
+    """One row's bounds, a typical value between them, and whether it says anything."""
+    _require_bounds(y)
+    if jnp.size(y["lower"]) != 1 or jnp.size(y["upper"]) != 1:
+        raise mle.InputError("y['lower'] and y['upper'] must each have one number per row.")
+    lower, upper = (jnp.asarray(y[name], float).reshape(()) for name in ("lower", "upper"))
+    no_start, no_end = part.open_ends(part.just_below(lower), upper)
+    middle = lower / 2 + upper / 2
+    if part.discrete:
+        middle = jnp.floor(middle) if part.listed is None else lower
+    value = jnp.where(no_start, upper, jnp.where(no_end, lower, middle))
+    value = jnp.where(no_start & no_end, part.inner_point, value)
+    exact = lower == upper
+    return lower, upper, jnp.where(exact, lower, value), exact | ~(no_start & no_end)
+
+
+def _logpdf(part: Part, params: Any, y: Any, x: Any = None) -> Array:
+    lower, upper, value, _ = _read(part, y)
+    exact, own = lower == upper, params
+    if not isinstance(part.model, ReadyModel) and any(map(callable, part.ends)):
+        # A bound may lie outside a moving support, where the unused density has NaN derivatives.
+        own = jax.tree.map(lambda p: jnp.where(exact, p, lax.stop_gradient(p)), params)
+    density = part.logpdf(own, value, x)
+    return jnp.where(exact, density, part.log_between(params, part.just_below(lower), upper, x))
+
+
+def _init(
+    part: Part, init: Any, y: Any, x: Any = None, *, weights: Any = None, given: Any = None
+) -> Any:
+    """The model's own start, with each interval's midpoint, or its one finite bound, as a value."""
+    _, _, values, informative = jax.vmap(partial(_read, part))(y)
+    counted = jnp.where(informative | ~informative.any(), 1.0 if weights is None else weights, 0)
+    return start_of(init, values, x, counted, given)
