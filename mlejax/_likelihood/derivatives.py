@@ -174,8 +174,8 @@ def _entrywise(
         rows = jax.vmap(rewrite(row) if tuned else row, (None, 0, 0, 0), axis_size=n_rows)
         value, magnitude, *sums = _sum_rows(rows(theta, features, columns, weights), tuned)
         entry = dict(zip(pairs, sums[len(free) :], strict=True))
-        square = [entry[min(i, j), max(i, j)] for i in range(len(free)) for j in range(len(free))]
-        hessian = jnp.stack(square).reshape(len(free), len(free))
+        index = range(len(free))
+        hessian = jnp.array([[entry[min(i, j), max(i, j)] for j in index] for i in index])
         return Expansion(value, magnitude, jnp.stack(sums[: len(free)]), hessian)
 
     return at

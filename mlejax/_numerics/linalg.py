@@ -1,5 +1,8 @@
 """Linear algebra on one small matrix, written to be cheap under `vmap`."""
 
+import functools
+import operator
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,13 +23,15 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def norm(vector: Array) -> Array:
-    """The Euclidean length."""
+    """The Euclidean length of a vector, or the Frobenius norm of a matrix."""
     return jnp.sqrt(jnp.sum(vector * vector))
 
 
 def diagonal(matrix: Array) -> Array:
-    """The diagonal of a square matrix, by slicing, which is cheaper than a gather."""
+    """The diagonal of a square matrix, without the gather that would keep it from being fused."""
     size = len(matrix)
+    if size <= SMALL:
+        return jnp.sum(jnp.where(np.eye(size, dtype=bool), matrix, 0), axis=0)
     return lax.slice(matrix.reshape(-1), (0,), (size * size,), (size + 1,))
 
 
@@ -57,10 +62,12 @@ def whiten(matrix: Array) -> Array:
         multipliers = jnp.where(below, row / row[k], 0)
         cleared = jnp.where(np.outer(below, identity[k] > 0), 0, matrix)
         matrix = cleared - multipliers[:, None] * jnp.where(identity[k] > 0, 1, row)[None, :]
+        # Else XLA would compute each stage again for every element of the next.
+        matrix = lax.optimization_barrier(matrix)
     inverse = jnp.where(np.tri(size, k=-1, dtype=bool), matrix, identity)
     return inverse / jnp.sqrt(diagonal(matrix))[:, None]
 
 
 def all_finite(*arrays: Array) -> Array:
     """Whether every entry of every array is finite."""
-    return jnp.all(jnp.isfinite(jnp.concatenate([jnp.ravel(array) for array in arrays])))
+    return functools.reduce(operator.and_, (jnp.all(jnp.isfinite(array)) for array in arrays))

@@ -18,6 +18,10 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
+    # Keeps `optimization_barrier`s until loops have been fused.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+    # These cost a quarter of the compile time, and gain nothing.
+    "xla_backend_extra_options": "xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer",
 }
 
 

@@ -22,6 +22,7 @@ from mlejax._run.compiler import is_tuned
 from mlejax._run.hosted import Hosted
 from mlejax._run.implicit import with_derivatives
 from mlejax._run.jobs import Job, piled
+from mlejax._run.layout import lanes_last
 from mlejax._run.limits import MAX_DENSE
 from mlejax._run.programs import is_small, route_for
 from mlejax._run.sources import window
@@ -69,6 +70,7 @@ def _solve(plan: Plan, arguments: tuple[Problem, Limits, Any]) -> Outcome:
     return solve(plan, *arguments[:2])
 
 
+@lanes_last
 def _search(plan: Plan, tuned: bool, arguments: tuple[Problem, Any, Any]) -> tuple[Outcome, Any]:
     problem, (limits, yields), _ = arguments
     objective, verify = Objective(problem, tuned), problem.space.dimension <= MAX_DENSE
@@ -220,6 +222,9 @@ def _width(plan: Plan, batch: Batch) -> int:
     problem = batch.tree
     rows = jax.tree.leaves(problem.y)[0].shape[int(batch.mapped[0])]
     size = problem.space.dimension
+    if plan.method.direction.curvature == "expected":
+        # Every expectation evaluates the density at hundreds of nodes.
+        rows = max(16 * rows, 1024) if problem.x is not None else max(rows, 1024)
     return block_width(max(rows * max(size // 2, 1), 4 * size * size))
 
 

@@ -17,6 +17,7 @@ from mlejax._run import devices
 from mlejax._run.batch import over_lanes
 from mlejax._run.compiler import is_tuned, jit, suits_cpu
 from mlejax._run.hosted import Hosted
+from mlejax._run.layout import LANES_LAST, map_lanes_last
 from mlejax._run.routes import Route, Sharded, Widened, data_of, problems_in
 from mlejax._run.sources import Deferred, Streamed
 from mlejax._run.stepwise import stepwise
@@ -64,7 +65,11 @@ def _program(
         return fn(*settings, tree if route is None else route.apply(tree))
 
     def program(*leaves: Any) -> Any:
-        return over_lanes(one, mapped)(structure.unflatten(map(_in_precision, leaves)))
+        leaves = tuple(map(_in_precision, leaves))
+        if fn in LANES_LAST and route is None and is_tuned():
+            flags = mapped or [False] * len(leaves)
+            return map_lanes_last(lambda *own: one(structure.unflatten(own)), leaves, flags)
+        return over_lanes(one, mapped)(structure.unflatten(leaves))
 
     program.__name__ = fn.__name__
     return _driven(program) if isinstance(route, Hosted) else jit(program)

@@ -229,12 +229,13 @@ class Loop:
             return lax.while_loop(lambda state: state.status == RUNNING, one_pass, state)
 
         def counted(carry: tuple[Search, Array, Array, Array]) -> Any:
-            state, passes, median, _ = carry
-            state = select(state.status == RUNNING, one_pass(state), state)
-            share = lane_mean((state.status == RUNNING).astype(jnp.float32))
+            old, passes, median, _ = carry
+            state = one_pass(old)
+            running = (old.status == RUNNING) & (state.status == RUNNING)
+            share = lane_mean(running.astype(jnp.float32))
             passes, median = passes + 1, median + (share > 0.5)
             few = (2 * share * passes < 1) | ((share < 0.5) & (passes > 2 * median + 4))
-            return state, passes, median, (share > 0) & ~(yields & few)
+            return state, passes, median, running & ~(yields & few)
 
         zero = jnp.zeros((), jnp.float32)
         return lax.while_loop(lambda carry: carry[3], counted, (state, zero, zero, True))[0]

@@ -32,7 +32,7 @@ def solve_subproblem(
     # Scaled to a unit ball and entries of order 1, so that nothing overflows.
     unit = jnp.maximum(jnp.max(jnp.abs(information)), jnp.max(jnp.abs(gradient)) / radius)
     matrix, vector = information / unit, gradient / radius / unit
-    slope, spread = norm(vector), norm(matrix.ravel())
+    slope, spread = norm(vector), norm(matrix)
     lo = jnp.maximum(jnp.maximum(slope - spread, -jnp.min(diagonal(matrix))), 0)
 
     def refine(bracket: _Bracket) -> _Bracket:
@@ -44,7 +44,7 @@ def solve_subproblem(
 
         # Near singularity the longest row of W is close to the lowest eigenvector.
         rows = jnp.sum(whitener * whitener, axis=1)
-        longest = jnp.where(rows == jnp.max(rows), rows**-0.5, 0)
+        longest = jnp.where(rows == jnp.max(rows), lax.rsqrt(rows), 0)
         guess = matmul(longest, whitener)
         image = matmul(whitener, guess)
         image /= norm(image)
