@@ -3,15 +3,16 @@
 import dataclasses
 import numbers
 from collections.abc import Iterator
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mlejax._api.inputs import check_choice
+from mlejax._api.covariances import Choice, factor_of, normal_quantile
+from mlejax._api.inference import Inference
 from mlejax._errors import InputError
+from mlejax._inference.delta import Quantity
 from mlejax._likelihood.nonfinite import find_culprit
 from mlejax._likelihood.space import Space
 from mlejax._numerics.precision import concrete_float64, is_traced
@@ -19,7 +20,6 @@ from mlejax._report import messages
 from mlejax._report.summary import Summary, summarise
 from mlejax._run.batch import Batch
 from mlejax._run.fits import Plan
-from mlejax._run.limits import check_dense
 from mlejax._run.programs import run
 from mlejax._solve.finding import Outcome
 from mlejax._solve.loop import Limits
@@ -38,7 +38,8 @@ class _Facts:
     """What is static about a fit.
 
     `ranks` has the number of axes of each leaf of one problem. A leaf with more differs between
-    problems, which stays true when the user's own `vmap` or `scan` adds an axis.
+    problems, which stays true when the user's own `vmap` or `scan` adds an axis. `weight_kind`
+    is None unless the user gave weights.
     """
 
     space: Space
@@ -46,11 +47,22 @@ class _Facts:
     plan: Plan
     penalised: bool
     ranks: tuple[int, ...]
+    weight_kind: str | None = None
+    bias_reduced: bool = False
+
+    @property
+    def sampling(self) -> bool:
+        return self.weight_kind == "sampling"
+
+    @property
+    def default_kind(self) -> str:
+        """The covariance that ``kind=None`` means."""
+        return "sandwich" if self.sampling else "expected" if self.bias_reduced else "observed"
 
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Inference):
     """Estimates, their verdict and their inference. It is immutable, and a pytree.
 
     In a batch every value has a leading problem axis, ``len(fits)`` counts the problems and
@@ -69,13 +81,25 @@ class Fit:
 
     @classmethod
     def _from_run(
-        cls, batch: Batch, outcome: Outcome, plan: Plan, limits: Limits, order: tuple[int, ...]
+        cls,
+        batch: Batch,
+        outcome: Outcome,
+        plan: Plan,
+        limits: Limits,
+        order: tuple[int, ...],
+        **facts: Any,
     ) -> "Fit":
         problem = batch.tree
         leaves = zip(jax.tree.leaves(problem), batch.mapped, strict=True)
         ranks = tuple(np.ndim(leaf) - mapped for leaf, mapped in leaves)
-        facts = _Facts(problem.space, order, plan, problem.penalty is not None, ranks)
-        return cls(outcome, problem, limits, facts)
+        penalised = problem.penalty is not None
+        return cls(
+            outcome, problem, limits, _Facts(problem.space, order, plan, penalised, ranks, **facts)
+        )
+
+    def _with(self, outcome: Outcome) -> "Fit":
+        """The same problems with another outcome."""
+        return dataclasses.replace(self, _outcome=outcome)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], _Facts]:
         return (self._outcome, self._problem, self._limits), self._facts
@@ -125,17 +149,21 @@ class Fit:
 
     @property
     def aic(self) -> Any:
-        """2k − 2·loglik for k free parameters (Akaike, 1974); NaN under a penalty."""
+        """2k − 2·loglik for k free parameters (Akaike, 1974).
+
+        Like `bic` it is NaN under a penalty, sampling weights or bias reduction.
+        """
         return self._criterion(2)
 
     @property
     def bic(self) -> Any:
-        """k·log(n_obs) − 2·loglik (Schwarz, 1978); NaN under a penalty."""
+        """k·log(n_obs) − 2·loglik (Schwarz, 1978)."""
         return self._criterion(self._xp.log(self._xp.where(self.n_obs > 0, self.n_obs, np.nan)))
 
     def _criterion(self, price: Any) -> Any:
         value = price * self._facts.space.dimension - 2 * self.loglik
-        return value * np.nan if self._facts.penalised else value
+        facts = self._facts
+        return value * np.nan if facts.penalised or facts.sampling or facts.bias_reduced else value
 
     @property
     def status(self) -> Any:
@@ -177,50 +205,50 @@ class Fit:
             rows = rows[: int(self.n_steps) + 1]
         return Path(self._shaped(rows[..., :-1]), rows[..., -1].copy())
 
-    def _factor(self, kind: str | None) -> Any:
-        """F with covariance F Fᵀ."""
-        check_choice("kind", kind, (None, "observed"))
-        return self._outcome.factor
+    @property
+    def _fit(self) -> "Fit":  # type: ignore[override]
+        return self
 
-    def cov(self, kind: str | None = None) -> Any:
-        """The covariance matrix J⁻¹ of the estimates, in the order of `names`."""
-        check_dense(len(self._facts.space.free), "cov", "Fit fewer parameters at once.")
-        factor, free = self._factor(kind), self._facts.space.free
-        return self._xp.where(np.outer(free, free), factor @ self._xp.swapaxes(factor, -1, -2), 0)
+    @property
+    def _quantity(self) -> Quantity:  # type: ignore[override]
+        return Quantity.of(self._facts.space)
 
-    def _stderr(self, kind: str | None) -> Any:
-        factor, xp = self._factor(kind), self._xp
-        if factor is None:
-            free = xp.broadcast_to(self._facts.space.free, self._outcome.theta.shape)
-            return xp.where(free, np.nan, 0)
-        return xp.sqrt(xp.einsum("...ij,...ij->...i", factor, factor))
+    def _flat(self) -> Any:
+        return self._outcome.theta
 
-    def stderr(self, kind: str | None = None) -> Any:
-        """The square roots of the diagonal of `cov`, as a pytree like `params`."""
-        return self._shaped(self._stderr(kind))
+    def _factor(self, kind: str | None = None, **choice: Any) -> Any:
+        """G with covariance G Gᵀ, for the arguments of `cov`."""
+        return _scoped_factor(self, kind, choice)
 
-    def confint(
-        self, level: float = 0.95, method: str = "wald", *, kind: str | None = None
-    ) -> tuple[Any, Any]:
-        """``(lower, upper)``: the estimate ± z·stderr (Wald, 1943), as pytrees like `params`."""
-        check_choice("method", method, ("wald",))
-        margin = normal_quantile(level) * self._stderr(kind)
-        return self._shaped(self._outcome.theta - margin), self._shaped(
-            self._outcome.theta + margin
-        )
+    def _root(self, choice: Choice) -> Any:
+        return self._factor(**vars(choice))
 
-    def summary(self, level: float = 0.95, *, kind: str | None = None) -> Summary:
-        """The table of results: a string, which a notebook shows as HTML."""
+    def summary(
+        self,
+        level: float = 0.95,
+        *,
+        kind: str | None = None,
+        cluster: Any = None,
+        lags: int | None = None,
+        draws: int | None = None,
+        seed: Any = 0,
+    ) -> Summary:
+        """The table of results: a string, which a notebook shows as HTML.
+
+        The keywords choose the standard errors, as in `cov`.
+        """
+        choice = Choice(kind, cluster, lags, draws, seed)
         if is_traced(self._outcome.status):
             raise InputError("A traced fit has no summary. Return the fit, and read it outside.")
         return summarise(
             jax.tree.map(np.asarray, self._outcome),
             self._facts.space,
             self._facts.order,
-            stderr=np.asarray(self._stderr(kind)),
+            stderr=np.asarray(self._errors(choice)),
             level=level,
             quantile=normal_quantile(level),
-            errors="observed information" + " of the penalised likelihood" * self._facts.penalised,
+            errors=choice.describe(self),
+            title="Bias-reduced" if self._facts.bias_reduced else "Maximum likelihood",
             criteria=(self.aic, self.bic),
             message=None if np.ndim(self._outcome.status) else self.message,
         )
@@ -263,8 +291,6 @@ class Fit:
         return f"<Fit {self.status.name}: {', '.join(shown)}>"
 
 
-def normal_quantile(level: Any) -> float:
-    """The z with P(|Z| < z) = `level`."""
-    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
-        raise InputError(f"level is {level!r}. Give a probability, such as 0.95.")
-    return -NormalDist().inv_cdf((1 - float(level)) / 2)
+@concrete_float64
+def _scoped_factor(fit: Fit, kind: str | None, choice: dict[str, Any]) -> Any:
+    return factor_of(fit, Choice(kind, **choice))

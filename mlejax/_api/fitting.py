@@ -1,9 +1,6 @@
 """`fit` and `fit_batch`."""
 
-import inspect
 import numbers
-import os
-import warnings
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any
@@ -11,10 +8,15 @@ from typing import Any
 import numpy as np
 
 from mlejax._api import inputs
+from mlejax._api.covariances import refuse_flaw
 from mlejax._api.fit import Fit
+from mlejax._api.notices import warn
+from mlejax._api.parts import check_constant
 from mlejax._errors import ConvergenceWarning, InputError
+from mlejax._inference import firth
+from mlejax._likelihood.averaging import count_draws
 from mlejax._likelihood.problem import Problem
-from mlejax._numerics.precision import concrete_float64, float_dtype, is_traced
+from mlejax._numerics.precision import concrete_float64, float_dtype, is_staging, is_traced
 from mlejax._report.messages import batch_warning
 from mlejax._run import limits as size_limits
 from mlejax._run.batch import Batch
@@ -24,7 +26,6 @@ from mlejax._solve.loop import Limits
 from mlejax._solve.methods import resolve
 
 MAX_STEPS = 1000
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
 def fit(
@@ -34,6 +35,7 @@ def fit(
     *,
     init: Any = None,
     weights: Any = None,
+    weight_kind: str = "frequency",
     fixed: Any = None,
     method: Any = "auto",
     max_steps: int = MAX_STEPS,
@@ -41,6 +43,7 @@ def fit(
     record: bool = False,
     missing: str = "raise",
     penalty: Callable[[Any], Any] | None = None,
+    bias_reduction: bool = False,
 ) -> Fit:
     """Maximise Σᵢ wᵢ log f(yᵢ | xᵢ; params) − penalty(params) (Fisher, 1922).
 
@@ -52,6 +55,8 @@ def fit(
         x: What is conditioned on, likewise.
         init: The start, which also gives ``params`` its structure. Defaults to the model's.
         weights: A non-negative frequency per row. Weight 0 removes a row, even one with NaN.
+        weight_kind: ``"sampling"`` declares survey weights. The sandwich is then the default
+            covariance, and AIC, BIC, profiles and likelihood-ratio tests are withheld.
         fixed: Values to hold, as ``{"shape": 1.0}`` or, for elements, ``{"beta": {2: 0.0}}``.
         method: A name from docs/methods.md, an optax transformation, or a `Method`.
         max_steps: The limit on accepted steps.
@@ -59,6 +64,9 @@ def fit(
         record: Keep the iterates in ``fit.path``.
         missing: ``"raise"`` refuses rows with a NaN or null, and ``"drop"`` leaves them out.
         penalty: A function of ``params``, subtracted from the log-likelihood.
+        bias_reduction: Solve Firth's (1993) adjusted score equation, whose root has no bias of
+            order 1/n on the scale of ``params``. It needs the model's support or sampler, and
+            offers Wald inference only, by default from the expected information.
 
     Example:
         >>> import jax.numpy as jnp, mlejax as mle
@@ -79,6 +87,7 @@ def fit_batch(
     in_axes: Mapping[str, Any] = MappingProxyType({"y": 0}),
     init: Any = None,
     weights: Any = None,
+    weight_kind: str = "frequency",
     fixed: Any = None,
     method: Any = "auto",
     max_steps: int = MAX_STEPS,
@@ -86,6 +95,7 @@ def fit_batch(
     record: bool = False,
     missing: str = "raise",
     penalty: Callable[[Any], Any] | None = None,
+    bias_reduction: bool = False,
 ) -> Fit:
     """Fit many independent problems at once; each gets the result that `fit` would give it.
 
@@ -103,34 +113,76 @@ def fit_batch(
     return fit_any(**locals())
 
 
-@concrete_float64
-def fit_any(
-    model: Any, y: Any, x: Any, *, method: Any, max_steps: Any, tol: Any, record: Any, **data: Any
-) -> Fit:
+def fit_any(model: Any, y: Any, x: Any, **options: Any) -> Fit:
     """One fit if ``in_axes`` is None, else a batch; warns once about whatever failed."""
+    result = fit_quietly(model, y, x, **options)
+    warn_about(result)
+    return result
+
+
+@concrete_float64
+def fit_quietly(model: Any, y: Any, x: Any, **options: Any) -> Fit:
+    """`fit_any` without the warning."""
+    batch, plan, limits, facts = prepare(model, y, x, **options)
+    if not facts["bias_reduced"]:
+        return Fit._from_run(batch, fit_problems(plan, batch, limits), plan, limits, **facts)
+    outcome, flaw = firth.fit_problems(plan, batch, limits)
+    refuse_flaw("bias_reduction", flaw)
+    return Fit._from_run(batch, outcome, plan, limits, **facts)
+
+
+def prepare(
+    model: Any,
+    y: Any,
+    x: Any,
+    *,
+    method: Any,
+    max_steps: Any,
+    tol: Any,
+    record: Any,
+    weight_kind: Any = "frequency",
+    bias_reduction: Any = False,
+    **data: Any,
+) -> tuple[Batch, Plan, Limits, dict[str, Any]]:
+    """A call's checked problems, how to fit them, and the facts that its `Fit` keeps."""
+    inputs.check_choice("weight_kind", weight_kind, ("frequency", "sampling"))
+    if weight_kind == "sampling" and data["weights"] is None:
+        raise InputError("weight_kind is 'sampling', and there are no weights. Pass weights=.")
     batch, order = inputs.to_fit(model, y, x, **data)
     limits = _read_limits(max_steps, tol)
     plan = _read_plan(batch, method, record, limits)
     if batch.size is None:
         _refuse_empty(batch.tree)
-    result = Fit._from_run(batch, fit_problems(plan, batch, limits), plan, limits, order)
-    warn_about(result)
-    return result
+        check_constant(batch.tree)
+    facts = {
+        "order": order,
+        "weight_kind": None if data["weights"] is None else weight_kind,
+        "bias_reduced": _read_bias_reduction(bias_reduction, batch.tree, weight_kind),
+    }
+    return batch, plan, limits, facts
 
 
 def warn_about(result: Fit) -> None:
     """Give the one warning for a concrete result that is not all ``CONVERGED``."""
-    if is_traced(result.status) or np.all(result.converged):
+    if is_traced(result.status) or is_staging() or np.all(result.converged):
         return
     text = batch_warning(result.status) if np.ndim(result.status) else result.message
-    warnings.warn(text, ConvergenceWarning, stacklevel=_levels_to_caller())
+    warn(ConvergenceWarning(text))
 
 
-def _levels_to_caller() -> int:
-    frame, levels = inspect.currentframe(), 0
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
-        frame, levels = frame.f_back, levels + 1
-    return levels
+def _read_bias_reduction(wanted: Any, problem: Problem, weight_kind: str) -> bool:
+    if not isinstance(wanted, bool | np.bool_):
+        raise InputError(f"bias_reduction is {wanted!r}. Pass True or False.")
+    if not wanted:
+        return False
+    if problem.penalty is not None or weight_kind == "sampling":
+        raise InputError(
+            "bias_reduction removes the bias of plain maximum likelihood. Use it without a "
+            "penalty, and without sampling weights."
+        )
+    size_limits.check_dense(len(problem.space.free), "bias_reduction", "Fit fewer parameters.")
+    count_draws(problem.model, None, per_row=False)
+    return True
 
 
 def _read_limits(max_steps: Any, tol: Any) -> Limits:

@@ -68,17 +68,18 @@ def summarise(
     level: float,
     quantile: float,
     errors: str,
+    title: str,
     criteria: tuple[Any, Any],
     message: str | None,
 ) -> Summary:
     """One fit's estimates with Wald statistics, or a batch's spread of estimates."""
     if message is None:
-        return _of_batch(outcome, space, order, stderr, errors)
+        return _of_batch(outcome, space, order, stderr, errors, title)
     steps = f"{outcome.n_steps} step" + "s" * (int(outcome.n_steps) != 1)
     figures = [f"Log-likelihood {outcome.loglik:.4f}"]
     figures += [f"{n} {v:.2f}" for n, v in zip(("AIC", "BIC"), criteria, strict=True) if v == v]
     head = [
-        f"Maximum likelihood fit: {Status(int(outcome.status)).name} after {steps}",
+        f"{title} fit: {Status(int(outcome.status)).name} after {steps}",
         f"Observations {outcome.n_obs:.10g}   Free parameters {space.dimension}",
         "   ".join(figures),
     ]
@@ -100,10 +101,15 @@ def summarise(
 
 
 def _of_batch(
-    outcome: Outcome, space: Space, order: Sequence[int], stderr: np.ndarray, errors: str
+    outcome: Outcome,
+    space: Space,
+    order: Sequence[int],
+    stderr: np.ndarray,
+    errors: str,
+    title: str,
 ) -> Summary:
     good = outcome.status == Status.CONVERGED
-    head = [f"Batch of {good.size:,} maximum likelihood fits: {messages.counts(outcome.status)}"]
+    head = [f"Batch of {good.size:,} {title.lower()} fits: {messages.counts(outcome.status)}"]
     rows = [["", "mean", "std. dev.", "2.5%", "median", "97.5%", "median std. error"]]
     for i in order:
         values, figures = outcome.theta[good, i], [math.nan] * 6

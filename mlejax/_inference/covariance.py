@@ -1,0 +1,186 @@
+"""The covariances other than a fit's own, each as a factor G with covariance G Gᵀ.
+
+All work in the coordinates of the fit's factor F, where its information is the identity. Units,
+constraints and fixed values are then taken care of, and the matrices are well conditioned.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mlejax._errors import InputError
+from mlejax._inference.fitted import Estimate, Fitted, is_maximum
+from mlejax._likelihood import derivatives, faults
+from mlejax._likelihood.expectation import expected_information
+from mlejax._likelihood.problem import Problem
+from mlejax._numerics.linalg import add_diagonal, diagonal, matmul, whiten
+from mlejax._run.batch import Batch
+from mlejax._solve.certificate import lifted
+
+_BLOCK_ROWS = 2**14
+
+
+class Clusters(NamedTuple):
+    """A code from 0 to `count` − 1 for each row; with a problem axis if it has two axes."""
+
+    codes: Any
+    count: int
+
+
+class Flaw(NamedTuple):
+    """Why an expectation failed: a `Fault`, its figure, and the first row at fault or −1."""
+
+    fault: Any
+    figure: Any
+    row: Any
+
+    @classmethod
+    def none(cls, dtype: Any) -> "Flaw":
+        return cls(*faults.passed(dtype), jnp.full((), -1, np.int32))
+
+
+def whitened_scores(rows: Problem, theta: Array, basis: Array) -> tuple[Array, Array]:
+    """Each row's score along the columns of `basis`, unweighted, and the rows' weights."""
+    scores, weights = rows.row_scores(theta)
+    scores = jnp.where(jnp.any(basis != 0, axis=1)[None, :], scores, 0)
+    return jnp.matmul(scores, basis, precision="highest"), weights
+
+
+def _gram(rows: Array, weights: Array) -> Array:
+    return jnp.matmul(rows.T, weights[:, None] * rows, precision="highest")
+
+
+def information_along(
+    kind: str, draws: int | None, at: Estimate, basis: Array, key: Array | None
+) -> tuple[Array, Flaw]:
+    """BᵀIB for the information I of this `kind`, without any penalty."""
+    problem, origin = at.problem, jnp.zeros(basis.shape[1], basis.dtype)
+    if kind == "expected":
+        found = expected_information(problem, at.theta, draws, key)
+        root = matmul(found.root, basis) * jnp.where(found.fault == 0, 1, jnp.nan)
+        return matmul(root.T, root), Flaw(found.fault, found.figure, found.row)
+    if kind == "observed":
+        matrix = -derivatives.dense(problem, lambda step: at.along(basis, step), origin).hessian
+    else:
+        matrix = problem.sum_over_blocks(
+            lambda rows: _gram(*whitened_scores(rows, at.theta, basis)), _BLOCK_ROWS
+        )
+    return matrix, Flaw.none(basis.dtype)
+
+
+def inverse_root(matrix: Array, unused: Array, scale: Any) -> Array:
+    """W with WᵀW the inverse of `matrix`; NaN unless that is positive definite beyond rounding.
+
+    Rows and columns that are `unused` hold zeros. `scale` is the size expected of the diagonal.
+    """
+    whitener = whiten(add_diagonal(matrix, unused.astype(matrix.dtype)))
+    inflation = jnp.sum(whitener**2, axis=0) * jnp.maximum(diagonal(matrix), scale)
+    return whitener * jnp.where(
+        jnp.all(inflation < jnp.finfo(matrix.dtype).eps ** -0.75), 1, np.nan
+    )
+
+
+def by_information(fitted: Fitted, kind: str, draws: int | None, key: Any) -> tuple[Any, Flaw]:
+    """The factor of (I + ∇²penalty)⁻¹, for the observed, expected or outer-product I."""
+    if kind != "expected":
+        return fitted.each(_inverse, (kind, None), (None,))
+    factor, flaw = without_rows(fitted).on_faces(
+        lambda part: part.each(_inverse, (kind, draws), (key,))
+    )
+    return factor, flaw._replace(fault=flaw.fault * is_maximum(fitted.outcome.status))
+
+
+def without_rows(fitted: Fitted) -> Fitted:
+    """Without x an expectation needs one row and the count, so all sizes share one program."""
+    problem, xp = fitted.problem, fitted.xp
+    if problem.x is not None or problem.model.joint or not fitted.n_rows:
+        return fitted
+    if problem.weights is not None:
+        return fitted
+    leaves, structure = jax.tree.flatten(problem.y)
+    own = fitted.batch.mapped[: len(leaves)]
+    y = structure.unflatten(a[:, :1] if m else a[:1] for a, m in zip(leaves, own, strict=True))
+    weights = xp.full(1, fitted.n_rows, fitted.outcome.theta.dtype)
+    mapped = (*own, False, *fitted.batch.mapped[len(leaves) :])
+    batch = Batch(problem.replace(y=y, weights=weights), mapped)
+    return Fitted(batch, fitted.outcome, fitted.plan, fitted.limits, fitted.sampling)
+
+
+def _inverse(kind: str, draws: int | None, at: Estimate, key: Array | None) -> tuple[Array, Flaw]:
+    basis = at.basis
+    matrix, flaw = information_along(kind, draws, at, basis, key)
+    if at.problem.penalty is not None:
+        origin = jnp.zeros(len(matrix), matrix.dtype)
+        matrix += jax.hessian(lambda step: at.problem.penalty_at(at.along(basis, step)))(origin)
+    whitener = inverse_root(matrix, jnp.all(basis == 0, axis=0), jnp.max(diagonal(matrix)))
+    return _times(at, whitener.T), flaw
+
+
+def _times(at: Estimate, root: Array) -> Array:
+    return jnp.where(at.problem.space.free[:, None], matmul(at.factor, root), 0)
+
+
+def sandwich(fitted: Fitted, clusters: Clusters | None, lags: int | None) -> Any:
+    """The factor of J⁻¹ M J⁻¹, where M estimates the variance of the total score."""
+    if clusters is None:
+        return fitted.each(_sandwich, (fitted.sampling, lags, None), (None,))
+    settings, codes = (fitted.sampling, None, clusters.count), (clusters.codes,)
+    if clusters.codes.ndim == 2:
+        return fitted.each(_sandwich, settings, own=codes)
+    return fitted.each(_sandwich, settings, codes)
+
+
+def _sandwich(
+    sampling: bool, lags: int | None, count: int | None, at: Estimate, codes: Array | None
+) -> Array:
+    problem, basis = at.problem, at.basis
+    pull = jnp.zeros(basis.shape[1], basis.dtype)
+    if problem.penalty is not None:
+        pull = jax.grad(lambda step: problem.penalty_at(at.along(basis, step)))(pull)
+
+    def scores(rows: Problem) -> tuple[Array, Array]:
+        # Each row bears its share of the penalty, so that the scores sum to zero.
+        values, weights = whitened_scores(rows, at.theta, basis)
+        total = jnp.sum(weights) if problem.model.joint else problem.n_obs
+        return values - (pull / total)[None, :], weights
+
+    def independent(rows: Problem) -> Array:
+        values, weights = scores(rows)
+        return _gram(values, weights**2 if sampling else weights)
+
+    def by_cluster(rows: Problem) -> tuple[Array, Array]:
+        x, own = rows.x
+        values, weights = scores(rows.replace(x=x))
+        if len(values) != len(own):
+            raise InputError(
+                f"cluster labels {len(own)} rows, and this joint logpdf returns {len(values)} "
+                "contributions. Return one per row, 0 for a row that adds nothing."
+            )
+        return jax.tree.map(
+            lambda a: jax.ops.segment_sum(a, own, count), (weights[:, None] * values, weights)
+        )
+
+    if count is not None:
+        labelled = problem.replace(x=(problem.x, codes))
+        sums, sizes = labelled.sum_over_blocks(by_cluster, _BLOCK_ROWS)
+        present = jnp.sum(sizes > 0).astype(basis.dtype)
+        factor = jnp.where(present > 1, present / (present - 1), jnp.nan)
+        meat = _gram(sums, jnp.full(count, factor))
+    elif lags is not None:
+        meat = _newey_west(*scores(problem), lags, problem.weights is not None)
+    else:
+        meat = problem.sum_over_blocks(independent, _BLOCK_ROWS)
+    # The meat is singular if there are fewer clusters than parameters.
+    return _times(at, jnp.linalg.cholesky(lifted(meat, 8 * len(meat))))
+
+
+def _newey_west(scores: Array, weights: Array, lags: int, gaps: bool) -> Array:
+    """Bartlett's weights 1 − j/(lags + 1) are the overlaps of windows of lags + 1 rows."""
+    if gaps:
+        scores = (weights[:, None] * scores)[jnp.argsort(weights == 0, stable=True)]
+    running = jnp.cumsum(jnp.pad(scores, ((lags + 1, lags), (0, 0))), axis=0)
+    windows = running[lags + 1 :] - running[: -lags - 1]
+    return _gram(windows, jnp.full(len(windows), 1 / (lags + 1), scores.dtype))

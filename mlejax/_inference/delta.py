@@ -1,0 +1,141 @@
+"""A function of the parameters, and its derivatives: the delta method."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mlejax._errors import InputError
+from mlejax._inference.fitted import array_module
+from mlejax._likelihood.density import call
+from mlejax._likelihood.space import Space, path_name
+from mlejax._numerics.precision import float_dtype
+from mlejax._run.programs import Function
+
+
+@dataclasses.dataclass(frozen=True)
+class Quantity:
+    """`fn` of the parameters as a flat vector, or with no `fn` the parameters themselves.
+
+    It is evaluated one operation at a time, so that a fresh lambda compiles no program.
+    """
+
+    space: Space
+    fn: Function | None
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, space: Space, fn: Callable[[Any], Any] | None = None) -> "Quantity":
+        if fn is None:
+            return cls(space, None, space.tree, tuple(leaf.shape for leaf in space.leaves))
+        if not callable(fn):
+            raise InputError(f"fn is {fn!r}. Pass a function of params, written in JAX.")
+        theta = jax.ShapeDtypeStruct((len(space.free),), float_dtype())
+        result = jax.eval_shape(lambda theta: _call(fn, space.unravel(theta)), theta)
+        leaves, tree = jax.tree.flatten(result)
+        if not sum(leaf.size for leaf in leaves) or any(a.dtype.kind != "f" for a in leaves):
+            raise InputError(
+                f"fn returned {result}. Return real numbers that vary smoothly with params."
+            )
+        return cls(space, Function(fn), tree, tuple(leaf.shape for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(int(np.prod(shape)) for shape in self.shapes)
+
+    @property
+    def names(self) -> list[str]:
+        """A label for each entry."""
+        if self.fn is None:
+            return list(self.space.names)
+        pairs = jax.tree.leaves_with_path(self.tree.unflatten(range(len(self.shapes))))
+        return [
+            path_name(path).replace("params", "fn", 1) + (str(list(at)) if at else "")
+            for path, k in pairs
+            for at in np.ndindex(self.shapes[k])
+        ]
+
+    def of_params(self, params: Any) -> Array:
+        """The flat value at one problem's pytree."""
+        value = params if self.fn is None else _call(self.fn, params)
+        return jnp.concatenate([jnp.ravel(a).astype(float_dtype()) for a in jax.tree.leaves(value)])
+
+    def shaped(self, flat: Any) -> Any:
+        """A flat result, with any leading axes, in the form that `fn` returns."""
+        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)])
+        leaves = (
+            flat[..., a:b].reshape(flat.shape[:-1] + shape).copy()[()]
+            for a, b, shape in zip(ends, ends[1:], self.shapes, strict=False)
+        )
+        return self.tree.unflatten(leaves)
+
+    def values(self, theta: Any) -> Any:
+        """The flat value at each `theta`, under any leading axes."""
+        if self.fn is None:
+            return theta
+        return _over_leading(lambda theta: self.of_params(self.space.unravel(theta)), theta)
+
+    def jacobian(self, theta: Any) -> Any:
+        """∂value/∂theta at each `theta`; 0 for fixed entries."""
+        xp, space = array_module(theta), self.space
+        if self.fn is None:
+            identity = np.diag(space.free).astype(theta.dtype)
+            return xp.broadcast_to(identity, theta.shape[:-1] + identity.shape)
+
+        def by(mode: Any) -> Any:
+            slopes = _over_leading(mode(lambda theta: self.of_params(space.unravel(theta))), theta)
+            return xp.where(np.broadcast_to(space.free, slopes.shape), slopes, 0)
+
+        slopes = by(jax.jacfwd)
+        if xp is np and np.isnan(slopes[np.isfinite(theta).all(axis=-1)]).any():
+            # One infinite derivative on a bound spoils every entry in forward mode.
+            with contextlib.suppress(ValueError):
+                slopes = np.where(np.isnan(slopes), by(jax.jacrev), slopes)
+        return slopes
+
+
+def _call(fn: Callable[[Any], Any], params: Any) -> Any:
+    value = call("fn", lambda params, _: fn(params), params, (), None)
+
+    def is_vector(node: Any) -> bool:
+        return type(node) is list and bool(node) and all(map(jnp.isscalar, node))
+
+    return jax.tree.map(jnp.asarray, value, is_leaf=is_vector)
+
+
+def _over_leading(fn: Callable[[Array], Array], theta: Any) -> Any:
+    for _ in range(theta.ndim - 1):
+        fn = jax.vmap(fn)
+    return array_module(theta).asarray(fn(jnp.asarray(theta, float_dtype())))
+
+
+def propagate(jacobian: Any, factor: Any) -> Any:
+    """The factor of a quantity's covariance: NaN where it depends on an entry that has none."""
+    xp = array_module(jacobian, factor)
+    unknown = xp.isnan(factor).any(axis=-1)[..., None, :]
+    with np.errstate(invalid="ignore", over="ignore"):
+        product = xp.where(unknown, 0, jacobian) @ xp.where(xp.isnan(factor), 0, factor)
+    failed = (unknown | (factor == 0).all(axis=-1)[..., None, :]).all(axis=-1) & unknown.any(
+        axis=-1
+    )
+    return xp.where(((unknown & (jacobian != 0)).any(axis=-1) | failed)[..., None], np.nan, product)
+
+
+def lengths(factor: Any) -> Any:
+    """The standard errors that a factor gives."""
+    xp = array_module(factor)
+    return xp.sqrt(xp.einsum("...ij,...ij->...i", factor, factor))
+
+
+def gram(factor: Any) -> Any:
+    """The covariance that a factor gives. An entry that is constant covaries with nothing."""
+    xp = array_module(factor)
+    varies = (factor != 0).any(axis=-1)
+    both = varies[..., :, None] & varies[..., None, :]
+    return xp.where(both, factor @ xp.swapaxes(factor, -1, -2), 0)

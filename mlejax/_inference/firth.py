@@ -1,0 +1,162 @@
+"""The root of Firth's adjusted score U + A, which in general is no gradient.
+
+The iteration is θ ← θ + α·I⁻¹(U + A) (Kosmidis and Firth, 2010). With α = 1 it crawls or
+oscillates when A changes as fast as U, as on separated data, so α is the secant length of Barzilai
+and Borwein (1988). With A held still the step climbs ℓ + A·θ, which safeguards the long ones.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mlejax._inference.bias import adjustment
+from mlejax._inference.covariance import Flaw
+from mlejax._likelihood.problem import Problem
+from mlejax._numerics.lanes import select
+from mlejax._numerics.linalg import all_finite, matmul
+from mlejax._run import fits
+from mlejax._run.batch import Batch
+from mlejax._run.blocks import block_width, map_problems
+from mlejax._solve.finding import Outcome
+from mlejax._solve.loop import Limits
+from mlejax._solve.status import RUNNING, Status
+
+_MAX_HALVINGS = 50
+_BLOCK_ROWS = 2**14
+
+
+class _Point(NamedTuple):
+    theta: Array
+    loglik: Array
+    factor: Array
+    shift: Array  # FᵀA
+    adjusted: Array  # Fᵀ(U + A)
+    flaw: Flaw
+
+    @property
+    def gain(self) -> Array:
+        return jnp.sum(self.adjusted**2) / 2
+
+    @property
+    def variances(self) -> Array:
+        return jnp.sum(self.factor**2, axis=1)
+
+
+class _State(NamedTuple):
+    point: _Point
+    length: Array  # Of the pending step; 0 for the start.
+    halvings: Array
+    drift: Array  # How the log variances changed in the last step.
+    n_steps: Array
+    status: Array
+    path: Array | None
+
+
+def fit_problems(plan: fits.Plan, batch: Batch, limits: Limits) -> tuple[Outcome, Flaw]:
+    """Each problem's root, from its maximum-likelihood estimate if it has one."""
+    plain = fits.fit_problems(plan, batch, limits)
+    problem = batch.tree
+    if not problem.space.dimension:
+        return plain, Flaw.none(plain.theta.dtype)
+    rows = jax.tree.leaves(problem.y)[0].shape[int(batch.mapped[0])]
+    width = min(block_width(8 * rows * len(problem.space.free)), 32)
+    return map_problems(_solve, (), batch.beside(limits, plain._replace(factor=None)), width)
+
+
+def _evaluate(problem: Problem, theta: Array) -> _Point:
+    found = adjustment(problem, theta, None, jax.random.key(0))
+    loglik, score = problem.sum_over_blocks(
+        lambda rows: jax.value_and_grad(rows.loglik)(theta), _BLOCK_ROWS
+    )
+    score = jnp.where(problem.space.free, score, 0)
+    adjusted = matmul(score, found.factor) + found.shift
+    return _Point(theta, loglik, found.factor, found.shift, adjusted, found.flaw)
+
+
+def _solve(arguments: tuple[Problem, Limits, Outcome]) -> tuple[Outcome, Flaw]:
+    problem, limits, plain = arguments
+    space, warm = problem.space, plain.status == Status.CONVERGED
+    theta = jnp.where(warm, plain.theta, problem.start)
+    zero, vector = jnp.zeros((), theta.dtype), jnp.zeros(space.dimension, theta.dtype)
+    factor = jnp.zeros((len(theta), space.dimension), theta.dtype)
+    path = plain.path
+    if path is not None:
+        path = jnp.where(warm | (jnp.arange(len(path)) == 0)[:, None], path, jnp.nan)
+    state = _State(
+        _Point(theta, zero, factor, vector, vector, Flaw.none(theta.dtype)),
+        zero,
+        jnp.int32(0),
+        jnp.zeros_like(theta),
+        jnp.where(warm, plain.n_steps, 0).astype(jnp.int32),
+        jnp.where(problem.n_obs > 0, RUNNING, Status.NO_DATA).astype(jnp.int32),
+        path,
+    )
+    state = lax.while_loop(
+        lambda state: state.status == RUNNING, lambda state: _advance(problem, limits, state), state
+    )
+
+    # On a flat road the gain vanishes too, but the information never settles.
+    point, moving = state.point, jnp.abs(state.drift) > 0.05
+    road = (state.status == Status.CONVERGED) & jnp.any(moving)
+    status = jnp.where(road, Status.DIVERGED, state.status).astype(jnp.int8)
+    heading = jnp.where(point.theta < theta, -1, 1)
+    involved = jnp.where(road & moving, heading, 0).astype(jnp.int8)
+    factor = jnp.where(status == Status.CONVERGED, point.factor, jnp.nan)
+    outcome = Outcome(
+        point.theta,
+        jnp.where(status == Status.NO_DATA, jnp.nan, point.loglik),
+        plain.n_obs,
+        status,
+        state.n_steps,
+        jnp.where(space.free[:, None], factor, 0),
+        involved,
+        state.path,
+    )
+    return outcome, point.flaw._replace(fault=point.flaw.fault * (status == Status.INVALID_MODEL))
+
+
+def _advance(problem: Problem, limits: Limits, state: _State) -> _State:
+    """Evaluate one trial, and take it or halve the step."""
+    old, length, first = state.point, state.length, state.length == 0
+    theta = old.theta + length * matmul(old.factor, old.adjusted)
+    inside = all_finite(problem.space.unconstrain(theta))
+    trial = _evaluate(problem, jnp.where(inside, theta, old.theta))
+    finite = inside & all_finite(trial.loglik, trial.adjusted)
+    rise = trial.loglik - old.loglik + length * jnp.sum(old.shift * old.adjusted)
+    short = length**2 * old.gain < 0.01
+    accepted = ~first & finite & ((rise > 0) | (short & (trial.gain < 4 * old.gain + limits.tol)))
+
+    # The two whitened frames are triangular, and so nearly the same once the steps are short.
+    change = jnp.sum(old.adjusted * (old.adjusted - trial.adjusted))
+    secant = jnp.where(short & (change > 0), jnp.clip(length * 2 * old.gain / change, 0.05, 4), 1)
+    point, n_steps = select(first | accepted, trial, old), state.n_steps + accepted
+    halvings = jnp.where(first | accepted, 0, state.halvings + 1)
+
+    # The rate is linear, so the iteration goes on past `tol` for as long as that gains digits.
+    enough = point.gain <= limits.tol
+    spent = (point.gain <= limits.tol**2) | (~first & (trial.gain >= old.gain))
+    noise = jnp.finfo(theta.dtype).eps * (jnp.abs(point.loglik) + problem.n_obs)
+    stuck, last = halvings > _MAX_HALVINGS, n_steps >= limits.max_steps
+    status = jnp.where(last, Status.MAX_STEPS, jnp.where(stuck, Status.STALLED, RUNNING))
+    done = (enough & (spent | last | stuck)) | (spent & (point.gain <= noise))
+    status = jnp.where(done, Status.CONVERGED, status)
+    unusable = jnp.where(trial.flaw.fault != 0, Status.INVALID_MODEL, Status.SINGULAR)
+    unusable = jnp.where(jnp.isfinite(trial.loglik) & inside, unusable, Status.NONFINITE)
+    status = jnp.where(first & ~finite, unusable, status)
+
+    drift = jnp.where(old.variances > 0, jnp.log(trial.variances / old.variances), 0)
+    path: Any = state.path
+    if path is not None:
+        entry = jnp.append(point.theta, point.loglik)
+        path = path.at[n_steps].set(entry, mode="drop")
+    return _State(
+        point,
+        jnp.where(first, 1, jnp.where(accepted, secant, length / 2)),
+        halvings,
+        jnp.where(accepted, drift, state.drift),
+        n_steps,
+        status.astype(jnp.int32),
+        path,
+    )

@@ -1,0 +1,175 @@
+"""What inference starts from: the problems that were fitted, and their outcome."""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mlejax._likelihood.problem import Problem
+from mlejax._likelihood.space import Space
+from mlejax._likelihood.transforms import Bounds, Simplex
+from mlejax._numerics.linalg import matmul
+from mlejax._numerics.precision import is_staging, is_traced
+from mlejax._run.batch import Batch
+from mlejax._run.blocks import block_width, map_problems
+from mlejax._run.fits import Plan
+from mlejax._solve.finding import Outcome
+from mlejax._solve.loop import Limits
+from mlejax._solve.status import Status
+
+# Refits are run in chunks that hold about this many numbers of their own.
+CHUNK_ELEMENTS = 2**22
+
+
+def array_module(*trees: Any) -> Any:
+    """NumPy for concrete work, which it does without compiling; else `jax.numpy`."""
+    return jnp if is_traced(trees) or is_staging() else np
+
+
+def is_maximum(status: Any) -> Any:
+    """Whether the estimates attain a supremum, inside the constraints or on their edge."""
+    return (status == Status.CONVERGED) | (status == Status.BOUNDARY)
+
+
+class Estimate(NamedTuple):
+    """One problem at its estimates, inside a program. `factor` is that of `Outcome`."""
+
+    problem: Problem
+    theta: Array
+    factor: Array
+
+    @property
+    def basis(self) -> Array:
+        """The free directions, whitened. An entry that has no standard error stays put."""
+        return jnp.where(jnp.isnan(self.factor), 0, self.factor)
+
+    def along(self, basis: Array, step: Array) -> Array:
+        """`theta` after `step` along the columns of `basis`."""
+        # The selection keeps an infinite derivative on a bound from reaching the others.
+        moves = jnp.any(basis != 0, axis=1)
+        return jnp.where(moves, self.theta + matmul(basis, step), self.theta)
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitted:
+    """One fitted problem or a batch. `sampling` says that the weights are survey weights."""
+
+    batch: Batch
+    outcome: Outcome
+    plan: Plan
+    limits: Limits
+    sampling: bool = False
+
+    @property
+    def problem(self) -> Problem:
+        return self.batch.tree
+
+    @property
+    def space(self) -> Space:
+        return self.problem.space
+
+    @property
+    def n_rows(self) -> int:
+        return jax.tree.leaves(self.problem.y)[0].shape[int(self.batch.mapped[0])]
+
+    @property
+    def xp(self) -> Any:
+        return array_module(self.problem, self.outcome)
+
+    def each(
+        self,
+        fn: Callable[..., Any],
+        settings: tuple[Hashable, ...] = (),
+        shared: Any = (),
+        own: Any = (),
+    ) -> Any:
+        """``fn(*settings, estimate, *shared, *own)`` per problem; `own` has the problem axis."""
+        batch = self.batch.beside(shared, (self.outcome.theta, self.outcome.factor, own))
+        size = len(self.space.free)
+        width = block_width(max(self.n_rows * size, size * size, 64))
+        return map_problems(_at_estimate, (fn, *settings), batch, width)
+
+    def select(self, index: Any) -> "Fitted":
+        """The problem at a position of a batch, or the batch at an array of them."""
+        batch = self.batch.take(index) if np.ndim(index) else self.batch.one(index)
+        outcome = jax.tree.map(lambda leaf: leaf[index], self.outcome)
+        return dataclasses.replace(self, batch=batch, outcome=outcome)
+
+    def with_space(self, space: Space) -> "Fitted":
+        batch = Batch(self.problem.replace(space=space), self.batch.mapped)
+        return dataclasses.replace(self, batch=batch)
+
+    def on_faces(self, compute: Callable[["Fitted"], Any]) -> Any:
+        """`compute`, with the entries that a concrete fit left on a bound treated as fixed."""
+        if self.xp is not np or not np.any(self.outcome.status == Status.BOUNDARY):
+            return compute(self)
+        held = np.isnan(self.outcome.factor).any(axis=-1)
+        held &= np.asarray(self.outcome.status == Status.BOUNDARY)[..., None]
+        if self.batch.size is None:
+            return compute(self.with_space(_face(self.space, held)))
+        faces, which = np.unique(held, axis=0, return_inverse=True)
+        groups = [np.flatnonzero(which.ravel() == k) for k in range(len(faces))]
+        parts = [
+            compute(self.select(group).with_space(_face(self.space, face)))
+            for group, face in zip(groups, faces, strict=True)
+        ]
+        order = np.argsort(np.concatenate(groups))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
+
+
+def _at_estimate(fn: Callable[..., Any], *arguments: Any) -> Any:
+    *settings, (problem, shared, (theta, factor, own)) = arguments
+    return fn(*settings, Estimate(problem, theta, factor), *shared, *own)
+
+
+def _face(space: Space, held: np.ndarray) -> Space:
+    leaves = [
+        dataclasses.replace(leaf, fixed=tuple(sorted({*leaf.fixed, *np.flatnonzero(own).tolist()})))
+        if isinstance(leaf.constraint, Bounds | Simplex)
+        else leaf
+        for leaf, own in zip(space.leaves, space.split(held), strict=True)
+    ]
+    return Space(space.tree, tuple(leaves))
+
+
+def varied(batch: Batch, own: dict[str, Any], **shared: Any) -> Batch:
+    """`batch` with fields of its `Problem` replaced; those in `own` have a problem axis."""
+    flags = jax.tree.structure(batch.tree).unflatten(batch.mapped)
+    flags = flags.replace(
+        **jax.tree.map(lambda _: True, own), **jax.tree.map(lambda _: False, shared)
+    )
+    return Batch(batch.tree.replace(**own, **shared), tuple(jax.tree.leaves(flags)))
+
+
+def numbers_per_problem(batch: Batch) -> int:
+    """How many numbers `Batch.take` copies for each problem."""
+    pairs = zip(jax.tree.leaves(batch.tree), batch.mapped, strict=True)
+    return sum(int(np.prod(leaf.shape[1:])) for leaf, mapped in pairs if mapped)
+
+
+def in_chunks(compute: Callable[[np.ndarray], Any], count: int, numbers: int) -> Any:
+    """`compute` of consecutive positions in ``range(count)``, each costing `numbers`, joined."""
+    size = 1 << max(CHUNK_ELEMENTS // max(numbers, 1), 1).bit_length() - 1
+    parts = [compute(np.arange(k, min(k + size, count))) for k in range(0, max(count, 1), size)]
+    return jax.tree.map(lambda *leaves: array_module(leaves).concatenate(leaves), *parts)
+
+
+def restart(space: Space, outcome: Outcome, interior: Any, share: float) -> Any:
+    """The estimates as a start: those on a bound go a `share` of the way to `interior`.
+
+    Every constraint is convex, so the result is strictly inside.
+    """
+    xp, theta = array_module(outcome, interior), outcome.theta
+    touching = (outcome.involved != 0) & (outcome.status == Status.BOUNDARY)[..., None]
+    parts, first = [], 0
+    for leaf in space.leaves:
+        own, first = touching[..., first : first + leaf.free.size], first + leaf.free.size
+        together = xp.broadcast_to(own.any(axis=-1, keepdims=True), own.shape)
+        parts.append(own if isinstance(leaf.constraint, Bounds) else together)
+    interior = xp.broadcast_to(interior, theta.shape)
+    with np.errstate(invalid="ignore"):
+        return xp.where(xp.concatenate(parts, axis=-1), theta + share * (interior - theta), theta)
