@@ -1,0 +1,142 @@
+"""The `Fit` of `fit_groups`: one batch to the user, and a batch per size class for inference."""
+
+import dataclasses
+import re
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from mlejax._api.covariances import Choice
+from mlejax._api.fit import Fit
+from mlejax._api.labels import label_columns, read_labels
+from mlejax._api.layout import Layout, SizeClass, stitch
+from mlejax._api.notices import warn
+from mlejax._errors import ConvergenceWarning, InputError
+from mlejax._inference.fitted import Fitted
+from mlejax._likelihood.problem import Problem
+from mlejax._numerics.precision import concrete_float64, is_traced
+from mlejax._run.batch import Batch
+
+
+def ranks_of(batch: Batch) -> tuple[int, ...]:
+    """The number of axes of each leaf of one problem, as a fit's facts keep them."""
+    leaves = zip(jax.tree.leaves(batch.tree), batch.mapped, strict=True)
+    return tuple(np.ndim(leaf) - mapped for leaf, mapped in leaves)
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class GroupedFit(Fit):
+    """`_problem` has the long data, held once and unpadded, and a start for each group."""
+
+    _layout: Layout
+
+    def tree_flatten(self) -> Any:
+        return (self._outcome, self._problem, self._limits), (self._facts, self._layout)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: tuple[Any, Any, Any]) -> "GroupedFit":
+        return cls(*children, *static)
+
+    @property
+    def groups(self) -> np.ndarray:
+        """Each problem's label."""
+        return self._layout.labels.copy()
+
+    @property
+    def _group_names(self) -> tuple[Any, ...]:
+        return self._layout.names
+
+    def __getitem__(self, index: Any) -> Fit:
+        chosen = super().__getitem__(index)
+        if not np.ndim(chosen._outcome.status):
+            rows = self._layout.rows(int(index))
+            data = self._problem.y, self._problem.x, self._problem.weights
+            return self._holding(chosen, *jax.tree.map(lambda leaf: leaf[rows], data))
+        layout = self._layout.select(np.arange(len(self))[index])
+        return GroupedFit(chosen._outcome, chosen._problem, self._limits, self._facts, layout)
+
+    def _holding(self, chosen: Fit, y: Any, x: Any, weights: Any) -> Fit:
+        """`chosen` with its own rows in place of the long data."""
+        problem: Problem = chosen._problem.replace(y=y, x=x, weights=weights)
+        is_batch = bool(np.ndim(chosen._outcome.status))
+        flags = [is_batch] * len(jax.tree.leaves((y, x, weights, problem.start)))
+        flags += [False] * len(jax.tree.leaves(problem.penalty))
+        facts = dataclasses.replace(self._facts, ranks=ranks_of(Batch(problem, tuple(flags))))
+        return Fit(chosen._outcome, problem, self._limits, facts)
+
+    @concrete_float64
+    def _by_class(self, compute: Callable[[Fit, SizeClass], Any]) -> Any:
+        """`compute` of each class's ordinary batch, stitched; with one warning for them all."""
+        members, results, notes = [], [], []
+        for part in self._layout.classes(padded=not self._problem.model.joint):
+            data = part.gather(self._problem.y, self._problem.x, self._problem.weights)
+            batch = self._holding(Fit.__getitem__(self, part.members), *data)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", ConvergenceWarning)
+                results.append(compute(batch, part))
+            members.append(part.members)
+            notes += [(note.message, part) for note in caught]
+        self._pass_on(notes)
+        return stitch(members, results)
+
+    def _pass_on(self, notes: list[tuple[Any, SizeClass]]) -> None:
+        texts = []
+        for note, part in notes:
+            if not isinstance(note, ConvergenceWarning):
+                warn(note)
+                continue
+            own, sizes = part.members, self._layout.sizes[part.members]
+            text = re.sub(r"(?<=problem )\d+", lambda at, own=own: str(own[int(at[0])]), str(note))  # type: ignore[misc]
+            text = text.replace(" and this warning's `better`", "")
+            texts.append(f"Among the groups of {sizes.min()} to {sizes.max()} rows: {text}")
+        if texts:
+            warn(ConvergenceWarning("\n".join(texts)))
+
+    def _clusters(self, cluster: Any) -> Callable[[SizeClass], Any]:
+        """A label for each long row, as the codes of each class."""
+        if cluster is None:
+            return lambda part: None
+        weights, rows = self._problem.weights, len(self._layout.order)
+        codes = cluster if is_traced(cluster) else _codes(cluster)
+        if codes.shape != (rows,):
+            raise InputError(
+                f"cluster has shape {codes.shape}, and needs ({rows},): a label for each row of "
+                "the long data."
+            )
+
+        def of_class(part: SizeClass) -> Any:
+            if not is_traced(codes, weights):
+                null = (codes < 0) & (True if weights is None else weights > 0)
+                if null[part.rows].any():
+                    row = part.rows[null[part.rows]].min()
+                    raise InputError(
+                        f"cluster has no label in row {row}. Label it, or give it weight 0."
+                    )
+            return codes[part.rows]
+
+        return of_class
+
+    def _fitted(self, what: str) -> Fitted:
+        raise InputError(f"{what} takes one group at a time. Index the batch, as in fits[0].")
+
+    def _factor(self, kind: str | None = None, **choice: Any) -> Any:
+        options = Choice(kind, **choice)
+        held = "observed" if self._facts.sampling else self._facts.default_kind
+        at_hand = options.resolve(self) == held and not (options.dependent or options.random)
+        if at_hand or self._outcome.factor is None:
+            return self._outcome.factor
+        clusters = self._clusters(options.cluster)
+        return self._by_class(
+            lambda batch, part: batch._factor(kind, **choice | {"cluster": clusters(part)})
+        )
+
+
+def _codes(cluster: Any) -> np.ndarray:
+    try:
+        return read_labels(label_columns(cluster)).codes
+    except InputError as error:
+        raise InputError(str(error).replace("by ", "cluster ", 1)) from None

@@ -1,0 +1,174 @@
+"""`fit_groups`."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from mlejax._api import data, inputs
+from mlejax._api.fit import Fit
+from mlejax._api.fitting import MAX_STEPS, fit_quietly, warn_about
+from mlejax._api.formulas import Encodings, labelled, read_formulas
+from mlejax._api.grouped import GroupedFit, ranks_of
+from mlejax._api.labels import label_columns, read_labels
+from mlejax._api.layout import Layout, stitch
+from mlejax._api.start import read_params
+from mlejax._errors import InputError
+from mlejax._inference.fitted import array_module
+from mlejax._likelihood.model import Model, as_model
+from mlejax._numerics.precision import concrete_float64, is_traced
+from mlejax._run import limits as size_limits
+from mlejax._run.batch import Batch
+
+
+def fit_groups(
+    model: Any,
+    y: Any,
+    x: Any = None,
+    *,
+    by: Any,
+    in_axes: Mapping[str, Any] | None = None,
+    init: Any = None,
+    weights: Any = None,
+    weight_kind: str = "frequency",
+    fixed: Any = None,
+    method: Any = "auto",
+    max_steps: int = MAX_STEPS,
+    tol: float | None = None,
+    record: bool = False,
+    missing: str = "raise",
+    penalty: Callable[[Any], Any] | None = None,
+    bias_reduction: bool = False,
+) -> Fit:
+    """Fit each group of long data on its own, as `fit` would; the groups may have any sizes.
+
+    The result is a batch in sorted order of the labels, which are in its ``groups``. Its
+    ``cluster`` arguments take a label for each row of the long data. Groups of like size are
+    padded to one length and share a program. A joint model's groups are never padded, so each
+    distinct size is compiled. The other arguments are those of `fit`.
+
+    Args:
+        by: A label of any hashable type for each row. Several columns, in a frame or a dict, give
+            tuples for labels. With a formula it may be a column's name, or a list of names.
+        in_axes: Maps ``"init"`` and ``"fixed"`` to 0 for values that differ between the groups.
+
+    Example:
+        >>> fits = fit_groups(lambda mu, y: -((y - mu) ** 2), [5, 1, 2], by=["b", "a", "a"], init=0)
+        >>> print(fits.groups, fits.params)
+        ['a' 'b'] [1.5 5. ]
+    """
+    result = _fit_groups(**locals())
+    warn_about(result)
+    return result
+
+
+def read_long(
+    model: Model, y: Any, x: Any, weights: Any, by: Any, missing: str
+) -> tuple[inputs.Rows, Layout, Encodings]:
+    """The checked long data, and its groups. Messages give positions in the long data."""
+    inputs.check_choice("missing", missing, ("raise", "drop"))
+    columns = label_columns(_named_columns(by, x) if isinstance(y, str) else by)
+    if isinstance(by, str) and not isinstance(y, str):
+        raise InputError(f"by is {by!r}. Without a formula, pass the labels: by=data[{by!r}].")
+    y, x, encodings = read_formulas(model, y, x, weights)
+    reader = data.Reader()
+    for name, tree in (("y", y), ("x", x), ("weights", weights), ("by", columns)):
+        for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, list)):
+            reader.align(name, leaf)
+    rows, found = inputs.read_rows(model, y, x, weights, missing, {}), read_labels(columns)
+    count = len(jax.tree.leaves(rows.y)[0])
+    if len(found.codes) != count:
+        raise InputError(f"y has {count} rows and by has {len(found.codes)}. Label every row.")
+    unlabelled = found.codes < 0
+    if rows.weights is not None and not is_traced(rows.weights):
+        unlabelled &= rows.weights > 0
+    if missing == "raise" and unlabelled.any():
+        raise InputError(
+            f"by has no label in row {np.argmax(unlabelled)}. Label it, or pass missing='drop'."
+        )
+    if not len(found.labels):
+        raise InputError("by has no labelled rows, so there is no group to fit.")
+    return rows, Layout.of(found), encodings
+
+
+def _named_columns(by: Any, frame: Any) -> Any:
+    names = [by] if isinstance(by, str) else by
+    known = list(frame.columns if hasattr(frame, "columns") else getattr(frame, "keys", list)())
+    if isinstance(names, list) and 0 < len(names) <= len(known) and all(n in known for n in names):
+        return {name: frame[name] for name in names}
+    if isinstance(by, str):
+        raise InputError(f"by is {by!r}, and the data have the columns {known}.")
+    return by
+
+
+def _per_group(name: str, value: Any, axes: Any, count: int) -> Batch:
+    """`init` or `fixed`, with the leaves flagged that have a value for each group."""
+    if axes is None:
+        return Batch(value, (False,) * len(jax.tree.leaves(value)))
+    if value is None or callable(value):
+        raise InputError(f"in_axes maps {name}, for which no values were given.")
+    value = read_params(name, value)
+    batch = Batch(value, tuple(data.mapped_leaves(name, value, axes)))
+    for leaf, mapped in zip(jax.tree.leaves(value), batch.mapped, strict=True):
+        if mapped and leaf.shape[:1] != (count,):
+            raise InputError(
+                f"in_axes maps {name}, which has shape {leaf.shape}, and there are {count} groups. "
+                "Give a value for each, in sorted order of the labels."
+            )
+    return batch
+
+
+def _members_of(values: Batch, members: np.ndarray) -> Any:
+    if not any(values.mapped):
+        return values.tree
+    own = values.take(members).tree
+    # JAX sorts a dict's keys, and tables follow the order that the user wrote.
+    return {key: own[key] for key in values.tree} if type(own) is dict else own
+
+
+@concrete_float64
+def _fit_groups(
+    model: Any, y: Any, x: Any, *, by: Any, in_axes: Any, weights: Any, missing: str, **options: Any
+) -> Fit:
+    model, axes = as_model(model), inputs.read_axes({} if in_axes is None else in_axes)
+    for key in axes:
+        inputs.check_choice("A key of in_axes", key, ("init", "fixed"))
+    if options["weight_kind"] == "sampling" and weights is None:
+        raise InputError("weight_kind is 'sampling', and there are no weights. Pass weights=.")
+    rows, layout, encodings = read_long(model, y, x, weights, by, missing)
+    count = len(layout.sizes)
+    own = {
+        key: _per_group(key, options.pop(key), axes.get(key), count) for key in ("init", "fixed")
+    }
+
+    members, results = [], []
+    for part in layout.classes(padded=not model.joint):
+        padded = dict(
+            zip(("y", "x", "weights"), part.gather(rows.y, rows.x, rows.weights), strict=True)
+        )
+        batch = fit_quietly(
+            model,
+            **padded,
+            **{key: _members_of(values, part.members) for key, values in own.items()},
+            **options,
+            in_axes={key: 0 for key, value in padded.items() if value is not None} | dict(axes),
+            missing="raise",
+        )
+        outcome, start = batch._outcome, batch._problem.start
+        if outcome.path is not None:
+            size_limits.check_path(count, outcome.path.shape[1] - 1, start.shape[-1])
+        members.append(part.members)
+        results.append((outcome, array_module(start).broadcast_to(start, outcome.theta.shape)))
+
+    outcome, start = stitch(members, results)
+    problem = batch._problem.replace(y=rows.y, x=rows.x, weights=rows.weights, start=start)
+    long = Batch(problem, (*rows.mapped, True, *[False] * len(jax.tree.leaves(problem.penalty))))
+    facts = dataclasses.replace(
+        batch._facts,
+        space=labelled(long, encodings),
+        ranks=ranks_of(long),
+        weight_kind=None if weights is None else options["weight_kind"],
+    )
+    return GroupedFit(outcome, problem, batch._limits, facts, layout)

@@ -1,0 +1,221 @@
+"""A fit read from a file: its stored results, and the way back to the model and the data."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+
+from mlejax._api import inputs, structure
+from mlejax._api.fit import Fit
+from mlejax._api.fitting import MAX_STEPS
+from mlejax._api.formulas import LabelledSpace, read_formulas
+from mlejax._api.grouped import GroupedFit, ranks_of
+from mlejax._api.groups import read_long
+from mlejax._api.layout import Layout
+from mlejax._api.start import build_start, read_params
+from mlejax._errors import InputError
+from mlejax._inference.fitted import is_maximum
+from mlejax._likelihood.model import Model, as_model
+from mlejax._likelihood.problem import Problem
+from mlejax._likelihood.space import Space
+from mlejax._numerics.precision import concrete_float64
+from mlejax._run.batch import Batch
+from mlejax._run.blocks import block_width, map_problems
+from mlejax._run.fits import Plan
+from mlejax._run.programs import Function
+from mlejax._solve.certificate import default_tol
+from mlejax._solve.loop import Limits
+from mlejax._solve.methods import AUTO
+
+
+@dataclasses.dataclass(frozen=True)
+class StoredSpace(LabelledSpace):
+    """A file has the degrees of freedom, but not the constraints that led to them."""
+
+    df: int = 0
+
+    @property
+    def dimension(self) -> int:
+        return self.df
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stored:
+    """What a file holds for each problem beside the outcome, and the names of the labels."""
+
+    messages: np.ndarray
+    start: np.ndarray
+    observed: np.ndarray | None
+    groups: np.ndarray | None
+    group_names: tuple[Any, ...]
+
+    def select(self, index: Any) -> "Stored":
+        messages = np.asarray(self.messages[index], object)
+        observed = None if self.observed is None else self.observed[index]
+        groups = self.groups[index] if self.groups is not None and messages.ndim else None
+        return Stored(messages, self.start[index], observed, groups, self.group_names)
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class LoadedFit(Fit):
+    """What `load` returns: a `Fit` without its model and data, which `attach` gives back."""
+
+    _stored: Stored
+
+    def tree_flatten(self) -> Any:
+        return (self._outcome, None, None), (self._facts, self._stored)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: tuple[Any, Any, Any]) -> "LoadedFit":
+        return cls(*children, *static)
+
+    @property
+    def groups(self) -> np.ndarray | None:
+        """Each problem's label, if the batch came from `fit_groups`."""
+        return None if self._stored.groups is None else self._stored.groups.copy()
+
+    @property
+    def _group_names(self) -> tuple[Any, ...]:
+        return self._stored.group_names
+
+    @property
+    def message(self) -> Any:
+        """The message as it was saved; an array of them in a batch."""
+        return self._stored.messages.copy()[()]
+
+    def _fitted(self, what: str) -> NoReturn:
+        raise InputError(
+            f"{what} needs the model and the data, and a loaded fit holds only its results. Give "
+            "them back first: fit = fit.attach(model, y, x)."
+        )
+
+    def predict(self, x: Any = None, fn: Callable[..., Any] | None = None) -> NoReturn:
+        """Refuse: a prediction needs `attach`."""
+        self._fitted("predict")
+
+    def __getitem__(self, index: Any) -> "LoadedFit":
+        chosen = super().__getitem__(index)
+        return LoadedFit(
+            chosen._outcome, None, self._limits, self._facts, self._stored.select(index)
+        )
+
+    @concrete_float64
+    def attach(
+        self,
+        model: Any,
+        y: Any,
+        x: Any = None,
+        *,
+        weights: Any = None,
+        missing: str = "raise",
+        penalty: Callable[[Any], Any] | None = None,
+        in_axes: Mapping[str, Any] | None = None,
+        by: Any = None,
+        like: Any = None,
+    ) -> Fit:
+        """The full fit, from the stored results and the arguments that it was fitted with.
+
+        Nothing is refitted. The log-likelihood is evaluated at the stored estimates, and a model
+        or data that do not reproduce it are refused. A batch takes its `in_axes` for the data,
+        and groups take `by`. If ``params`` had a class of your own, `like` is an instance of it
+        with the shapes of one problem.
+        """
+        model, facts, is_batch = as_model(model), self._facts, bool(np.ndim(self._outcome.status))
+        grouped = self._stored.groups is not None
+        for name, value, needed in (
+            ("by", by, grouped),
+            ("penalty", penalty, facts.penalised),
+            ("weights", weights, facts.weight_kind is not None),
+        ):
+            if (value is not None) != needed:
+                had, remedy = ("with", "Pass it again") if needed else ("without", "Leave it out")
+                raise InputError(f"The saved fit was made {had} `{name}`. {remedy}.")
+        if in_axes is not None and (grouped or not is_batch):
+            raise InputError("The saved fit is not from fit_batch. Leave in_axes out.")
+        if grouped:
+            rows, layout, encodings = read_long(model, y, x, weights, by, missing)
+        else:
+            inputs.check_choice("missing", missing, ("raise", "drop"))
+            axes = inputs.read_axes({"y": 0} if in_axes is None else in_axes) if is_batch else {}
+            y, x, encodings = read_formulas(model, y, x, weights)
+            rows = inputs.read_rows(model, y, x, weights, missing, axes)
+
+        if penalty is not None and not isinstance(penalty, jax.tree_util.Partial):
+            penalty = jax.tree_util.Partial(Function(penalty))
+        space, start = self._space_under(model, like), self._stored.start.astype(float)
+        problem = Problem(model, space, rows.y, rows.x, rows.weights, start, penalty)
+        batch = Batch(problem, (*rows.mapped, is_batch, *[False] * len(jax.tree.leaves(penalty))))
+        leaves = zip(jax.tree.leaves(problem), batch.mapped, strict=True)
+        if any(mapped and len(leaf) != len(start) for leaf, mapped in leaves):
+            raise InputError(
+                f"The data have {batch.size} problems, and the saved fit {len(start)}."
+            )
+        named = LabelledSpace(space.tree, space.leaves, facts.space.names, encodings)
+        facts = dataclasses.replace(facts, space=named, plan=Plan(AUTO), ranks=ranks_of(batch))
+        outcome = self._outcome
+        outcome = outcome._replace(factor=self._stored.observed) if facts.sampling else outcome
+        limits = Limits(np.float64(default_tol(np.dtype(float))), np.int32(MAX_STEPS))
+        if not grouped:
+            return self._verified(fit := Fit(outcome, problem, limits, facts), _totals(fit))
+        groups = GroupedFit(outcome, problem, limits, facts, self._own_groups(layout))
+        return self._verified(groups, groups._by_class(lambda part, _: _totals(part)))
+
+    def _space_under(self, model: Model, like: Any) -> Space:
+        stored = self._facts.space
+        params = stored.unravel(np.zeros(len(stored.free))) if like is None else like
+        space = build_start("like", read_params("like", params), model.constraints).space
+        if [leaf.shape for leaf in space.leaves] != [leaf.shape for leaf in stored.leaves]:
+            raise InputError(f"like must have the shapes of one problem's params: {self.names}.")
+        pairs = zip(space.leaves, stored.leaves, strict=True)
+        space = Space(space.tree, tuple(dataclasses.replace(a, fixed=b.fixed) for a, b in pairs))
+        if space.dimension != stored.dimension:
+            raise InputError(
+                f"model has {space.dimension} free parameters under its constraints, and the saved "
+                f"fit has {stored.dimension}. Pass the model that was fitted."
+            )
+        return space
+
+    def _own_groups(self, layout: Layout) -> Layout:
+        """The groups of the data that are in this batch, which may be a selection of them."""
+
+        def keys(labels: Any) -> list[Any]:
+            return [structure.read_label(structure.write_label(label)) for label in labels]
+
+        positions = {label: at for at, label in enumerate(keys(layout.labels))}
+        own = keys(self._stored.groups)
+        if absent := [label for label in own if label not in positions]:
+            raise InputError(f"by has no rows for the saved group {absent[0]!r}.")
+        return layout.select(np.array([positions[label] for label in own], int))
+
+    def _verified(self, fit: Fit, totals: tuple[Any, Any]) -> Fit:
+        outcome = self._outcome
+        slack = np.finfo(outcome.loglik.dtype).eps ** 0.5
+        pairs = zip(
+            ("log-likelihood", "n_obs"), totals, (outcome.loglik, outcome.n_obs), strict=True
+        )
+        for name, found, saved in pairs:
+            close = np.isclose(found, saved, rtol=slack, atol=slack * outcome.n_obs)
+            if (wrong := is_maximum(outcome.status) & ~close).any():
+                at = int(np.argmax(wrong))
+                raise InputError(
+                    f"The {name}{f' of problem {at}' * np.ndim(wrong)} is {np.ravel(found)[at]:.10g} "
+                    f"with this model and these data, and was saved as {np.ravel(saved)[at]:.10g}. "
+                    "Pass those that were fitted; for others, call fit with init=fit.params."
+                )
+        return fit
+
+
+def _at_start(problem: Problem) -> tuple[Any, Any]:
+    total = problem.sum_over_blocks(lambda rows: rows.loglik(problem.start), 2**14)
+    return total, problem.n_obs
+
+
+def _totals(fit: Fit) -> tuple[Any, Any]:
+    """Each problem's log-likelihood at its estimates, and its number of observations."""
+    batch = fit._batch
+    batch = Batch(batch.tree.replace(start=fit._outcome.theta.astype(float)), batch.mapped)
+    rows = jax.tree.leaves(batch.tree.y)[0].shape[int(batch.mapped[0])]
+    return map_problems(_at_start, (), batch, block_width(rows))
