@@ -1,5 +1,6 @@
 """Maximum likelihood from a plain JAX log-density, for one fit or millions."""
 
+from mlejax._api.check import check
 from mlejax._api.fit import Fit
 from mlejax._api.fitting import fit, fit_batch
 from mlejax._api.parts import information, loglik, score
@@ -8,17 +9,25 @@ from mlejax._errors import ConvergenceWarning, InputError
 from mlejax._likelihood import constraints, support
 from mlejax._likelihood.model import Model
 from mlejax._numerics import special
+from mlejax._numerics.options import options
 from mlejax._solve import directions, steps
+from mlejax._solve.concentration import Concentrated
 from mlejax._solve.protocol import Method
 from mlejax._solve.status import Status
 
+# The ready-made models are written with the names above.
+# isort: split
+from mlejax import models
+
 __all__ = [
+    "Concentrated",
     "ConvergenceWarning",
     "Fit",
     "InputError",
     "Method",
     "Model",
     "Status",
+    "check",
     "constraints",
     "directions",
     "fit",
@@ -27,6 +36,8 @@ __all__ = [
     "logcdf",
     "loglik",
     "logsf",
+    "models",
+    "options",
     "score",
     "simulate",
     "special",

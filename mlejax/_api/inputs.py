@@ -186,6 +186,12 @@ def to_fit(
     ):
         if mapped:
             count("the data", len(leaf))
+    arrays = rows.y, rows.x, rows.weights
+    # A ready-made model may know more about valid data than a traced density can say.
+    if hasattr(model, "_check_data") and all(
+        type(a) is np.ndarray for a in jax.tree.leaves(arrays)
+    ):
+        model._check_data(*arrays)
     start = _start(model, rows, init, fixed, axes, count)
     if in_axes is not None and count.size is None:
         raise InputError("in_axes maps nothing. Map at least one argument to 0, or use fit.")
@@ -209,6 +215,8 @@ def _start(
     source = model.init
     computed = callable(source) and (given is None or has_keyword(source, "given"))
     if computed:
+        if has_keyword(source, "given"):
+            given, mapped = _with_fixed(model, given, mapped, fixed, axes.get("fixed"))
         for leaf, flag in zip(jax.tree.leaves(given), mapped, strict=True):
             if flag:
                 count("init", len(leaf) if leaf.ndim else -1)
@@ -241,6 +249,21 @@ def _start(
     # A computed start that fails is one problem's NONFINITE, not the end of the batch.
     check_inside("init", start, only_fixed=computed)
     return start
+
+
+def _with_fixed(
+    model: Model, given: Any, mapped: list[bool], fixed: Any, axes: Any
+) -> tuple[Any, list[bool]]:
+    """`given` and the whole parameters that are fixed, which the rest of a start must suit."""
+    if not all(isinstance(part, dict) for part in (model.constraints, fixed, given or {})):
+        return given, mapped
+    flags = dict(zip(_paths(given), mapped, strict=True))
+    for name, value in fixed.items():
+        if name in model.constraints and not isinstance(value, Mapping | None):
+            own = {name: read_params(f"fixed[{name!r}]", value)}
+            axis = axes.get(name) if isinstance(axes, Mapping) else axes
+            given, flags = (given or {}) | own, flags | dict.fromkeys(_paths(own), axis is not None)
+    return given, [flags[path] for path in _paths(given)]
 
 
 def _paths(tree: Any) -> list[Any]:

@@ -109,6 +109,11 @@ class Normalized:
 
     bare: Model
 
+    @property
+    def __wrapped__(self) -> Callable[..., Any]:
+        """Lets `inspect.signature` see whether the density takes x."""
+        return self.bare.logpdf
+
     def __call__(self, params: Any, y: Any, *x: Any) -> Any:
         from mlejax._likelihood.row import Density, form_of  # which itself needs Model
 
