@@ -23,8 +23,8 @@ _STALE = 8.0
 class _Scaled(NamedTuple):
     inner: Any
     scale: Array
-    count: Array
-    due: Array  # The count at which the scale is next measured.
+    steps: Array
+    due: Array  # The step at which the scale is next measured.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,10 +45,10 @@ class Rescaled(Direction):
         return _Scaled(self.inner.init(terrain), jnp.ones(terrain.size, terrain.dtype), zero, zero)
 
     def update(self, state: _Scaled, point: Point) -> tuple[Array, _Scaled]:
-        due, fresh = state.count >= state.due, self.inner.init(self.terrain)
+        due, fresh = state.steps >= state.due, self.inner.init(self.terrain)
         measured = when(due, lambda: self._measure(point, state.scale), state.scale)
         change = jnp.max(jnp.abs(jnp.log(measured / state.scale)))
-        stale = (state.count == 0) | (change > np.log(_STALE))
+        stale = (state.steps == 0) | (change > np.log(_STALE))
         scale = jnp.where(stale, measured, state.scale)
 
         slope = point.gradient / scale
@@ -56,9 +56,9 @@ class Rescaled(Direction):
         heading, inner = self.inner.update(select(stale, fresh, state.inner), scaled)
         uphill = all_finite(heading) & (jnp.sum(heading * slope) > 0)
         heading, inner = select(uphill, (heading, inner), (slope, fresh))
-        wait = jnp.maximum(state.count // 4, min(len(scale), _ROUNDS * _PROBES))
-        later = jnp.where(due, state.count + wait, state.due)
-        return heading / scale, _Scaled(inner, scale, state.count + 1, later)
+        wait = jnp.maximum(state.steps // 4, min(len(scale), _ROUNDS * _PROBES))
+        later = jnp.where(due, state.steps + wait, state.due)
+        return heading / scale, _Scaled(inner, scale, state.steps + 1, later)
 
     def _measure(self, point: Point, old: Array) -> Array:
         size = len(old)
