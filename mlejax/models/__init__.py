@@ -29,6 +29,7 @@ from mlejax.models._categories import multinomial, ordered
 from mlejax.models._censoring import censored
 from mlejax.models._counts import negative_binomial, poisson
 from mlejax.models._cox import cox
+from mlejax.models._cox_bounds import CoxStep
 from mlejax.models._extremes import generalized_pareto, gev
 from mlejax.models._glm import glm
 from mlejax.models._inflation import zero_inflated
@@ -40,6 +41,7 @@ from mlejax.models._regression import regression
 from mlejax.models._truncation import truncated
 
 __all__ = [
+    "CoxStep",
     "beta",
     "censored",
     "cox",

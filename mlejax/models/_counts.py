@@ -15,7 +15,7 @@ _EXACT_DRAWS = 1e4
 
 
 def _draw_poisson(key: Array, mean: Array) -> Array:
-    """Above the limit, a Cornish-Fisher expansion, whose distribution function errs by O(1/mean)."""
+    """Above the limit, a Cornish-Fisher expansion, which errs by O(1/mean) in probability."""
     small, large = jax.random.split(key)
     z = jax.random.normal(large)
     expansion = jnp.round(mean + jnp.sqrt(mean) * z + (z * z - 1) / 6).astype(int)

@@ -12,14 +12,15 @@ import mlejax as mle
 from mlejax import special
 from mlejax.models._base import Params, ReadyModel, choose, locate
 from mlejax.models._design import predictor, read_columns
-from mlejax.models._risk_sets import RiskSets, require_survival_data, running_sum
+from mlejax.models._risk_sets import RiskSets, require_survival_data
+from mlejax.models._cox_bounds import lower_bound
 from mlejax.models._starts import complete
 
 _CONSTRAINTS = {"beta": mle.constraints.real}
 
 
 def cox(ties: str = "efron") -> ReadyModel:
-    """Cox's (1972) partial likelihood, Σ over events of ηᵢ − log Σ exp(ηⱼ) over those still at risk.
+    """Cox's (1972) partial likelihood, Σ over events of ηᵢ − log Σ exp(ηⱼ) over the risk set.
 
     `y` is ``{"time": ..., "event": ...}``, with event 1 or True, and 0 or False if censored. `x` is
     the design matrix, without a constant column, or a dict of ``"design"`` with ``"strata"``
@@ -40,7 +41,7 @@ def cox(ties: str = "efron") -> ReadyModel:
         constraints=_CONSTRAINTS,
         init=_init,
         joint=True,
-        lower_bound=_lower_bound,
+        lower_bound=lower_bound,
         check_data=partial(_check_data, ties == "efron"),
         takes_x=True,
         absorbs_intercept=True,
@@ -85,7 +86,7 @@ def _efron_terms(sets: RiskSets, tied: Array, fraction: Array) -> Array:
 
     def repeated(step: Array) -> Array:
         # For j from c to c + w − 1, Π(1 − js) = sʷ Γ(1/s − c + 1) / Γ(1/s − c − w + 1).
-        step = jnp.maximum(step, jnp.finfo(step.dtype).eps ** 2)
+        step = jnp.where(events > 0, jnp.maximum(step, jnp.finfo(step.dtype).eps), 1.0)
         whole = special.log_rising(1 / step - others - events + 1, events) + events * jnp.log(step)
         return jnp.where(sets.weights == jnp.floor(sets.weights), whole, jnp.nan)
 
@@ -129,19 +130,3 @@ def _contributions(
     _, moved = jax.jvp(lambda eta: terms_and_expected(eta)[1], (held,), (eta - held,))
     terms = terms_and_expected(eta)[0] - moved
     return jnp.zeros_like(terms).at[sets.order].set(terms, unique_indices=True)
-
-
-def _lower_bound(y: Any, x: Any, weights: Any = None) -> Array:
-    """½ Σ over events of the risk set's centred sum of squares (Böhning and Lindsay, 1988)."""
-    sets = RiskSets.of(y, x, weights)
-    design = sets.columns["design"][sets.order]
-    design -= jnp.mean(design, axis=0, keepdims=True)
-    # The bound holds whatever a member's share of the risk, but only if it counts at least once.
-    counts = jnp.where(sets.weights > 0, jnp.maximum(sets.weights, 1), 0)
-    members = running_sum(sets.continues, counts)[sets.last]
-    sums = running_sum(sets.continues, design * counts[:, None])[sets.last]
-    memberships = sets.sum_over_memberships(
-        sets.at_last(sets.tied_sum(sets.events)), jnp.zeros_like(counts)
-    )
-    squares = (design * (counts * memberships)[:, None]).T @ design
-    return (squares - (sums * (sets.events / members)[:, None]).T @ sums) / 2

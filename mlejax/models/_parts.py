@@ -213,7 +213,7 @@ def span(discrete: bool, lo: Any, hi: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Bound:
-    """A support's bound ``fn(*arguments, params, x)``, which compares by value as a partial won't."""
+    """The bound ``fn(*arguments, params, x)``, which, unlike a partial, compares by value."""
 
     fn: Callable[..., Any]
     arguments: tuple[Any, ...]
