@@ -44,9 +44,9 @@ def map_lanes_last(fn: Callable[..., Any], leaves: Sequence[Any], mapped: Sequen
     pairs = list(zip(leaves, mapped, strict=True))
     shapes = [jax.ShapeDtypeStruct(leaf.shape[flag:], leaf.dtype) for leaf, flag in pairs]
     closed, results = jax.make_jaxpr(fn, return_shape=True)(*shapes)
-    lanes = _Lanes(next((len(leaf) for leaf, flag in pairs if flag), 0))
+    lanes = _Lanes(next(len(leaf) for leaf, flag in pairs if flag))
     outputs = lanes.run(closed, [_Value(leaf, 0 if flag else None) for leaf, flag in pairs])
-    arrays = [lanes.place(value, 0) if any(mapped) else value.array for value in outputs]
+    arrays = [lanes.place(value, 0) for value in outputs]
     return jax.tree.unflatten(jax.tree.structure(results), arrays)
 
 
@@ -92,7 +92,8 @@ class _Lanes:
             results = self._apply(eqn, list(map(read, eqn.invars)))
             for variable, value in zip(eqn.outvars, results, strict=True):
                 # XLA would compute a small array again inside every loop that reads it.
-                if uses[id(variable)] > 2 and variable.aval.shape and _is_small(variable):
+                reused = uses[id(variable)] > 2 and value.axis is not None
+                if reused and variable.aval.shape and _is_small(variable):
                     value = value._replace(array=lax.optimization_barrier(value.array))
                 values[variable] = value
         return list(map(read, jaxpr.outvars))

@@ -64,15 +64,16 @@ def _program(
     def one(tree: Any) -> Any:
         return fn(*settings, tree if route is None else route.apply(tree))
 
+    lanes_last = fn in LANES_LAST and any(mapped) and is_tuned()
+
     def program(*leaves: Any) -> Any:
         leaves = tuple(map(_in_precision, leaves))
-        if fn in LANES_LAST and route is None and is_tuned():
-            flags = mapped or [False] * len(leaves)
-            return map_lanes_last(lambda *own: one(structure.unflatten(own)), leaves, flags)
+        if lanes_last:
+            return map_lanes_last(lambda *own: one(structure.unflatten(own)), leaves, mapped)
         return over_lanes(one, mapped)(structure.unflatten(leaves))
 
     program.__name__ = fn.__name__
-    return _driven(program) if isinstance(route, Hosted) else jit(program)
+    return _driven(program) if isinstance(route, Hosted) else jit(program, lanes_last)
 
 
 def _in_precision(leaf: Any) -> Any:
