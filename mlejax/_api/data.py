@@ -114,7 +114,7 @@ class Reader:
         if array.nbytes <= _COPY_BYTES:
             return array.astype(dtype)
         huge = array.nbytes > _CONVERT_BYTES or _is_mapped(array)
-        if self._rows and huge and dtype != array.dtype and not is_staging():
+        if self._rows and huge and not np.can_cast(array, dtype, "no") and not is_staging():
             return Converted(array, dtype)
         return array.astype(dtype, copy=False)
 

@@ -12,7 +12,7 @@ from mlejax._numerics.precision import is_staging
 from mlejax._run import devices
 from mlejax._run.batch import Batch, over_lanes
 from mlejax._run.programs import compiled, run, traced
-from mlejax._run.sources import Deferred, padded
+from mlejax._run.sources import Cutter, Deferred
 from mlejax._run.threads import in_threads, threads_for_blocks
 
 _BLOCK_ELEMENTS = 2**15
@@ -89,14 +89,14 @@ def _map(
     # What the problems share goes to each device once.
     shared = [None if own else np.asarray(a) if isinstance(a, Deferred) else a for a, own in pairs]
     copies = [jax.device_put(shared, device) for device in targets[: -(-size // width)]]
-    results, structure = [], []
+    results, structure, cutter = [], [], Cutter(width)
 
     def block(first: int) -> None:
         # A short block is filled with copies of its last problem, which add no passes.
         turn = first // width % len(targets)
         leaves = [
-            padded(a, first, width) if own else copy
-            for (a, own), copy in zip(pairs, copies[turn], strict=True)
+            cutter.cut(key, a, first) if own else copies[turn][key]
+            for key, (a, own) in enumerate(pairs)
         ]
         if all(batch.mapped) or any(isinstance(a, jax.Array) for a, own in pairs if own):
             leaves = jax.device_put(leaves, targets[turn])

@@ -22,13 +22,14 @@ from mlejax._run import progress
 from mlejax._run.compiler import jit
 from mlejax._run.devices import working_devices
 from mlejax._run.routes import Route, data_of, sum_of_part
-from mlejax._run.sources import Streamed, padded, stretches
+from mlejax._run.sources import Cutter, Streamed, stretches
 from mlejax._run.stepwise import Step, on_host
 from mlejax._run.threads import fold_in_threads, stop_if_abandoned, threads_for_blocks
 
 _T = TypeVar("_T")
-# The sums over one block, from the values that they depend on, its leaves and its count of rows.
-_Block = Callable[[Sequence[Array], Sequence[Array], Array], Sequence[Array]]
+# The sums over one block, from the values that they depend on, its leaves, and its count of rows
+# if it is padded.
+_Block = Callable[[Sequence[Array], Sequence[Array], Any], Sequence[Array]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,19 +42,27 @@ class Hosted(Route):
     def sum(self, problem: Problem, fn: Callable[[Problem], _T], size: int) -> _T:
         leaves, rebuilt = data_of(problem)
 
-        def sums(leaves: Sequence[Array], count: Array) -> _T:
+        def sums(leaves: Sequence[Array], count: Array | None = None) -> _T:
             part = rebuilt(leaves)
-            real = (jnp.arange(self.rows, dtype=count.dtype) < count).astype(problem.start.dtype)
-            part = part.replace(weights=real if part.weights is None else real * part.weights)
-            return sum_of_part(part, fn, size * max(self.rows >> 16, 1))
+            if count is not None:
+                real = jnp.arange(self.rows, dtype=count.dtype) < count
+                weights = jnp.where(real, 1 if part.weights is None else part.weights, 0)
+                part = part.replace(weights=weights.astype(problem.start.dtype))
+            return sum_of_part(part, fn, size * max(self.rows >> 15, 1))
 
-        closed, shapes = jax.make_jaxpr(sums, return_shape=True)(*self._shapes(leaves))
-        jaxpr = closed.jaxpr
+        # Only the last block is padded, and the others are spared the work of weighting.
+        blocks = [jax.ShapeDtypeStruct((self.rows, *a.shape[1:]), a.dtype) for a in leaves]
+        whole, shapes = jax.make_jaxpr(sums, return_shape=True)(blocks)
+        short = jax.make_jaxpr(sums)(blocks, jax.ShapeDtypeStruct((), np.int32))
+        jaxprs, split = (whole.jaxpr, short.jaxpr), len(whole.consts)
 
-        def block(values: Sequence[Array], leaves: Sequence[Array], count: Array) -> Any:
-            return jaxpr_as_fun(ClosedJaxpr(jaxpr, values))(*leaves, count)
+        def block(values: Sequence[Array], leaves: Sequence[Array], count: Array | None) -> Any:
+            if count is None:
+                return jaxpr_as_fun(ClosedJaxpr(jaxprs[0], values[:split]))(*leaves)
+            return jaxpr_as_fun(ClosedJaxpr(jaxprs[1], values[split:]))(*leaves, count)
 
-        totals = self._total(block, jax.tree.leaves(shapes), list(closed.consts), leaves)
+        values = [*whole.consts, *short.consts]
+        totals = self._total(block, jax.tree.leaves(shapes), values, leaves)
         return jax.tree.structure(shapes).unflatten(totals)
 
     def n_obs(self, problem: Problem) -> Array:
@@ -61,10 +70,6 @@ class Hosted(Route):
             return problem.n_obs
         shape = jax.ShapeDtypeStruct((), problem.weights.dtype)
         return on_host(lambda _: _total_weight, [shape], problem.weights)[0]
-
-    def _shapes(self, leaves: Sequence[Any]) -> tuple[list[Any], Any]:
-        blocks = [jax.ShapeDtypeStruct((self.rows, *a.shape[1:]), a.dtype) for a in leaves]
-        return blocks, jax.ShapeDtypeStruct((), np.int32)
 
     def _total(self, block: _Block, shapes: list[Any], values: list[Any], leaves: list[Any]) -> Any:
         """The sum of `block` over all blocks. Its derivative is the sum of their Jacobians."""
@@ -113,17 +118,17 @@ class Hosted(Route):
         devices = working_devices()
         values = [a if isinstance(a, jax.Array) else np.asarray(a) for a in values]
         copies = [jax.device_put(values, device) for device in devices]
-        whole = [jax.device_put(np.int32(self.rows), device) for device in devices]
+        cutter = Cutter(self.rows)
 
         def over_run(item: tuple[int, Sequence[Any]]) -> list[Any]:
             turn, run = item[0] % len(devices), item[1]
             length, sums = len(run[0]), []
             for first in range(0, length, self.rows):
                 stop_if_abandoned()
-                count: Any = whole[turn]
-                if length - first < self.rows:
-                    count = jax.device_put(np.int32(length - first), devices[turn])
-                rows = [padded(leaf, first, self.rows) for leaf in run]
+                count = np.int32(length - first) if length - first < self.rows else None
+                rows = [cutter.cut(key, leaf, first) for key, leaf in enumerate(run)]
+                if not values:
+                    rows = jax.device_put(rows, devices[turn])
                 sums.append(list(map(np.asarray, program(copies[turn], rows, count))))
             progress.advance(length)
             return functools.reduce(_add, sums)

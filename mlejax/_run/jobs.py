@@ -41,7 +41,7 @@ class Job(Batch):
 
 
 def piled(parts: Iterable[Any]) -> Any:
-    """Pytrees joined along their leading axis. Large results go to temporary files, and are mapped."""
+    """Pytrees joined along their leading axis; large ones in mapped temporary files."""
     with contextlib.ExitStack() as stack:
         files: list[Any] = []
         size = 0

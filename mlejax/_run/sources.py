@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -13,6 +14,8 @@ from mlejax._errors import InputError
 # Data beyond this size are never brought to a device whole if a sample of their rows will do.
 LARGE_BYTES = 2**30
 SAMPLE_BYTES = 2**26
+_ALIGNMENT = 64
+_CHEAP_BYTES = 2**15
 
 
 class Deferred:
@@ -143,6 +146,36 @@ def padded(leaf: Any, first: int, length: int) -> Any:
             return jax.lax.dynamic_slice_in_dim(leaf, first, length)
         return leaf[first : first + length]
     return leaf[np.arange(first, first + length).clip(0, len(leaf) - 1)]
+
+
+class Cutter(threading.local):
+    """Cuts blocks that a CPU program reads in place. Each is valid until the thread's next.
+
+    XLA copies an argument that is not aligned into fresh memory, whose page faults cost several
+    times more than a copy into a buffer that is kept.
+    """
+
+    def __init__(self, length: int) -> None:
+        self._length, self._buffers = length, dict[int, np.ndarray]()
+
+    def cut(self, key: int, leaf: Any, first: int) -> Any:
+        """`padded`, for the leaf that `key` numbers."""
+        stored = leaf.stored if isinstance(leaf, Converted) else leaf
+        if not isinstance(stored, np.ndarray):
+            return padded(leaf, first, self._length)
+        part = stored[first : first + self._length]
+        ready = len(part) == self._length and stored is leaf and part.flags.c_contiguous
+        if ready and (part.nbytes < _CHEAP_BYTES or part.ctypes.data % _ALIGNMENT == 0):
+            return part
+        if key not in self._buffers:
+            shape = (self._length, *leaf.shape[1:])
+            size = math.prod(shape) * leaf.dtype.itemsize
+            raw = np.empty(size + _ALIGNMENT, np.uint8)
+            aligned = raw[-raw.ctypes.data % _ALIGNMENT :][:size]
+            self._buffers[key] = aligned.view(leaf.dtype).reshape(shape)
+        buffer = self._buffers[key]
+        buffer[: len(part)], buffer[len(part) :] = part, part[-1]
+        return buffer
 
 
 class Spent(Deferred):

@@ -26,7 +26,7 @@ _HOST.def_abstract_eval(lambda *operands, prepare, results: results)
 def on_host(
     prepare: Callable[[list[bool]], Step], results: Sequence[Any], *operands: Any
 ) -> Sequence[Any]:
-    """Mark a step with results of these shapes. ``prepare(wanted)`` computes those that are used."""
+    """Mark a step with results of these shapes. ``prepare(wanted)`` computes the used ones."""
     shapes = tuple(jax.core.ShapedArray(result.shape, result.dtype) for result in results)
 
     @jax.custom_batching.sequential_vmap

@@ -4,9 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from mlejax._likelihood.nonfinite import Culprit, find_culprit
+from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.problem import Problem
 from mlejax._run.hosted import Hosted
 from mlejax._run.programs import route_for, run
@@ -21,6 +24,11 @@ _ROWS_PER_PARAMETER = 50
 _SAMPLE_STEPS = 50
 # Far below the sample's own error, which is a gain of about `_STRIDE` for each parameter.
 _SAMPLE_TOL = 1e-2
+# From this many parameters on, a pass for the information costs several passes for the score.
+_COSTLY_CURVATURE = 20
+_REFINING_STEPS = 6
+# The step from such a gain ends near enough for a single step of Newton's to finish.
+_REFINED_GAIN = 0.1
 
 
 def from_sample(
@@ -43,11 +51,43 @@ def from_sample(
     rough = search(rebuilt(stream.leaves(problem.n_rows)), brief)
     if rough.status != Status.CONVERGED:
         return None
-    left = limits._replace(max_steps=np.int32(limits.max_steps - rough.n_steps))
-    outcome = search(problem.replace(start=rough.theta), left)
+    start, n_steps = rough.theta, rough.n_steps
+    if problem.space.dimension >= _COSTLY_CURVATURE:
+        start, more = map(np.asarray, run(_refine, (), (problem.replace(start=start), rough.factor)))
+        n_steps = n_steps + more
+    left = limits._replace(max_steps=np.int32(limits.max_steps - n_steps))
+    outcome = search(problem.replace(start=start), left)
     if outcome.status != Status.CONVERGED:
         return None
-    return outcome._replace(n_steps=np.asarray(outcome.n_steps + rough.n_steps))
+    return outcome._replace(n_steps=np.asarray(outcome.n_steps + n_steps))
+
+
+def _refine(arguments: tuple[Problem, Array]) -> tuple[Array, Array]:
+    """Steps with the score of all the rows and the sample's covariance F Fᵀ; and their number.
+
+    Each costs O(np) where Newton's costs O(np²), and cuts the gain by the square of the sample's
+    relative error. A step stands only if the gain before it fell.
+    """
+    problem, factor = arguments
+    objective, space = Objective(problem), problem.space
+    evaluate = objective.evaluator(None)
+
+    def step(carry: tuple[Array, Array, Array, Array, Array]) -> Any:
+        best, u, previous, count, _ = carry
+        jacobian = space.jacobian(u, problem.start)
+        # The factor's columns are moves of theta, and these are the same moves in u.
+        frame = jnp.linalg.solve(jacobian.T @ jacobian, jacobian.T @ factor)
+        white = evaluate(u).gradient @ frame
+        gain = white @ white / 2
+        falling = gain < previous / 10
+        going = falling & (gain > _REFINED_GAIN) & (count < _REFINING_STEPS)
+        ahead = u + frame @ white
+        best = jnp.where(going | (gain < previous), jnp.where(falling & ~going, ahead, u), best)
+        return best, ahead, gain, count + falling, going
+
+    u, infinite = objective.start(), jnp.asarray(np.inf, objective.dtype)
+    best, _, _, count, _ = lax.while_loop(lambda c: c[4], step, (u, u, infinite, np.int32(0), True))
+    return objective.theta(best), count
 
 
 def locate_culprit(problem: Problem) -> Culprit | None:
