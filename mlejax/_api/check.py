@@ -42,7 +42,7 @@ def check(
     if is_traced(params, y, x, weights, seed) or is_staging():
         raise InputError("check needs concrete values. Call it outside jit, vmap and grad.")
     problem, key = at_params(model, params, y, x, weights), read_seed(seed)
-    rows = np.arange(problem.n_rows)
+    problem, rows = jax.tree.map(np.asarray, problem), np.arange(problem.n_rows)
     if problem.weights is not None and not problem.model.joint:
         rows = np.flatnonzero(problem.weights)
         y, x = jax.tree.map(lambda leaf: leaf[rows], (problem.y, problem.x))

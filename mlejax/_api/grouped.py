@@ -9,13 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from mlejax._api import profiles
 from mlejax._api.covariances import Choice
 from mlejax._api.fit import Fit
 from mlejax._api.labels import label_columns, read_labels
 from mlejax._api.layout import Layout, SizeClass, stitch
 from mlejax._api.notices import warn
+from mlejax._api.profiles import Profile
 from mlejax._errors import ConvergenceWarning, InputError
-from mlejax._inference.fitted import Fitted
+from mlejax._inference.delta import Quantity
+from mlejax._inference.fitted import Fitted, array_module
 from mlejax._likelihood.problem import Problem
 from mlejax._numerics.precision import concrete_float64, is_traced
 from mlejax._run.batch import Batch
@@ -133,6 +136,41 @@ class GroupedFit(Fit):
         return self._by_class(
             lambda batch, part: batch._factor(kind, **choice | {"cluster": clusters(part)})
         )
+
+    def _profile_ends(self, quantity: Quantity, z: float) -> tuple[Any, Any]:
+        return self._by_class(lambda batch, _: profiles.intervals(batch, quantity, z))
+
+    def profile(
+        self, of: Any, values: Any = None, *, level: float = 0.95, points: int | None = None
+    ) -> Profile:
+        """`Fit.profile` for each group; `values` is shared, or has a row for each."""
+        each = values is not None and np.ndim(values) == 2
+        if each and len(values) != len(self):
+            raise InputError(f"values has {len(values)} rows, and there are {len(self)} groups.")
+
+        def of_class(batch: Fit, part: SizeClass) -> Any:
+            own = array_module(values).asarray(values)[part.members] if each else values
+            found = batch.profile(of, own, level=level, points=points)
+            improved = np.full(len(batch), found.better is not None)
+            outcome = (found.better or batch)._outcome._replace(path=None)
+            return found._replace(better=None), outcome, improved
+
+        found, outcome, improved = self._by_class(of_class)
+        if is_traced(improved) or not improved.any():
+            return found
+        return found._replace(better=self._with(outcome))
+
+    def region(
+        self, first: Any, second: Any, *, level: float = 0.95, points: int = 64
+    ) -> tuple[Any, Any]:
+        """`Fit.region` for each group."""
+        return self._by_class(
+            lambda batch, _: batch.region(first, second, level=level, points=points)
+        )
+
+    def bias_corrected(self, *, draws: int | None = None, seed: Any = 0) -> Any:
+        """`Fit.bias_corrected` for each group."""
+        return self._by_class(lambda batch, _: batch.bias_corrected(draws=draws, seed=seed))
 
 
 def _codes(cluster: Any) -> np.ndarray:

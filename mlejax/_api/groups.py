@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mlejax._api import data, inputs
+from mlejax._api import data, inputs, streams
 from mlejax._api.fit import Fit
 from mlejax._api.fitting import MAX_STEPS, fit_quietly, warn_about
 from mlejax._api.formulas import Encodings, labelled, read_formulas
@@ -72,13 +72,19 @@ def read_long(
     columns = label_columns(_named_columns(by, x) if isinstance(y, str) else by)
     if isinstance(by, str) and not isinstance(y, str):
         raise InputError(f"by is {by!r}. Without a formula, pass the labels: by=data[{by!r}].")
+    if streams.is_source(y):
+        raise InputError("y is a function or an iterator, and groups need arrays. Load the data.")
     y, x, encodings = read_formulas(model, y, x, weights)
     reader = data.Reader()
     for name, tree in (("y", y), ("x", x), ("weights", weights), ("by", columns)):
         for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, list)):
             reader.align(name, leaf)
     rows, found = inputs.read_rows(model, y, x, weights, missing, {}), read_labels(columns)
-    count = len(jax.tree.leaves(rows.y)[0])
+    # Groups are gathered on the host.
+    y, x, weights = jax.tree.map(
+        lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), (rows.y, rows.x, rows.weights)
+    )
+    rows, count = inputs.Rows(y, x, weights, rows.mapped), len(jax.tree.leaves(y)[0])
     if len(found.codes) != count:
         raise InputError(f"y has {count} rows and by has {len(found.codes)}. Label every row.")
     unlabelled = found.codes < 0

@@ -17,6 +17,7 @@ from mlejax._api.layout import Layout
 from mlejax._api.start import build_start, read_params
 from mlejax._errors import InputError
 from mlejax._inference.fitted import is_maximum
+from mlejax._likelihood import probes
 from mlejax._likelihood.model import Model, as_model
 from mlejax._likelihood.problem import Problem
 from mlejax._likelihood.space import Space
@@ -200,17 +201,13 @@ class LoadedFit(Fit):
             close = np.isclose(found, saved, rtol=slack, atol=slack * outcome.n_obs)
             if (wrong := is_maximum(outcome.status) & ~close).any():
                 at = int(np.argmax(wrong))
+                which = f" of problem {at}" * np.ndim(wrong)
                 raise InputError(
-                    f"The {name}{f' of problem {at}' * np.ndim(wrong)} is {np.ravel(found)[at]:.10g} "
+                    f"The {name}{which} is {np.ravel(found)[at]:.10g} "
                     f"with this model and these data, and was saved as {np.ravel(saved)[at]:.10g}. "
                     "Pass those that were fitted; for others, call fit with init=fit.params."
                 )
         return fit
-
-
-def _at_start(problem: Problem) -> tuple[Any, Any]:
-    total = problem.sum_over_blocks(lambda rows: rows.loglik(problem.start), 2**14)
-    return total, problem.n_obs
 
 
 def _totals(fit: Fit) -> tuple[Any, Any]:
@@ -218,4 +215,4 @@ def _totals(fit: Fit) -> tuple[Any, Any]:
     batch = fit._batch
     batch = Batch(batch.tree.replace(start=fit._outcome.theta.astype(float)), batch.mapped)
     rows = jax.tree.leaves(batch.tree.y)[0].shape[int(batch.mapped[0])]
-    return map_problems(_at_start, (), batch, block_width(rows))
+    return map_problems(probes.totals, (), batch, block_width(rows))

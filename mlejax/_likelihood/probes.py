@@ -1,4 +1,4 @@
-"""The programs with which `check` looks at a density. Each takes a problem at its `start`."""
+"""The programs with which `check` and the plots look at a problem, at its `start`."""
 
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from mlejax._likelihood.averaging import some_outcome
 from mlejax._likelihood.faults import Check
 from mlejax._likelihood.problem import Problem
 from mlejax._likelihood.row import Density, form_of
+from mlejax._likelihood.support import Range
 
 
 def _first_y(problem: Problem) -> Any:
@@ -115,3 +116,24 @@ def sampled_scores(given: tuple[Problem, Any, Array]) -> tuple[Array, Array]:
 
     zero, one = jnp.zeros((), theta.dtype), jnp.ones((), theta.dtype)
     return jax.jvp(lambda step: jax.jvp(heights, (step,), (one,))[1], (zero,), (one,))
+
+
+def totals(problem: Problem) -> tuple[Array, Array]:
+    """The log-likelihood, and the number of observations."""
+    return problem.sum_over_blocks(lambda rows: rows.loglik(problem.start), 2**14), problem.n_obs
+
+
+def average_density(given: tuple[Problem, Any]) -> Array:
+    """The mean of the rows' densities at each of some outcomes; 0 outside a row's support."""
+    problem, outcomes = given
+    points = jax.tree.leaves(outcomes)[0].reshape(-1)
+
+    def of_row(_: Any, x: Any) -> Array:
+        heights = jax.vmap(lambda y: problem.logpdf(problem.start, y, x))(outcomes)
+        possible = jnp.isfinite(heights)
+        if isinstance(problem.model.support, Range):
+            lo, hi, _ = _density(problem, x, None).domain()
+            possible &= (lo <= points) & (points <= hi)
+        return jnp.where(possible, jnp.exp(heights), 0)
+
+    return jnp.mean(jax.vmap(of_row)(problem.y, problem.x), axis=0)
