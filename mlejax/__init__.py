@@ -1,10 +1,15 @@
 """Maximum likelihood from a plain JAX log-density, for one fit or millions."""
 
+from mlejax._api import plot
 from mlejax._api.check import check
+from mlejax._api.design import design
 from mlejax._api.fit import Fit
 from mlejax._api.fitting import fit, fit_batch
+from mlejax._api.groups import fit_groups
 from mlejax._api.parts import information, loglik, score
+from mlejax._api.saving import load
 from mlejax._api.simulate import logcdf, logsf, simulate
+from mlejax._api.streams import Block
 from mlejax._errors import ConvergenceWarning, InputError
 from mlejax._likelihood import constraints, support
 from mlejax._likelihood.model import Model
@@ -20,6 +25,7 @@ from mlejax._solve.status import Status
 from mlejax import models
 
 __all__ = [
+    "Block",
     "Concentrated",
     "ConvergenceWarning",
     "Fit",
@@ -29,15 +35,19 @@ __all__ = [
     "Status",
     "check",
     "constraints",
+    "design",
     "directions",
     "fit",
     "fit_batch",
+    "fit_groups",
     "information",
+    "load",
     "logcdf",
     "loglik",
     "logsf",
     "models",
     "options",
+    "plot",
     "score",
     "simulate",
     "special",

@@ -23,6 +23,7 @@ from mlejax._errors import InputError
 from mlejax._likelihood.density import joint_logpdf, row_logpdf
 from mlejax._likelihood.model import Model, as_model, has_keyword
 from mlejax._likelihood.problem import Problem
+from mlejax._likelihood.space import path_name
 from mlejax._numerics.precision import float_dtype, is_traced
 from mlejax._run.batch import Batch
 from mlejax._run.checkpoints import Folder
@@ -247,7 +248,8 @@ def _start(
     if complete is not params:
         _refuse_unused(model, rows, start, params, fixed)
     # A computed start that fails is one problem's NONFINITE, not the end of the batch.
-    check_inside("init", start, only_fixed=computed)
+    own = {path_name(path) for path in _paths(given)} if computed else None
+    check_inside("init", start, chosen=own)
     return start
 
 

@@ -225,14 +225,17 @@ def _fixed_part(
     )
 
 
-def check_inside(name: str, start: Start, *, only_fixed: bool = False) -> None:
-    """Refuse a start that is not strictly inside its constraint, or a fixed value outside it."""
+def check_inside(name: str, start: Start, *, chosen: set[str] | None = None) -> None:
+    """Refuse a start that is not strictly inside its constraint, or a fixed value outside it.
+
+    If `chosen` is given, the starts of the other leaves are not checked.
+    """
     if is_traced(start.theta):
         return
     for leaf, value in zip(start.space.leaves, start.space.split(start.theta), strict=True):
         with np.errstate(all="ignore"):
             bad = leaf.constraint._violations(np.asarray(value), leaf.free)
-        if only_fixed:
+        if chosen is not None and leaf.name not in chosen:
             bad = bad & ~leaf.free
         if not bad.any():
             continue

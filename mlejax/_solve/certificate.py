@@ -70,6 +70,12 @@ def is_resolved(model: Quadratic, point: Point) -> Array:
     return jnp.all(model.variances < 1e6 * point.position**2)
 
 
+def is_lost(point: Point, step: Array) -> Array:
+    """Whether the curvature along `step` has cancelled to rounding error."""
+    parts = jnp.sum(jnp.abs(point._diagonal) * step**2)
+    return jnp.abs(point._bend(step)) < 32 * jnp.finfo(step.dtype).eps * parts
+
+
 def probe_length(model: Quadratic, point: Point) -> Array:
     """In standard errors: beyond the remaining step and the rounding, and otherwise short."""
     shortest = jnp.finfo(point.value.dtype).eps ** (1 / 3)

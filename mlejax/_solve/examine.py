@@ -24,7 +24,7 @@ from mlejax._solve.methods import AUTO
 from mlejax._solve.search import climb, conclude
 from mlejax._solve.status import UNDECIDED, Status
 
-_MAX_ROUNDS = 12
+_MAX_ROUNDS = 100
 # A frame ages as the search moves, so each round takes only so many steps.
 _STEPS_PER_ROUND = 100
 
@@ -113,8 +113,12 @@ def _settle(
     def evaluate(offset: Array) -> Point:
         point = objective.in_frame(origin, frame.columns, offset)
         assert point.information is not None
-        information = add_diagonal(point.information, unused.astype(objective.dtype))
-        return point._replace(information=information, blur=frame.blur)
+        # An offset that moves nothing gets a parabola, which keeps it at 0.
+        return point._replace(
+            gradient=jnp.where(unused, -offset, point.gradient),
+            information=add_diagonal(point.information, unused.astype(objective.dtype)),
+            blur=frame.blur,
+        )
 
     terrain: Any = _Whitened(objective.size, objective.dtype, np.zeros((objective.size, 2), bool))
     length = None if found.path is None else _STEPS_PER_ROUND + 1

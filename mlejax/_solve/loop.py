@@ -166,6 +166,10 @@ class Loop:
         at_stake |= (new.point.value - old.point.value > 4 * level) & (promised > level / 100)
         at_stake &= new.refused < _MAX_REFUSED
         shrinking = new.gain < (0.9 if self.informed else 1) * old.gain
+        if self.informed and self.method._safeguarded:
+            # Such steps only creep. The examination carries on in better coordinates.
+            blind = certificate.is_lost(old.point, trial.position - old.point.position)
+            at_stake, shrinking = at_stake & ~blind, shrinking & ~blind
         return jnp.where(at_stake, 0, old.idle + ((old.purpose == _STEP) & ~shrinking))
 
     def _stop_on_own_gain(self, new: Search) -> Array:

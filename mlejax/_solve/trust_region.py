@@ -103,7 +103,12 @@ class TrustRegion(Step):
         length = jnp.where(length > 0, jnp.minimum(length, state.radius), state.radius)
         grown = jnp.maximum(2 * length, jnp.minimum(state.radius, 8 * length))
         radius = jnp.where(ratio > 0.75, grown, jnp.where(ratio > 0.25, length, length / 4))
-        scale = jnp.where(accepted, _MEMORY * state.scale, state.scale)
+        # A short step that fails has met a kink. Taking the jump in the gradient for curvature
+        # reins in the coordinates that crossed it, and leaves the others free to converge.
+        jump = jnp.abs((trial.gradient - point.gradient) / step)
+        kinked = trial.finite & (jnp.abs(predicted) < 1e-2) & jnp.isfinite(jump)
+        reined = jnp.clip(jnp.sqrt(jnp.where(kinked, jump, 0)), state.scale, 4 * state.scale)
+        scale = jnp.where(accepted, _MEMORY * state.scale, reined)
         return accepted, state._replace(radius=radius, scale=scale)
 
 
