@@ -11,6 +11,8 @@ from mlejax._errors import InputError
 from mlejax._numerics.precision import is_traced
 from mlejax._report.extras import require
 
+SHADE = {"color": "0.82", "edgecolor": "white", "linewidth": 0.5}
+
 
 def axes(ax: Any) -> Any:
     """`ax`, or the axes of a new figure."""
@@ -54,3 +56,12 @@ def label(of: Any) -> str:
 
 def percent(level: float) -> str:
     return f"{100 * level:.6g}%"
+
+
+def histogram_edges(values: np.ndarray, bins: Any) -> np.ndarray:
+    """The edges for `bins`, a count, a list of edges, or None for about √n within 10 to 60."""
+    bins = int(np.clip(np.sqrt(len(values)), 10, 60)) if bins is None else bins
+    try:
+        return np.histogram_bin_edges(values, bins)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"bins is {bins!r}. Give a count, or increasing edges.") from error

@@ -7,8 +7,7 @@ import numpy as np
 
 from mlejax._api.covariances import normal_quantile
 from mlejax._api.fit import Fit
-from mlejax._api.plot._arguments import axes, percent, single
-from mlejax._api.plot._uncertainty import histogram_edges
+from mlejax._api.plot._arguments import SHADE, axes, histogram_edges, percent, single
 from mlejax._api.seeds import read_seed
 from mlejax._api.simulate import logcdf, logsf, refuse
 from mlejax._errors import InputError
@@ -87,7 +86,7 @@ def density(fit: Fit, *, bins: Any = None, ax: Any = None) -> Any:
         run(probes.average_density, (), (_rows(problem, sample), _like_y(problem, grid)))
     )
 
-    ax, shade = axes(ax), {"color": "0.82", "edgecolor": "white", "linewidth": 0.5, "label": "data"}
+    ax, shade = axes(ax), SHADE | {"label": "data"}
     if as_bars:
         values, which = np.unique(y, return_inverse=True)
         heights = np.bincount(which, weights) / weights.sum()

@@ -3,13 +3,25 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from mlejax._api.covariances import normal_quantile
 from mlejax._api.fit import Fit
 from mlejax._api.inputs import check_choice
-from mlejax._api.plot._arguments import axes, chosen, label, percent, position, single
+from mlejax._api.plot._arguments import (
+    SHADE,
+    axes,
+    chosen,
+    histogram_edges,
+    label,
+    percent,
+    position,
+    single,
+)
+from mlejax._api.start import check_names
 from mlejax._errors import InputError
+from mlejax._numerics.precision import concrete_float64
 
 
 def _wald(fit: Fit, quantities: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
@@ -94,10 +106,47 @@ def region(
     return ax
 
 
-def histogram_edges(values: np.ndarray, bins: Any) -> np.ndarray:
-    """The edges for `bins`, a count, a list of edges, or None for about √n within 10 to 60."""
-    bins = int(np.clip(np.sqrt(len(values)), 10, 60)) if bins is None else bins
-    try:
-        return np.histogram_bin_edges(values, bins)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"bins is {bins!r}. Give a count, or increasing edges.") from error
+def bootstrap(
+    replicates: Any,
+    of: Any = None,
+    *,
+    level: float = 0.95,
+    method: str = "percentile",
+    bins: Any = None,
+    ax: Any = None,
+) -> Any:
+    """A histogram of what `Fit.bootstrap` returned, with the estimate and the interval.
+
+    `of` is a name, by default the first that is free, or a scalar function of ``params``. `level`
+    and `method` are those of the replicates' ``confint``.
+    """
+    if not hasattr(replicates, "n_failed"):
+        raise InputError("replicates must be a bootstrap. Pass fit.bootstrap(1000).")
+    fit = single(replicates._fit)
+    shown = replicates.derive(of) if callable(of) else replicates
+    names = shown._quantity.names
+    if shown._quantity.fn is None:
+        (of,) = chosen(fit, [of])
+    elif callable(of) and len(names) != 1:
+        raise InputError("A function that is plotted must return one number.")
+    name = of if isinstance(of, str) else names[0]
+    check_names("The plot", [name], names)
+    at = names.index(name)
+    values = shown._values()[:, at]
+    if not len(values := values[np.isfinite(values)]):
+        raise InputError(f"No replicate succeeded, so there is nothing to draw. {fit.message}")
+    lower, upper = (
+        np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(end)])[at]
+        for end in shown.confint(level, method)
+    )
+    ax, failed = axes(ax), int(shown.n_failed)
+    text = f"{len(values):,} replicates" + f" ({failed:,} more failed)" * bool(failed)
+    ax.hist(values, histogram_edges(values, bins), density=True, label=text, **SHADE)
+    estimate = concrete_float64(shown._quantity.values)(fit._outcome.theta)[at]
+    ax.axvline(estimate, color="k", linewidth=1.2, label="estimate")
+    text = f"{percent(level)} {method}: {lower:.4g} to {upper:.4g}"
+    ax.axvline(lower, linestyle="--", label=text)
+    ax.axvline(upper, linestyle="--")
+    ax.set(xlabel=label(of or name), ylabel="density")
+    ax.legend(loc="best", fontsize="small")
+    return ax
