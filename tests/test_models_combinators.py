@@ -78,13 +78,13 @@ def test_interval_censored_gamma_has_scipys_estimate_and_standard_errors():
         lambda u: -loglik(np.exp(u)), [1, -1], method="Nelder-Mead", options={"xatol": 1e-9}
     )
     theta, steps = np.exp(best.x), 1e-4 * np.eye(2)
-    np.testing.assert_allclose(list(fit.params.values()), theta, rtol=1e-6)
+    np.testing.assert_allclose([fit.params["shape"], fit.params["rate"]], theta, rtol=1e-6)
 
     def bend(a, b):
         return sum(s * t * loglik(theta + s * a + t * b) for s in (1, -1) for t in (1, -1)) / 4e-8
 
     errors = np.sqrt(np.diag(np.linalg.inv([[-bend(a, b) for a in steps] for b in steps])))
-    np.testing.assert_allclose([fit.stderr()[key] for key in fit.params], errors, rtol=1e-4)
+    np.testing.assert_allclose([fit.stderr()[key] for key in ("shape", "rate")], errors, rtol=1e-4)
 
 
 def test_censored_rows_of_every_kind_keep_their_digits_and_finite_scores():
@@ -247,7 +247,10 @@ def test_models_built_alike_are_equal_and_so_share_their_programs(make):
         (lambda: models.mixture([models.normal, POISSON]), "all discrete or all continuous"),
         (lambda: models.mixture(mle.Model(poisson, constraints=POSITIVE), 2), "by name"),
         (lambda: mle.fit(models.mixture(POISSON, 2), [0, 1]), "init is missing"),
-        (lambda: mle.fit(models.mixture(POISSON, 2), [0, 1], init={"rate": 1.0}), "each of the 2"),
+        (
+            lambda: mle.fit(models.mixture(POISSON, 2), [0, 1], init={"rate": [1, 2, 3]}),
+            "each of the 2",
+        ),
         (lambda: models.linear(models.gamma), "names of parameters"),
         (lambda: models.linear(models.gamma, rate="exp"), "link of rate"),
         (lambda: models.linear(models.multivariate_normal, "cov"), "no default link"),

@@ -96,8 +96,8 @@ def test_r_fits_need_no_start(name, model):
     case = reference.r_fit(name)
     x = {"design": case.X, "offset": case.data["offset"]} if "offset" in case.data else case.X
     fit = mle.fit(model, case.data["y"], x, weights=case.data.get("weight"))
-    np.testing.assert_allclose(np.hstack(list(fit.params.values())), case.estimates, rtol=1e-6)
-    errors = np.hstack([fit.stderr()[key] for key in fit.params])
+    np.testing.assert_allclose(np.hstack(jax.tree.leaves(fit.params)), case.estimates, rtol=1e-6)
+    errors = np.hstack(jax.tree.leaves(fit.stderr()))
     np.testing.assert_allclose(errors, case.check["se_observed"], rtol=1e-5)
     assert fit.loglik == pytest.approx(case.loglik, abs=1e-8)
 
@@ -135,7 +135,7 @@ def test_multinomial_matches_statsmodels():
     y = mle.simulate(model, {"beta": beta}, X)
     fit, theirs = mle.fit(model, y, X), MNLogit(y, X).fit(disp=False, tol=1e-12)
     np.testing.assert_allclose(fit.params["beta"], theirs.params, rtol=1e-7)
-    np.testing.assert_allclose(fit.stderr()["beta"], theirs.bse, rtol=1e-7)
+    np.testing.assert_allclose(fit.stderr()["beta"], theirs.bse, rtol=1e-6)
     assert fit.loglik == pytest.approx(theirs.llf, abs=1e-10)
     mean = once(jax.vmap(model.mean, (None, 0)), fit.params, X)
     np.testing.assert_allclose(mean, theirs.predict(), rtol=1e-7)

@@ -39,6 +39,10 @@ class ReadyModel(mle.Model):
     def __repr__(self) -> str:
         return self.name
 
+    def _check_data(self, y: Any, x: Any, weights: Any) -> None:
+        if self.check_data is not None:
+            self.check_data(y, x, weights)
+
 
 def choose(argument: str, value: Any, options: Any) -> None:
     """Refuse a `value` that is not one of the names in `options`."""

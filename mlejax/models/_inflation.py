@@ -11,7 +11,7 @@ from jax import Array
 import mlejax as mle
 from mlejax.models._base import Params, ReadyModel, only_if
 from mlejax.models._parts import Bound, Part, at, span, start_of, with_x
-from mlejax.models._starts import Sample, as_numbers, check_shape, read_given
+from mlejax.models._starts import Sample, as_numbers, read_given, shaped
 from mlejax.models._terms import log_sum
 
 _NAME = "zero_prob"
@@ -124,8 +124,7 @@ def _init(
     if not isinstance(inner, dict):
         raise mle.InputError(f"zero_inflated needs the parameters of {part.name} to be a dict.")
     if _NAME in given:
-        check_shape(_NAME, given[_NAME], ())
-        return inner | {_NAME: given[_NAME]}
+        return inner | {_NAME: shaped(_NAME, given[_NAME], ())}
     own = jax.vmap(partial(_own_density, part, inner))(jnp.zeros(len(zero)), x)
     expected = sample.average(jnp.exp(own))
     excess = (sample.average(zero) - expected) / (1 - expected)

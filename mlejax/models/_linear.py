@@ -190,5 +190,8 @@ class _Linear:
             if init is not None:
                 choose("linear: the parameter", term.name, inner)
             own = given.get(term.coefficients)
-            values[term.name] = term.start(inner.get(term.name), x, share) if own is None else own
+            if own is None or jnp.ndim(own) == 0:
+                start = term.start(inner.get(term.name), x, share)
+                own = start if own is None else jnp.full_like(start, own)
+            values[term.name] = own
         return self.renamed(inner, values)

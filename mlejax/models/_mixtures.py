@@ -14,7 +14,7 @@ from jax import Array, lax
 import mlejax as mle
 from mlejax.models._base import Params, ReadyModel, only_if, whole_number
 from mlejax.models._parts import Bound, Part, at, span, start_of, with_x
-from mlejax.models._starts import as_numbers, check_shape, positive_or, read_given, shares
+from mlejax.models._starts import as_numbers, positive_or, read_given, shaped, shares
 from mlejax.models._terms import log_sum
 
 _REASSIGNMENTS = 25
@@ -201,13 +201,16 @@ def _init(mix: _Mixture, *arguments: Any, weights: Any = None, given: Any = None
     count = len(mix.parts)
     inits, (y, x, *_) = arguments[:count], (*arguments[count:], None)
     given = read_given(given, None if mix.stacked else ("weights", "components"))
-    if mix.stacked and not callable(inits[0]) and not given.keys() - {"weights"}:
+    differ = any(np.ndim(leaf) for leaf in jax.tree.leaves(given | {"weights": None}))
+    if mix.stacked and not callable(inits[0]) and not differ:
         raise mle.InputError(
             "init is missing. The model has no start that is computed from data, so pass one in "
             f"which the {count} components differ, as in init={{'loc': [0.0, 5.0]}}."
         )
     if "weights" in given:
-        check_shape("weights", given["weights"], (count,))
+        given["weights"] = shaped("weights", given["weights"], (count,))
+    if mix.stacked:
+        given = jax.tree.map(lambda a: a if jnp.ndim(a) else jnp.full(count, a), given)
     rows = len(jax.tree.leaves(y)[0])
     share, pieces = shares(weights, rows), mix.each(given, x)
 

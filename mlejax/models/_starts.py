@@ -98,12 +98,14 @@ def read_given(given: Any, names: Any = None) -> dict[str, Any]:
     return dict(given)
 
 
-def check_shape(name: str, value: Any, shape: tuple[int, ...]) -> None:
-    if jnp.shape(value) != shape:
+def shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """A given start or fixed value, in which one number may stand for every element."""
+    if jnp.shape(value) not in (shape, ()):
         raise mle.InputError(
             f"init has shape {jnp.shape(value)} for {name}, which needs {shape}. For a start per "
             "problem of a batch, add 'init': 0 to in_axes."
         )
+    return jnp.broadcast_to(value, shape)
 
 
 def complete(
@@ -119,7 +121,7 @@ def complete(
     given = read_given(given, constraints)
     for name, value in given.items():
         if (shape := (shapes or {}).get(name, ())) is not None:
-            check_shape(name, value, shape)
+            given[name] = shaped(name, value, shape)
     own = start(given) if given.keys() != constraints.keys() else {}
 
     def usable(name: str) -> Array:
