@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from mlejax._likelihood.problem import Problem
+from mlejax._numerics.closures import hoisted
 from mlejax._run import progress
 from mlejax._run.compiler import jit
 from mlejax._run.devices import working_devices
@@ -52,16 +52,16 @@ class Hosted(Route):
 
         # Only the last block is padded, and the others are spared the work of weighting.
         blocks = [jax.ShapeDtypeStruct((self.rows, *a.shape[1:]), a.dtype) for a in leaves]
-        whole, shapes = jax.make_jaxpr(sums, return_shape=True)(blocks)
-        short = jax.make_jaxpr(sums)(blocks, jax.ShapeDtypeStruct((), np.int32))
-        jaxprs, split = (whole.jaxpr, short.jaxpr), len(whole.consts)
+        whole, first, shapes = hoisted(sums, blocks)
+        short, second, _ = hoisted(sums, blocks, jax.ShapeDtypeStruct((), np.int32))
+        values = list({id(value): value for value in first + second}.values())
+        places = {id(value): at for at, value in enumerate(values)}
+        own = [[places[id(value)] for value in used] for used in (first, second)]
 
         def block(values: Sequence[Array], leaves: Sequence[Array], count: Array | None) -> Any:
-            if count is None:
-                return jaxpr_as_fun(ClosedJaxpr(jaxprs[0], values[:split]))(*leaves)
-            return jaxpr_as_fun(ClosedJaxpr(jaxprs[1], values[split:]))(*leaves, count)
+            pure, used = (whole, own[0]) if count is None else (short, own[1])
+            return jax.tree.leaves(pure([values[at] for at in used], leaves, count))
 
-        values = [*whole.consts, *short.consts]
         totals = self._total(block, jax.tree.leaves(shapes), values, leaves)
         return jax.tree.structure(shapes).unflatten(totals)
 

@@ -12,27 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from mlejax._likelihood.derivatives import expand
 from mlejax._likelihood.problem import Problem, without_zero_weights
+from mlejax._numerics.closures import hoisted
 from mlejax._numerics.linalg import matmul, whiten
 from mlejax._solve.finding import Finding, Outcome
 from mlejax._solve.status import Status
-
-
-def _hoisted(fn: Callable[..., Any], *shapes: Any) -> tuple[Callable[..., Any], list[Any]]:
-    """`fn` as a function of the tracers that it closes over and then its arguments; and those."""
-    closed, results = jax.make_jaxpr(fn, return_shape=True)(*shapes)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(results)
-    kept = [None if isinstance(a, jax.core.Tracer) else a for a in closed.consts]
-
-    def pure(tracers: list[Any], *args: Any) -> Any:
-        supply = iter(tracers)
-        consts = [next(supply) if a is None else a for a in kept]
-        return structure.unflatten(jaxpr_as_fun(ClosedJaxpr(jaxpr, consts))(*args))
-
-    return pure, [a for a in closed.consts if isinstance(a, jax.core.Tracer)]
 
 
 def _contributions(problem: Problem, theta: Array, estimate: Array) -> Array:
@@ -53,7 +39,7 @@ def _contributions(problem: Problem, theta: Array, estimate: Array) -> Array:
 
 def _frozen(fn: Callable[[], Any]) -> Any:
     """``fn()``, which no derivative enters, whatever it closes over."""
-    pure, tracers = _hoisted(fn)
+    pure, tracers, _ = hoisted(fn)
     return pure(lax.stop_gradient(tracers))
 
 
@@ -67,7 +53,7 @@ def with_derivatives(problem: Problem, fit: Callable[[], tuple[Outcome, Finding]
         loglik = jnp.sum(_contributions(problem, theta, estimate))
         return loglik - problem.penalty_at(theta), (theta, loglik, problem.n_obs)
 
-    pure, tracers = _hoisted(likelihood, found.position, outcome.theta)
+    pure, tracers, _ = hoisted(likelihood, found.position, outcome.theta)
     n_rows = problem.n_rows
 
     def whitened(a: list[Array], u: Array, known: tuple[Outcome, Finding]) -> Array:
@@ -86,7 +72,7 @@ def with_derivatives(problem: Problem, fit: Callable[[], tuple[Outcome, Finding]
         return known[1].position
 
     @root.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def root_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         (a, known), u = primals, root(*primals)
         score = jax.grad(lambda u, a: pure(a, u, known[0].theta)[0])
         push = jax.jvp(lambda a: score(u, a), (a,), (tangents[0],))[1]
@@ -130,7 +116,7 @@ def _attach(smooth: Callable[..., Any], fallback: Callable[..., Array]) -> Calla
         return values
 
     @attached.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
+    def rule(primals: Any, tangents: Any) -> Any:
         values, a, known, justified = primals
         try:
             rates = jax.jvp(lambda a: smooth(a, known), (a,), (tangents[1],))[1]

@@ -29,7 +29,7 @@ _KEPT_PROGRAMS = 128
 _TALL_ROWS = 2**13
 _TALL_ELEMENTS = 2**20
 # A block that the host sends fits a core's cache, and its working arrays take at most this.
-_BLOCK_BYTES = 2**20
+_BLOCK_BYTES = 2**21
 _WORKING_BYTES = 2**26
 _BLOCKS_PER_RUN = 8
 
