@@ -10,8 +10,6 @@ import numpy as np
 
 from mlejax._run.devices import is_wide, on_cpu, working_devices
 
-# These passes cost a quarter of the compile time, and gain nothing.
-_QUICK_COMPILE = "xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
 # Measured on our loops: XLA's older emitter vectorises a reduction with many results and the newer
 # does not; handing small fusions to a library costs more than it gains; and blocks already run on
 # all cores, so that splitting a kernel between threads only adds waiting.
@@ -20,14 +18,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
-    "xla_backend_extra_options": _QUICK_COMPILE,
 }
-# These keep `optimization_barrier`s until loops have been fused. The emitter of tiny loops, which a
-# block of problems has no use for, does not know them.
-_BARRIER_OPTIONS = {
-    "xla_disable_hlo_passes": "cse_barrier_expander",
-    "xla_backend_extra_options": f"{_QUICK_COMPILE},xla_cpu_small_while_loop_byte_threshold=0",
-}
+# Keeps `optimization_barrier`s until loops have been fused.
+_KEEP_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
 
 
 @functools.cache
@@ -58,7 +51,25 @@ def is_tuned() -> bool:
     return not switched_off and suits_cpu() and "xla_cpu_use_fusion_emitters" in _known_options()
 
 
-def jit(fn: Callable[..., Any], barriers: bool = False) -> Any:
-    """`jax.jit` with the options that suit the working device; `barriers` needs `is_tuned`."""
-    chosen = _known_options() if suits_cpu() else {}
-    return jax.jit(fn, compiler_options=chosen | _BARRIER_OPTIONS if barriers else chosen)
+def jit(fn: Callable[..., Any]) -> Any:
+    """`jax.jit` with the options that suit the working device."""
+    return jax.jit(fn, compiler_options=_known_options() if suits_cpu() else {})
+
+
+class WithBarriers:
+    """`jit(fn)`, in which barriers stop fusion, unless XLA cannot compile `fn` that way.
+
+    It cannot if a barrier stands in a loop so tiny that XLA makes one kernel of it.
+    """
+
+    def __init__(self, fn: Callable[..., Any]) -> None:
+        self._program = jax.jit(fn, compiler_options=_known_options() | _KEEP_BARRIERS)
+        self._plain = jit(fn)
+        self.eval_shape = self._plain.eval_shape
+
+    def __call__(self, *leaves: Any) -> Any:
+        try:
+            return self._program(*leaves)
+        except jax.errors.JaxRuntimeError:
+            self._program = self._plain
+            return self._plain(*leaves)

@@ -15,7 +15,7 @@ from mlejax._numerics.options import current, options
 from mlejax._numerics.precision import float_dtype, is_staging
 from mlejax._run import devices
 from mlejax._run.batch import over_lanes
-from mlejax._run.compiler import is_tuned, jit, suits_cpu
+from mlejax._run.compiler import WithBarriers, is_tuned, jit, suits_cpu
 from mlejax._run.hosted import Hosted
 from mlejax._run.layout import LANES_LAST, map_lanes_last
 from mlejax._run.routes import Route, Sharded, Widened, data_of, problems_in
@@ -73,7 +73,9 @@ def _program(
         return over_lanes(one, mapped)(structure.unflatten(leaves))
 
     program.__name__ = fn.__name__
-    return _driven(program) if isinstance(route, Hosted) else jit(program, lanes_last)
+    if isinstance(route, Hosted):
+        return _driven(program)
+    return WithBarriers(program) if lanes_last else jit(program)
 
 
 def _in_precision(leaf: Any) -> Any:
