@@ -16,7 +16,7 @@ from scipy import stats
 
 import mlejax as mle
 
-SIZES, REPEATS = (15, 50, 300), 20
+SIZES, REPEATS = (10, 20, 50, 300), 50
 
 
 def spread(rng, lo, hi):
@@ -24,12 +24,14 @@ def spread(rng, lo, hi):
 
 
 def place(rng):
+    if rng.random() < 0.5:  # SciPy's own starts are at their best in these units.
+        return 0, 1
     scale = spread(rng, 1e-6, 1e6)
     return scale * rng.uniform(-100, 100), scale
 
 
 def scale_only(rng):
-    return 0, spread(rng, 1e-6, 1e6)
+    return 0, place(rng)[1]
 
 
 # SciPy's family, what it holds fixed, random arguments for it, and its arguments from our params.
