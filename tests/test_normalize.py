@@ -19,12 +19,24 @@ Y = np.random.default_rng(0).gamma(2.5, 2.0, 60)
 POINTS = [(0.5, 2.5), (1e-6, 0.03), (1e6, 400.0)]
 
 
-@pytest.mark.parametrize("kind", ["observed", "expected"])
-def test_the_gamma_kernel_has_the_gamma_s_information(kind):
+def gamma_information(rate, shape):
+    return len(Y) * np.array(
+        [[shape / rate**2, -1 / rate], [-1 / rate, special.polygamma(1, shape)]]
+    )
+
+
+def test_the_gamma_kernel_gives_the_gamma_fit_and_its_errors():
+    fit = mle.fit(GAMMA, Y, init={"rate": 1.0, "shape": 1.0})
+    shape, _, scale = stats.gamma.fit(Y, floc=0)
+    assert fit.converged
+    assert fit.params == pytest.approx({"rate": 1 / scale, "shape": shape}, rel=1e-8)
+    np.testing.assert_allclose(fit.cov(), np.linalg.inv(gamma_information(1 / scale, shape)), 1e-7)
+
+
+def test_the_gamma_kernel_has_the_gamma_s_expected_information():
     for rate, shape in POINTS:
-        found = mle.information(GAMMA, {"rate": rate, "shape": shape}, Y, kind=kind)
-        truth = [[shape / rate**2, -1 / rate], [-1 / rate, special.polygamma(1, shape)]]
-        np.testing.assert_allclose(found, len(Y) * np.array(truth), rtol=1e-7)
+        found = mle.information(GAMMA, {"rate": rate, "shape": shape}, Y, kind="expected")
+        np.testing.assert_allclose(found, gamma_information(rate, shape), rtol=1e-7)
 
 
 def test_the_constant_is_found_or_refused():

@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 from scipy import stats
 
 import mlejax as mle
-from mlejax._api.simulate import logcdf, logsf, simulate
+from mlejax import logcdf, logsf, simulate
 
 GAMMA = mle.Model(
     lambda p, y: p[0] * jnp.log(p[1]) + (p[0] - 1) * jnp.log(y) - p[1] * y - gammaln(p[0]),
