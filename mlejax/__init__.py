@@ -1,5 +1,6 @@
 """Maximum likelihood from a plain JAX log-density, for one fit or millions."""
 
+from mlejax._api import plot
 from mlejax._api.check import check
 from mlejax._api.design import design
 from mlejax._api.fit import Fit
@@ -46,6 +47,7 @@ __all__ = [
     "logsf",
     "models",
     "options",
+    "plot",
     "score",
     "simulate",
     "special",
