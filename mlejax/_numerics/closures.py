@@ -22,3 +22,9 @@ def hoisted(fn: Callable[..., Any], *shapes: Any) -> tuple[Callable[..., Any], l
         return structure.unflatten(jaxpr_as_fun(ClosedJaxpr(jaxpr, consts))(*jax.tree.leaves(args)))
 
     return pure, [a for a in closed.consts if isinstance(a, jax.core.Tracer)], results
+
+
+def frozen(fn: Callable[[], Any]) -> Any:
+    """``fn()``, which no derivative enters, whatever it closes over."""
+    pure, tracers, _ = hoisted(fn)
+    return jax.jit(pure)(jax.lax.stop_gradient(tracers))

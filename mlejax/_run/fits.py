@@ -11,9 +11,10 @@ import numpy as np
 from mlejax._errors import InputError
 from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.problem import Problem
+from mlejax._numerics.closures import frozen
 from mlejax._numerics.lanes import when
 from mlejax._numerics.options import options
-from mlejax._numerics.precision import float_dtype, is_staging
+from mlejax._numerics.precision import float_dtype, is_staging, is_traced
 from mlejax._run import devices, progress
 from mlejax._run.batch import Batch
 from mlejax._run.blocks import block_width, map_problems
@@ -52,18 +53,24 @@ class Plan:
 
 def solve(plan: Plan, problem: Problem, limits: Limits) -> Outcome:
     """One problem's whole fit as a pure, differentiable function, for use in any other program."""
+    objective = functools.partial(Objective, problem)
+    verify = problem.space.dimension <= MAX_DENSE
 
-    def fit() -> tuple[Outcome, Finding]:
-        objective, verify = Objective(problem), problem.space.dimension <= MAX_DENSE
-        found = search(plan.method, objective, limits, plan.path_length, verify)
-        if not (verify and objective.size):
-            return to_outcome(objective, found, examined=False), found
-        undecided = (found.status == UNDECIDED) & (problem.n_obs > 0)
-        may_move = plan.method._safeguarded
-        final = when(undecided, lambda: examine(objective, found, limits, may_move), found)
-        return to_outcome(objective, final, examined=True), final
+    def searched() -> tuple[Finding, Any]:
+        found = search(plan.method, objective(), limits, plan.path_length, verify)
+        return found, (found.status == UNDECIDED) & (problem.n_obs > 0)
 
-    return with_derivatives(problem, fit)
+    found, undecided = frozen(searched)
+    # Under grad alone the flag is concrete, and a regular fit need not compile the examination.
+    examined = verify and problem.space.dimension > 0 and (is_traced(undecided) or bool(undecided))
+
+    def concluded() -> tuple[Outcome, Finding]:
+        final, may_move = found, plan.method._safeguarded
+        if examined:
+            final = when(undecided, lambda: examine(objective(), found, limits, may_move), found)
+        return to_outcome(objective(), final, examined), final
+
+    return with_derivatives(problem, *frozen(concluded))
 
 
 def _solve(plan: Plan, arguments: tuple[Problem, Limits, Any]) -> Outcome:

@@ -11,11 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from mlejax._likelihood.derivatives import expand
 from mlejax._likelihood.problem import Problem, without_zero_weights
-from mlejax._numerics.closures import hoisted
+from mlejax._numerics.closures import frozen, hoisted
 from mlejax._numerics.linalg import matmul, whiten
 from mlejax._solve.finding import Finding, Outcome
 from mlejax._solve.status import Status
@@ -32,20 +32,13 @@ def _contributions(problem: Problem, theta: Array, estimate: Array) -> Array:
         value, slope = jax.jvp(lambda t: rows(t, problem.y, problem.x), (estimate,), (direction,))
         return jnp.isfinite(value) & jnp.isfinite(slope)
 
-    usable = (problem.weights > 0) | _frozen(probe)
+    usable = (problem.weights > 0) | frozen(probe)
     y, x = without_zero_weights((problem.y, problem.x), usable.astype(theta.dtype))
     return jnp.where(usable, problem.weights * rows(theta, y, x), 0)
 
 
-def _frozen(fn: Callable[[], Any]) -> Any:
-    """``fn()``, which no derivative enters, whatever it closes over."""
-    pure, tracers, _ = hoisted(fn)
-    return pure(lax.stop_gradient(tracers))
-
-
-def with_derivatives(problem: Problem, fit: Callable[[], tuple[Outcome, Finding]]) -> Outcome:
-    """The outcome of ``fit()``, with derivatives that are NaN unless it is CONVERGED."""
-    outcome, found = _frozen(fit)
+def with_derivatives(problem: Problem, outcome: Outcome, found: Finding) -> Outcome:
+    """`outcome`, which has no derivatives yet, with them; they are NaN unless it is CONVERGED."""
     space = problem.space
 
     def likelihood(u: Array, estimate: Array) -> tuple[Array, tuple[Array, Array, Array]]:
@@ -79,13 +72,16 @@ def with_derivatives(problem: Problem, fit: Callable[[], tuple[Outcome, Finding]
         factor = whitened(a, u, known)
         return u, matmul(factor, matmul(push, factor)) if factor.size else jnp.zeros_like(u)
 
+    @jax.jit
     def estimates(a: list[Array], known: tuple[Outcome, Finding]) -> tuple[Array, Array, Array]:
         return pure(a, root(a, known), known[0].theta)[1]
 
+    @jax.jit
     def errors(a: list[Array], known: tuple[Outcome, Finding]) -> Array:
         u = root(a, known)
         jacobian = jax.jacfwd(lambda u: pure(a, u, known[0].theta)[1][0])(u)
-        return matmul(jacobian, whitened(a, u, known))
+        # A fixed entry's error is the root of 0, whose infinite slope must not spread.
+        return jnp.where(space.free[:, None], matmul(jacobian, whitened(a, u, known)), 0)
 
     def unknown(a: list[Array], known: tuple[Outcome, Finding]) -> Array:
         return np.nan * sum(jnp.sum(value) for value in a if value.dtype.kind == "f")

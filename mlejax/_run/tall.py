@@ -53,7 +53,9 @@ def from_sample(
         return None
     start, n_steps = rough.theta, rough.n_steps
     if problem.space.dimension >= _COSTLY_CURVATURE:
-        start, more = map(np.asarray, run(_refine, (), (problem.replace(start=start), rough.factor)))
+        start, more = map(
+            np.asarray, run(_refine, (), (problem.replace(start=start), rough.factor))
+        )
         n_steps = n_steps + more
     left = limits._replace(max_steps=np.int32(limits.max_steps - n_steps))
     outcome = search(problem.replace(start=start), left)
