@@ -66,7 +66,10 @@ def dense(problem: Problem, place: Callable[[Array], Array], origin: Array) -> E
 
 def has_few_scalars(problem: Problem) -> bool:
     """Whether `by_predictors` applies."""
-    return not problem.model.joint and 0 < problem.predictors.size <= _MAX_SCALARS
+    if problem.model.joint or not 0 < problem.predictors.size <= _MAX_SCALARS:
+        return False
+    # A loop, such as a numerical integral, would be traced and run again for every entry.
+    return not problem.predictors.has_loops
 
 
 def by_predictors(problem: Problem, tuned: bool) -> Callable[[Array], Expansion]:

@@ -132,6 +132,10 @@ class Predictors:
         """Whether A changes with `y`, so that it cannot be taken out of an expectation."""
         return any(linear.design in self._of_y for linear in self.linear)
 
+    @property
+    def has_loops(self) -> bool:
+        return any(op.has_loops for op in self._work)
+
     def features(self, y: Any, x: Any) -> Features:
         """What one row's density needs of its data, such as log y or lgamma(y + 1)."""
         values = dict(zip(self._data_inputs, jax.tree.leaves((y, x)), strict=True))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,6 +23,15 @@ class Operation:
     @property
     def params(self) -> dict[str, Any]:
         return self.eqn.params
+
+    @property
+    def has_loops(self) -> bool:
+        return _loops(self.eqn)
+
+
+def _loops(eqn: JaxprEqn) -> bool:
+    inner = (each for jaxpr in jaxprs_in_params(eqn.params) for each in jaxpr.eqns)
+    return eqn.primitive.name in ("scan", "while") or any(map(_loops, inner))
 
 
 class Tape:

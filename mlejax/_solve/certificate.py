@@ -76,24 +76,28 @@ def is_lost(point: Point, step: Array) -> Array:
     return jnp.abs(point._bend(step)) < 32 * jnp.finfo(step.dtype).eps * parts
 
 
-def probe_length(model: Quadratic, point: Point) -> Array:
-    """In standard errors: beyond the remaining step and the rounding, and otherwise short."""
+def probe_length(model: Quadratic, point: Point, roughness: Any) -> Array:
+    """In standard errors: beyond the remaining step and the rounding, and otherwise short.
+
+    Over this length the quadratic falls by more than a value's measured `roughness`.
+    """
     shortest = jnp.finfo(point.value.dtype).eps ** (1 / 3)
-    return jnp.maximum(4 * jnp.sqrt(2 * model.gain), jnp.clip(30 * point.blur, shortest, 0.5))
+    visible = jnp.maximum(30 * point.blur, 3 * jnp.sqrt(roughness))
+    return jnp.maximum(4 * jnp.sqrt(2 * model.gain), jnp.clip(visible, shortest, 0.5))
 
 
-def probe(model: Quadratic, point: Point) -> Array:
-    """The step to a witness: the same length along every whitened coordinate, in varied sizes."""
+def probe(model: Quadratic, length: Array) -> Array:
+    """The step to a witness: about `length` along every whitened coordinate."""
     pattern = 1 + np.arange(len(model.step)) * 0.618 % 1 / 2
-    return probe_length(model, point) * matmul(pattern.astype(model.step.dtype), model.whitener)
+    return length * matmul(pattern.astype(model.step.dtype), model.whitener)
 
 
-def probe_agrees(model: Quadratic, point: Point, witness: Point) -> Array:
+def probe_agrees(model: Quadratic, point: Point, witness: Point, length: Array) -> Array:
     """Whether the gradient moved as the quadratic model says. At a kink it jumps."""
     assert point.information is not None
     expected = point.gradient - matmul(point.information, witness.position - point.position)
     error = matmul(model.whitener, witness.gradient - expected)
-    return jnp.max(jnp.abs(error)) < probe_length(model, point) / 2 + 2 * point.blur
+    return jnp.max(jnp.abs(error)) < length / 2 + 2 * point.blur
 
 
 def has_exploded(point: Point, start: Array, bounded: np.ndarray) -> Array:

@@ -44,7 +44,7 @@ class _Signs(NamedTuple):
     point: Point
     extent: Array
     noise: Array
-    rough: Array
+    roughness: Array  # 0 unless the density has lost digits since the start.
     exploded: Array
     pinned: Array
     held: Array
@@ -61,21 +61,30 @@ def examine(objective: Objective, found: Finding, limits: Limits, may_move: bool
         left = limits.max_steps - found.n_steps
         moving = may_move & ~signs.exploded & (rounds < _MAX_ROUNDS) & (left > 0)
         budget = jnp.where(moving, jnp.minimum(left, _STEPS_PER_ROUND), 0)
-        settled = _settle(objective, found, frame, limits._replace(max_steps=budget), may_move)
+        settled = _settle(
+            objective, found, frame, limits._replace(max_steps=budget), signs.roughness, may_move
+        )
 
         certified = (settled.status == Status.CONVERGED) & ~signs.exploded
         # Where the density has lost its digits, a higher value without a certificate is noise.
         material = jnp.maximum(1e-6, 30 * signs.noise)
-        rose = (settled.value > signs.point.value + material) & (certified | ~signs.rough)
+        rose = (settled.value > signs.point.value + material) & (certified | (signs.roughness == 0))
         regular = certified & ~jnp.any(frame.ridges > 0)
         bounded = jnp.any(signs.pinned != 0)
         status = jnp.where(bounded, Status.BOUNDARY, Status.CONVERGED).astype(jnp.int32)
         # After a real move, a coordinate that was held may want to leave its bound.
         done = regular & ~(rose & bounded)
-        settled = settled._replace(status=jnp.where(done, status, UNDECIDED), involved=signs.pinned)
+        settled = settled._replace(
+            value=settled.value + jnp.where(done, _gain_to_bounds(signs), 0),
+            status=jnp.where(done, status, UNDECIDED),
+            involved=signs.pinned,
+        )
 
         irregular = _classify(objective, found, signs, frame, origin, moving, left <= 0)
-        return select(regular | rose, settled, irregular), rounds + 1
+        back = survey.retreat(objective, found.position, origin, signs.roughness)
+        retreats = (rounds == 0) & jnp.any(back != 0) & ~(regular & ~bounded)
+        again = found._replace(position=found.position + back)
+        return select(retreats, again, select(regular | rose, settled, irregular)), rounds + 1
 
     found = found._replace(status=found.status.astype(jnp.int32))
     return lax.while_loop(lambda c: c[0].status == UNDECIDED, one_round, (found, jnp.int32(0)))[0]
@@ -93,7 +102,8 @@ def _read_signs(objective: Objective, position: Array, origin: Array) -> _Signs:
     # A parameter that runs away makes the density's terms cancel, as they did not at the start.
     excess = measured / (expected + point.blur)
     rough = (excess[0] > 100) & (excess[0] > 30 * excess[1])
-    pinned = survey.heading_to_bounds(objective, point, origin, rough)
+    roughness = jnp.where(rough, measured[0], 0)
+    pinned = survey.heading_to_bounds(objective, point, origin, roughness)
     held = pinned != 0
     # Beside a weight of 0, the parameters of its component no longer act.
     effect = extent * (jnp.abs(point.gradient) + extent * jnp.abs(diagonal(point.information)))
@@ -101,11 +111,22 @@ def _read_signs(objective: Objective, position: Array, origin: Array) -> _Signs:
     exploded = certificate.has_exploded(
         point._replace(position=jnp.where(held, origin, position)), origin, bounded
     )
-    return _Signs(point, extent, point.noise + measured[0], rough, exploded, pinned, held)
+    return _Signs(point, extent, point.noise + measured[0], roughness, exploded, pinned, held)
+
+
+def _gain_to_bounds(signs: _Signs) -> Array:
+    """What is left to gain on the way to the bounds: slope²/curvature, for an exponential."""
+    slope = jnp.maximum(signs.pinned * signs.point.gradient, 0)
+    return jnp.sum(slope * jnp.nan_to_num(jnp.clip(slope / signs.point._diagonal, 0, 2)))
 
 
 def _settle(
-    objective: Objective, found: Finding, frame: survey.Frame, limits: Limits, polish: bool
+    objective: Objective,
+    found: Finding,
+    frame: survey.Frame,
+    limits: Limits,
+    roughness: Array,
+    polish: bool,
 ) -> Finding:
     """Newton's method along the frame's columns, from `found`."""
     origin, unused = found.position, jnp.all(frame.columns == 0, axis=0)
@@ -122,7 +143,8 @@ def _settle(
 
     terrain: Any = _Whitened(objective.size, objective.dtype, np.zeros((objective.size, 2), bool))
     length = None if found.path is None else _STEPS_PER_ROUND + 1
-    state = climb(Loop(AUTO, terrain, limits), evaluate, jnp.zeros_like(origin), length)
+    loop = Loop(AUTO, terrain, limits, roughness=roughness)
+    state = climb(loop, evaluate, jnp.zeros_like(origin), length)
     inner = conclude(state, polish)
     assert inner.factor is not None
     path = found.path
@@ -151,7 +173,9 @@ def _classify(
     point, bounded = signs.point, jnp.any(signs.pinned != 0)
     weakness = survey.find_weakness(point, signs.extent, signs.held, signs.noise)
     ladder = survey.walk_ladder(objective, point, signs.extent * weakness.direction, signs.noise)
-    lost_digits = signs.rough & ~bounded & ~jnp.any(frame.ridges > 0)
+    lost_digits = (
+        (signs.roughness > 0) & ~bounded & (jnp.any(ladder.falls) | ~jnp.any(frame.ridges > 0))
+    )
     runaway = signs.exploded | lost_digits
     level = weakness.stationary & weakness.exists
     road = level & (ladder.falls[0] != ladder.falls[1])

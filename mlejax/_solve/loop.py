@@ -60,6 +60,7 @@ class Loop:
     limits: Limits
     origin: Array | None = None
     certifies: bool = True  # False in coordinates other than u.
+    roughness: Array | None = None  # The value's rounding error, once it has been measured.
     strictness: Any = 1.0  # Multiplies the tolerance of a method that stops on its own gain.
 
     def __post_init__(self) -> None:
@@ -144,11 +145,37 @@ class Loop:
             heading = jnp.where((status == RUNNING) & (purpose == _STEP), heading, 0)
         step, step_state = rule.propose(select(stepping, judged, state.step_state), point, heading)
         if model is not None:
-            last = jnp.where(purpose == _PROBE, certificate.probe(model, point), model.step)
+            probe = certificate.probe(model, self._probe_length(model, point))
+            last = jnp.where(purpose == _PROBE, probe, model.step)
             step = jnp.where(purpose == _STEP, step, last)
         return new._replace(
             trial=point.position + step, purpose=purpose, step_state=step_state, status=status
         )
+
+    def _probe_length(self, model: Quadratic, point: Point) -> Array:
+        roughness = 0.0 if self.roughness is None else self.roughness
+        return certificate.probe_length(model, point, roughness)
+
+    def _is_witnessed(self, old: Search, new: Search, trial: Point, model: Quadratic) -> Array:
+        """Whether this pass has shown nearly the same information at two points."""
+        drift, length = (
+            certificate.drift(model, trial, old.point),
+            self._probe_length(model, new.point),
+        )
+        probed = old.purpose == _PROBE
+        by_probe = (
+            probed & (drift < 0.3) & certificate.probe_agrees(model, new.point, trial, length)
+        )
+        if self.roughness is not None:
+            return by_probe
+        # After a full Newton step the previous iterate is a witness, and costs nothing.
+        error = jnp.abs(trial.position - old.point.position - old.newton)
+        was_newton = (new.n_steps > old.n_steps) & jnp.all(error <= 0.01 * jnp.abs(old.newton))
+        by_step = was_newton & (drift < 0.1) & certificate.is_resolved(model, new.point)
+        # A maximum that is quadratic for less than a hundredth of a standard error may be a ripple
+        # of rounding error on a road. It must wait until the roughness has been measured.
+        gentle = drift < 100 * jnp.where(probed, length, jnp.sqrt(2 * old.gain))
+        return (by_probe | by_step) & gentle
 
     def _direct(
         self, state: Search, point: Point, model: Quadratic | None, moved: Array
@@ -189,17 +216,7 @@ class Loop:
         stationary, out_of_steps = gain <= floor, new.n_steps >= self.limits.max_steps
         enough = stationary | (gain <= self.limits.tol)
 
-        # After a full Newton step the previous iterate is a witness, and costs nothing.
-        drift = certificate.drift(model, trial, old.point)
-        error = jnp.abs(trial.position - old.point.position - old.newton)
-        was_newton = (new.n_steps > old.n_steps) & jnp.all(error <= 0.01 * jnp.abs(old.newton))
-        certified = jnp.where(
-            old.purpose == _PROBE,
-            (drift < 0.3) & certificate.probe_agrees(model, point, trial),
-            was_newton & (drift < 0.1) & certificate.is_resolved(model, point),
-        )
-        certified &= enough & model.sound
-
+        certified = enough & model.sound & self._is_witnessed(old, new, trial, model)
         stuck = new.idle >= 8
         if not self.method.step.uses_curvature:
             stuck |= ~jnp.isfinite(gain) & (own_gain <= tight)

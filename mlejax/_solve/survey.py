@@ -17,19 +17,19 @@ _RUNGS = 2.0 ** np.concatenate([np.arange(-31, -7, 3), np.arange(-7, 4)])
 def roughness(objective: Objective, position: Array, extent: Array) -> tuple[Array, Array]:
     """The rounding error of the value, measured and as its magnitude would suggest.
 
-    Third differences over tiny steps cancel the smooth part, and their median ignores a kink.
+    Third differences over tiny steps cancel the smooth part, and a kink shows in only three.
     The idea is that of Moré and Wild (2011), *Estimating computational noise*.
     """
     eps = jnp.finfo(objective.dtype).eps
     pattern = (1 + np.arange(objective.size) * 0.618 % 1).astype(objective.dtype)
     step = eps ** (2 / 3) * extent * pattern
-    multiples = jnp.arange(-5, 5, dtype=objective.dtype)
+    multiples = jnp.arange(1, 17, dtype=objective.dtype)
     values, magnitudes = lax.map(lambda k: objective.value(position + k * step), multiples)
     differences = jnp.nan_to_num(jnp.abs(jnp.diff(values, 3)), nan=0, posinf=0)
-    return jnp.sort(differences)[3] / 3, eps * jnp.maximum(magnitudes[5], 1)
+    return jnp.sort(differences)[-4] / 4, eps * jnp.maximum(magnitudes[0], 1)
 
 
-def heading_to_bounds(objective: Objective, point: Point, origin: Array, rough: Array) -> Array:
+def heading_to_bounds(objective: Objective, point: Point, origin: Array, roughness: Array) -> Array:
     """For each coordinate: ±1 if the value has levelled off on its way to that bound, else 0.
 
     Close to a bound the value is c − a·exp(∓ku), so slope and curvature are both tiny, and
@@ -39,12 +39,27 @@ def heading_to_bounds(objective: Objective, point: Point, origin: Array, rough: 
     u, slope, curvature = point.position, point.gradient, jnp.abs(diagonal(point.information))
     level = jnp.abs(slope) + curvature < jnp.maximum(1e-2, 30 * point.noise)
     # Where the slope is noise or has underflowed, the way the search came stands in for it.
-    blind = (rough & (jnp.abs(u - origin) > 6)) | (objective.ends.all(axis=1) & (jnp.abs(u) > 30))
-    side = jnp.where(blind, jnp.sign(u - jnp.where(rough, origin, 0)), jnp.sign(slope))
+    drowned = (jnp.abs(slope) + curvature < 3 * roughness) & (jnp.abs(u - origin) > 6)
+    blind = drowned | (objective.ends.all(axis=1) & (jnp.abs(u) > 30))
+    side = jnp.where(blind, jnp.sign(u - jnp.where(drowned, origin, 0)), jnp.sign(slope))
     outwards = blind | (jnp.abs(slope) > 0.15 * curvature)
     finite = jnp.where(side < 0, objective.ends[:, 0], objective.ends[:, 1])
     far = (side * (u - origin) > 2) | (side * u > 8)
     return jnp.where(level & outwards & finite & far, side, 0).astype(jnp.int8)
+
+
+def retreat(objective: Objective, position: Array, origin: Array, roughness: Array) -> Array:
+    """The step back from a bound at which the density has lost its digits; 0 if there is none.
+
+    Terms such as lgamma(1/θ) cancel with an error that grows as the distance to the bound shrinks.
+    """
+    travel = position - origin
+    to_bound = jnp.where(travel < 0, objective.ends[:, 0], objective.ends[:, 1])
+    distance = jnp.where(to_bound, jnp.abs(travel), 0)
+    chosen = (distance == jnp.max(distance)) & (distance > 10) & (roughness > 1e-5)
+    return jnp.where(
+        chosen, -jnp.sign(travel) * jnp.minimum(jnp.log(roughness / 1e-6), distance - 7), 0
+    )
 
 
 class Frame(NamedTuple):

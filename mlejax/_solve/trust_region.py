@@ -95,7 +95,7 @@ class TrustRegion(Step):
         rise = point.rise_to(trial)
         # A rise that neither end's slope explains comes from a density that has lost its digits.
         explained = jnp.abs(slope) + jnp.abs(predicted) + jnp.abs(jnp.sum(trial.gradient * step))
-        credible = rise < 100 * explained + 1
+        credible = rise < 2 * explained + 8 * point.noise
         ratio = jnp.where(credible & (rise > 0), rise / jnp.abs(predicted), 0)
         accepted = ratio > 1e-4
 
@@ -103,12 +103,11 @@ class TrustRegion(Step):
         length = jnp.where(length > 0, jnp.minimum(length, state.radius), state.radius)
         grown = jnp.maximum(2 * length, jnp.minimum(state.radius, 8 * length))
         radius = jnp.where(ratio > 0.75, grown, jnp.where(ratio > 0.25, length, length / 4))
-        # A short step that fails has met a kink. Taking the jump in the gradient for curvature
-        # reins in the coordinates that crossed it, and leaves the others free to converge.
-        jump = jnp.abs((trial.gradient - point.gradient) / step)
-        kinked = trial.finite & (jnp.abs(predicted) < 1e-2) & jnp.isfinite(jump)
-        reined = jnp.clip(jnp.sqrt(jnp.where(kinked, jump, 0)), state.scale, 4 * state.scale)
-        scale = jnp.where(accepted, _MEMORY * state.scale, reined)
+        # A jump in the gradient that no curvature explains is a kink. Reining in the coordinates
+        # that crossed it ends their zigzag, and leaves the others free to converge.
+        jump = jnp.abs(trial.gradient - point.gradient)
+        kinked = (jump > 3 * len(step) * length * state.scale) & (jnp.abs(predicted) < 1e-2)
+        scale = jnp.where(kinked, 4, jnp.where(accepted, _MEMORY, 1)) * state.scale
         return accepted, state._replace(radius=radius, scale=scale)
 
 
