@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mlejax._api.inputs import check_choice
-from mlejax._api.seeds import read_seed
 from mlejax._errors import InputError
 from mlejax._inference import covariance
 from mlejax._inference.covariance import Clusters, Flaw
@@ -16,6 +15,7 @@ from mlejax._inference.fitted import Fitted, array_module
 from mlejax._likelihood import faults
 from mlejax._likelihood.averaging import count_draws
 from mlejax._numerics.precision import is_traced
+from mlejax._numerics.seeds import read_seed
 
 if TYPE_CHECKING:
     from mlejax._api.fit import Fit

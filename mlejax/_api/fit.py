@@ -13,6 +13,7 @@ from mlejax._api.covariances import Choice, factor_of, normal_quantile
 from mlejax._api.inference import Inference
 from mlejax._errors import InputError
 from mlejax._inference.delta import Quantity
+from mlejax._inference.multistart import distinct
 from mlejax._likelihood.nonfinite import find_culprit
 from mlejax._likelihood.space import Space
 from mlejax._numerics.precision import concrete_float64, is_traced
@@ -78,6 +79,8 @@ class Fit(Inference):
     _problem: Any
     _limits: Limits
     _facts: _Facts
+    # From `multistart`: the outcome from each start, and the value that it maximised.
+    _trials: tuple[Outcome, Any] | None = None
 
     @classmethod
     def _from_run(
@@ -99,14 +102,15 @@ class Fit(Inference):
 
     def _with(self, outcome: Outcome) -> "Fit":
         """The same problems with another outcome."""
-        return dataclasses.replace(self, _outcome=outcome)
+        return dataclasses.replace(self, _outcome=outcome, _trials=None)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], _Facts]:
-        return (self._outcome, self._problem, self._limits), self._facts
+        return (self._outcome, self._problem, self._limits, self._trials), self._facts
 
     @classmethod
-    def tree_unflatten(cls, facts: _Facts, children: tuple[Any, Any, Any]) -> "Fit":
-        return cls(*children, facts)
+    def tree_unflatten(cls, facts: _Facts, children: tuple[Any, ...]) -> "Fit":
+        outcome, problem, limits, trials = children
+        return cls(outcome, problem, limits, facts, trials)
 
     @property
     def _batch(self) -> Batch:
@@ -206,6 +210,19 @@ class Fit(Inference):
         return Path(self._shaped(rows[..., :-1]), rows[..., -1].copy())
 
     @property
+    def optima(self) -> "Fit":
+        """After `multistart`: a batch of the distinct maxima that it found, the highest first."""
+        if self._trials is None:
+            raise AttributeError("Only the result of mle.multistart has optima.")
+        if is_traced(self._trials) or np.ndim(self._outcome.status):
+            raise InputError("optima belongs to one concrete fit. Use fits[i].optima, outside jit.")
+        outcome, value = jax.tree.map(np.asarray, self._trials)
+        kept = distinct(outcome, value)
+        start = np.tile(self._problem.start, (len(kept), 1))
+        outcome = jax.tree.map(lambda leaf: leaf[kept], outcome)
+        return Fit(outcome, self._problem.replace(start=start), self._limits, self._facts)
+
+    @property
     def _fit(self) -> "Fit":  # type: ignore[override]
         return self
 
@@ -271,10 +288,10 @@ class Fit(Inference):
         if isinstance(index, str | tuple):
             raise TypeError(f"A batch is indexed by position, not {index!r}. Use fits.params[...].")
         index = np.asarray(index, None if index else int) if isinstance(index, list) else index
-        outcome = jax.tree.map(lambda leaf: leaf[index], self._outcome)
+        outcome, trials = jax.tree.map(lambda leaf: leaf[index], (self._outcome, self._trials))
         problem = self._batch.map(lambda leaf: leaf[index])
         limits = jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, self._limits)
-        return Fit(outcome, problem, limits, self._facts)
+        return Fit(outcome, problem, limits, self._facts, trials)
 
     def __iter__(self) -> Iterator["Fit"]:
         return (self[index] for index in range(len(self)))

@@ -1,13 +1,14 @@
 """`fit` and `fit_batch`."""
 
 import numbers
+import os
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from mlejax._api import inputs
+from mlejax._api import inputs, refusals
 from mlejax._api.covariances import refuse_flaw
 from mlejax._api.fit import Fit
 from mlejax._api.notices import warn
@@ -96,13 +97,15 @@ def fit_batch(
     missing: str = "raise",
     penalty: Callable[[Any], Any] | None = None,
     bias_reduction: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Fit:
     """Fit many independent problems at once; each gets the result that `fit` would give it.
 
     `in_axes` maps ``"y"``, ``"x"``, ``"weights"``, ``"init"`` and ``"fixed"`` to 0, None or a
     pytree prefix of them, as in `jax.vmap`. What it leaves out is shared, and is not copied. The
     other arguments are those of `fit`. A problem that fails never affects another, and all the
-    failures give one `ConvergenceWarning`.
+    failures give one `ConvergenceWarning`. `checkpoint` is a folder in which a killed batch
+    resumes; see docs/scaling.md.
 
     >>> import mlejax as mle
     >>> fits = mle.fit_batch(lambda mu, y: -((y - mu) ** 2), [[1, 2], [3, 5]], init=0.0)
@@ -124,10 +127,12 @@ def fit_any(model: Any, y: Any, x: Any, **options: Any) -> Fit:
 def fit_quietly(model: Any, y: Any, x: Any, **options: Any) -> Fit:
     """`fit_any` without the warning."""
     batch, plan, limits, facts = prepare(model, y, x, **options)
-    if not facts["bias_reduced"]:
-        return Fit._from_run(batch, fit_problems(plan, batch, limits), plan, limits, **facts)
-    outcome, flaw = firth.fit_problems(plan, batch, limits)
-    refuse_flaw("bias_reduction", flaw)
+    if facts["bias_reduced"]:
+        outcome, flaw = firth.fit_problems(plan, batch, limits)
+        refuse_flaw("bias_reduction", flaw)
+    else:
+        outcome = fit_problems(plan, batch, limits)
+        refusals.check_started(plan.method, batch, outcome)
     return Fit._from_run(batch, outcome, plan, limits, **facts)
 
 
@@ -209,9 +214,7 @@ def _is_number(value: Any) -> bool:
 def _read_plan(batch: Batch, method: Any, record: Any, limits: Limits) -> Plan:
     space = batch.tree.space
     method = resolve(method, batch.tree)
-    if method.direction.curvature is not None:
-        remedy = "Use method='lbfgs', 'polak_ribiere' or an optax optimiser, which form no matrix."
-        size_limits.check_dense(space.dimension, "This method", remedy)
+    refusals.check_size(method, space)
     if not isinstance(record, bool | np.bool_):
         raise InputError(f"record is {record!r}. Pass True or False.")
     if not record:

@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from mlejax._api import profiles
+from mlejax._api import hypotheses, profiles
+from mlejax._api.bootstrap import Bootstrap, bootstrap
 from mlejax._api.covariances import read_draws, refuse_flaw
+from mlejax._api.hypotheses import ChiSquare
 from mlejax._api.profiles import Profile
 from mlejax._api.uncertainty import Derived, Uncertain
 from mlejax._errors import InputError
-from mlejax._inference import bias
+from mlejax._inference import bias, rate
 from mlejax._inference.delta import Quantity
-from mlejax._inference.fitted import Fitted
+from mlejax._inference.fitted import Estimate, Fitted
 from mlejax._numerics.precision import concrete_float64, float_dtype, is_traced
 from mlejax._run.batch import Batch
 from mlejax._run.limits import check_dense
@@ -107,6 +109,63 @@ class Inference(Uncertain):
         """
         return profiles.region(self._fit, first, second, level, points)
 
+    def wald_test(
+        self,
+        fn: Callable[[Any], Any],
+        *,
+        kind: str | None = None,
+        cluster: Any = None,
+        lags: int | None = None,
+        draws: int | None = None,
+        seed: Any = 0,
+    ) -> ChiSquare:
+        """Test ``fn(params) = 0`` by rᵀ(∇r V ∇rᵀ)⁻¹r, for r = `fn` at the estimates (Wald, 1943).
+
+        The keywords choose V, as in `cov`. Restrictions that repeat others count once.
+
+        >>> import mlejax as mle
+        >>> fit = mle.fit(lambda mu, y: -((y - mu) ** 2) / 2, [1, 2, 3, 6], init=0.0)
+        >>> print("%.1f on %d df: p = %.4f" % fit.wald_test(lambda mu: mu - 2))
+        4.0 on 1 df: p = 0.0455
+        """
+        return hypotheses.wald_test(
+            self._fit, fn, kind=kind, cluster=cluster, lags=lags, draws=draws, seed=seed
+        )
+
+    def bootstrap(
+        self, n: int, kind: str = "cases", *, cluster: Any = None, seed: Any = 0
+    ) -> Bootstrap:
+        """Refit to `n` resampled data sets (Efron, 1979).
+
+        ``"cases"`` draws rows with replacement, or whole clusters if `cluster` labels each row.
+        ``"parametric"`` draws each y from the fitted model, by its sampler or over its support.
+        ``"residual"`` adds resampled, centred residuals y − E[y | x] to the fitted means, and needs
+        a scalar y on the whole real line. Refits that fail give one `ConvergenceWarning`.
+
+        >>> import mlejax as mle
+        >>> fit = mle.fit(lambda mu, y: -((y - mu) ** 2) / 2, [1, 2, 3, 6], init=0.0)
+        >>> print(round(fit.bootstrap(4000).stderr(), 1))
+        0.9
+        """
+        return bootstrap(self._fit, n, kind, cluster, seed)
+
+    @concrete_float64
+    def scoring_rate(self, *, draws: int | None = None, seed: Any = 0) -> Any:
+        """The spectral radius of 1 − I⁻¹J, for the expected and observed informations (Osborne).
+
+        Each step of scoring shrinks the error by this factor. If the model is right it tends to 0
+        with more data, so a large value indicts the model. It is NaN unless the fit is
+        ``CONVERGED``; `draws` and `seed` are those of `information`.
+        """
+        if self._fit._facts.bias_reduced:
+            raise InputError("scoring_rate needs a maximum, and a fit with bias_reduction is none.")
+        fitted = self._fitted("scoring_rate")
+        count, key = read_draws(fitted, draws, seed)
+        value = fitted.each(_rate, (count,), (key,))[()]
+        if fitted.xp is np and not np.ndim(value) and np.isnan(value) and self._fit.converged:
+            self._fit._factor("expected", draws=draws, seed=seed)  # which raises, with the cause
+        return value
+
     @concrete_float64
     def bias_corrected(self, *, draws: int | None = None, seed: Any = 0) -> Any:
         """The estimates less their bias of order 1/n (Cox and Snell, 1968), like `params`.
@@ -129,3 +188,7 @@ class Inference(Uncertain):
         theta, flaw = bias.corrected(fitted, draws, key)
         refuse_flaw("bias_corrected", flaw)
         return self._quantity.shaped(theta)
+
+
+def _rate(draws: int | None, at: Estimate, key: Any) -> Any:
+    return rate.scoring_rate(*at, draws, key)

@@ -1,0 +1,211 @@
+"""Bootstrap refits, and the acceleration of a BCa interval. Samples exist a chunk at a time."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mlejax._inference import resampling
+from mlejax._inference.delta import Quantity
+from mlejax._inference.fitted import Estimate, Fitted, in_chunks, is_maximum, restart, varied
+from mlejax._inference.resampling import Scheme, Source, weights_of
+from mlejax._likelihood.faults import Check, passed
+from mlejax._numerics.blocks import map_in_blocks
+from mlejax._numerics.linalg import matmul
+from mlejax._run.batch import Batch, over_lanes
+from mlejax._run.blocks import block_width, map_problems
+from mlejax._run.fits import Plan, fit_problems, solve
+from mlejax._run.programs import run
+from mlejax._solve.methods import AUTO
+from mlejax._solve.status import Status
+
+# The jackknife costs rows × units. Beyond this many its linear approximation is as good.
+_MAX_JACKKNIFE = 2000
+
+
+class Replicates(NamedTuple):
+    """The refits along an axis, NaN where one failed; `check` says why none could be drawn."""
+
+    theta: Any
+    status: Any
+    check: Check
+
+
+def replicates(fitted: Fitted, scheme: Scheme, codes: Any, key: Array, count: int) -> Replicates:
+    """`count` refits of each problem. All problems use the same random numbers."""
+
+    def of_one(one: Fitted, codes: Any) -> Replicates:
+        xp, outcome = one.xp, one.outcome
+        status, check = xp.full(count, outcome.status), jax.tree.map(xp.asarray, _fine(one))
+        theta = xp.broadcast_to(outcome.theta, (count, len(outcome.theta)))
+        if xp is not np or is_maximum(outcome.status):
+            source, check = _source(one, scheme, codes, key)
+            theta, own, checks = _refits(one, resampling.draw, scheme, source, count)
+            own = xp.where(
+                (checks.fault != 0) | (check.fault.max() != 0), Status.INVALID_MODEL, own
+            )
+            status = xp.where(is_maximum(outcome.status), own, status)
+            check = Check(*(xp.append(a, b) for a, b in zip(check, checks, strict=True)))
+            check = Check(*(part[xp.argmax(check.fault != 0)] for part in check))
+        theta = xp.where(is_maximum(status)[:, None], theta, np.nan)
+        return Replicates(theta, status.astype(np.int8), check)
+
+    return _per_problem(of_one, fitted, codes)
+
+
+def _fine(fitted: Fitted) -> Check:
+    return Check(np.int32(0), fitted.outcome.theta.dtype.type(0))  # type: ignore[arg-type]
+
+
+def _per_problem(compute: Callable[[Fitted, Any], Any], fitted: Fitted, codes: Any) -> Any:
+    if (size := fitted.batch.size) is None:
+        return compute(fitted, codes)
+    own = codes is not None and codes.ndim == 2
+    if fitted.xp is np:
+        parts = [compute(fitted.select(k), codes[k] if own else codes) for k in range(size)]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+
+    def one(tree: Any) -> Any:
+        problem, _, (outcome, its) = tree
+        alone = Batch(problem, (False,) * len(fitted.batch.mapped))
+        single = dataclasses.replace(fitted, batch=alone, outcome=outcome)
+        return compute(single, its if own else codes)
+
+    batch = fitted.batch.beside((), (fitted.outcome, codes if own else None))
+    return over_lanes(one, batch.mapped)(batch.tree)
+
+
+def _source(fitted: Fitted, scheme: Scheme, codes: Any, key: Array) -> tuple[Source, Check]:
+    problem = fitted.problem.replace(
+        start=restart(fitted.space, fitted.outcome, fitted.problem.start, 0.1)
+    )
+    if scheme.rows is not None:
+        problem = resampling.unfolded(problem, scheme.rows)
+    source = Source(problem, fitted.outcome.theta, codes, key)
+    if scheme.kind != "residual":
+        return source, jax.tree.map(fitted.xp.asarray, _fine(fitted))
+    means, check = jax.tree.map(fitted.xp.asarray, run(resampling.means, (), source))
+    return source._replace(extra=means), check
+
+
+def _refits(
+    fitted: Fitted, draw: Callable[..., Any], scheme: Scheme, source: Source, count: int
+) -> tuple[Any, Any, Check]:
+    """The estimates and status for each sample that `draw` makes, and the draws' checks."""
+    # The user's method may hold only for the original data, as a lower bound does.
+    problem, plan, limits = source.problem, Plan(AUTO), fitted.limits
+    width = block_width(problem.n_rows)
+    if fitted.xp is not np:
+
+        def refit(number: Array) -> Any:
+            changes, check = draw(scheme, (source, number))
+            outcome = solve(plan, problem.replace(**changes), limits)
+            return outcome.theta, outcome.status, check
+
+        source, problem = jax.tree.map(jnp.asarray, (source, problem))
+        return map_in_blocks(refit, jnp.arange(count, dtype=np.int32), width)
+
+    def chunk(numbers: np.ndarray) -> Any:
+        changes, check = map_problems(
+            draw, (scheme,), Batch.of(source, numbers.astype(np.int32)), width
+        )
+        batch = varied(Batch(problem, (False,) * len(jax.tree.leaves(problem))), changes)
+        outcome = fit_problems(plan, batch, limits)
+        return outcome.theta, outcome.status, check
+
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(problem.y)) + len(source.theta) ** 2
+    return in_chunks(chunk, count, numbers)
+
+
+def acceleration(
+    fitted: Fitted, scheme: Scheme, codes: Any, key: Array, count: int, quantity: Quantity
+) -> Any:
+    """A sixth of the skewness of each entry's linear part (Efron, 1987).
+
+    For cases it comes from the jackknife. Otherwise it is that of the score along the least
+    favourable direction, over the `count` samples that the replicates were fitted to.
+    """
+
+    def of_one(one: Fitted, codes: Any) -> Any:
+        xp, theta = one.xp, one.outcome.theta
+        if xp is np and not is_maximum(one.outcome.status):
+            return np.full(quantity.size, np.nan)
+        source, _ = _source(one, scheme, codes, key)
+        if scheme.kind == "cases":
+            left_out, shares = _jackknife(one, scheme, source)
+            values = -xp.where(shares[:, None] > 0, quantity.values(left_out), 0)
+        else:
+            numbers = np.arange(count, dtype=np.int32)
+            batch = Batch.of((source, one.outcome.factor), numbers)
+            steps = map_problems(_linear_step, (scheme,), batch, block_width(one.n_rows))
+            values, shares = steps @ xp.nan_to_num(quantity.jacobian(theta)).T, xp.ones(count)
+        shares = shares[:, None]
+        values = values - xp.sum(shares * values, axis=0, keepdims=True) / xp.sum(shares)
+        size = xp.max(abs(values), axis=0, keepdims=True)
+        values = values / xp.where(size > 0, size, 1)
+        second, third = (xp.sum(shares * values**k, axis=0) for k in (2, 3))
+        skewness = third / xp.where(second > 0, second, 1) ** 1.5
+        return skewness / 6 * (1 if scheme.kind == "cases" else count**0.5)
+
+    return _per_problem(of_one, fitted, codes)
+
+
+def _linear_step(scheme: Scheme, arguments: Any) -> Array:
+    """J⁻¹U for one sample, at the original estimates."""
+    (source, factor), number = arguments
+    sample = source.problem.replace(**resampling.draw(scheme, (source, number))[0])
+    at = Estimate(sample, source.theta, factor)
+    origin = jnp.zeros(factor.shape[1], factor.dtype)
+    return matmul(at.basis, jax.grad(lambda step: sample.loglik(at.along(at.basis, step)))(origin))
+
+
+def _jackknife(fitted: Fitted, scheme: Scheme, source: Source) -> tuple[Any, Any]:
+    """The estimates without each unit in turn, and how many such units there are of each."""
+    xp, units = fitted.xp, scheme.units or fitted.n_rows
+    linear, shares = jax.tree.map(
+        xp.asarray, run(_linear_jackknife, (scheme,), (source, fitted.outcome.factor))
+    )
+    if units > _MAX_JACKKNIFE:
+        return linear, shares
+    theta, status, _ = _refits(fitted, _leave_out, scheme, source, units)
+    return xp.where(is_maximum(status)[:, None], theta, linear), shares
+
+
+def _unit_of_row(source: Source) -> Array:
+    return jnp.arange(source.problem.n_rows) if source.extra is None else source.extra
+
+
+def _leave_out(scheme: Scheme, arguments: tuple[Source, Array]) -> tuple[dict[str, Any], Check]:
+    source, unit = arguments
+    weights = weights_of(source.problem)
+    rest = 0 if scheme.units else jnp.maximum(weights - 1, 0)
+    return {"weights": jnp.where(_unit_of_row(source) == unit, rest, weights)}, passed(
+        weights.dtype
+    )
+
+
+def _linear_jackknife(scheme: Scheme, arguments: tuple[Source, Array]) -> tuple[Array, Array]:
+    """The infinitesimal jackknife: by derivatives in the weights, so for joint models too."""
+    source, factor = arguments
+    at, weights = Estimate(source.problem, source.theta, factor), weights_of(source.problem)
+
+    def influence(column: Array) -> Array:
+        def slope(weights: Array) -> Array:
+            score = jax.grad(at.problem.replace(weights=weights).loglik)(at.theta)
+            return jnp.sum(jnp.where(column != 0, score, 0) * column)
+
+        return jax.grad(slope)(weights)
+
+    steps = jax.lax.map(influence, at.basis.T).T @ at.basis.T
+    if scheme.units is None:
+        return at.theta[None, :] - steps, weights
+    by_unit = functools.partial(
+        jax.ops.segment_sum, segment_ids=_unit_of_row(source), num_segments=scheme.units
+    )
+    shares = (by_unit(weights) > 0).astype(weights.dtype)
+    return at.theta[None, :] - by_unit(weights[:, None] * steps), shares

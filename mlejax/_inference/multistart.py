@@ -1,0 +1,146 @@
+"""Starts spread under the constraints and at the data's scale, and the best of their fits."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mlejax._inference.fitted import (
+    Estimate,
+    Fitted,
+    in_chunks,
+    is_maximum,
+    numbers_per_problem,
+    varied,
+)
+from mlejax._likelihood.space import Leaf
+from mlejax._likelihood.transforms import Bounds, Ordered
+from mlejax._numerics.blocks import map_in_blocks
+from mlejax._numerics.linalg import matmul
+from mlejax._run.fits import fit_problems
+from mlejax._solve.finding import Outcome
+
+# Candidates drawn for each start that is used. Many are impossible, or hopeless.
+_CANDIDATES = 16
+# Two fits within this many standard errors of each other found the same optimum.
+_SAME = 0.02
+
+
+def trials(pilot: Fitted, key: Array, count: int) -> tuple[Outcome, Any]:
+    """Each problem's fits from `count` starts, the user's first; and the values they maximise."""
+    lead, size = np.shape(pilot.outcome.status), len(pilot.space.free)
+    starts = pilot.each(_starts, (count,), (key,)).reshape(-1, size)
+
+    def chunk(index: np.ndarray) -> Outcome:
+        problems = pilot.batch.take(index // count) if lead else pilot.batch
+        return fit_problems(pilot.plan, varied(problems, {"start": starts[index]}), pilot.limits)
+
+    outcome = in_chunks(chunk, len(starts), numbers_per_problem(pilot.batch) + size**2)
+    outcome = jax.tree.map(lambda a: a.reshape(*lead, count, *a.shape[1:]), outcome)
+    value = outcome.loglik
+    if pilot.problem.penalty is not None:
+        value = value - pilot.each(_penalties, own=(outcome.theta,))
+    # A spike is DIVERGED however high it has climbed.
+    return outcome, pilot.xp.where(is_maximum(outcome.status), value, -np.inf)
+
+
+def _penalties(at: Estimate, thetas: Array) -> Array:
+    return jax.vmap(at.problem.penalty_at)(thetas)
+
+
+def best(xp: Any, outcome: Outcome, value: Any) -> Outcome:
+    """The first trial that is as high as any, up to rounding; the user's if none is a maximum."""
+    top = value.max(axis=-1, keepdims=True)
+    chosen = xp.argmax(value >= top - 1e3 * np.finfo(value.dtype).eps * (1 + abs(top)), axis=-1)
+    at = (chosen,) if value.ndim == 1 else (np.arange(len(value)), chosen)
+    return jax.tree.map(lambda leaf: xp.asarray(leaf[at]), outcome)
+
+
+def distinct(outcome: Outcome, value: np.ndarray) -> np.ndarray:
+    """The positions of one problem's different maxima among its trials, the highest first."""
+    first = np.argmax(
+        value >= value.max() - 1e3 * np.finfo(value.dtype).eps * (1 + abs(value.max()))
+    )
+    kept: list[int] = []
+    for k in (first, *np.argsort(-value, kind="stable")):
+        if np.isfinite(value[k]) and not any(_same(outcome, value, k, j) for j in kept):
+            kept.append(k)
+    return np.array(kept, int)
+
+
+def _same(outcome: Outcome, value: np.ndarray, k: int, j: int) -> bool:
+    # An entry without a standard error is on a bound, or has no effect.
+    errors = np.linalg.norm(outcome.factor[j], axis=-1)
+    apart = abs(outcome.theta[k] - outcome.theta[j]) > _SAME * errors
+    return abs(value[k] - value[j]) < _SAME and not apart.any()
+
+
+def _starts(count: int, at: Estimate, key: Array) -> Array:
+    """Half of the starts are the likeliest candidates, and half are any that are possible."""
+    problem, total = at.problem.cleaned(), _CANDIDATES * count
+
+    def candidate(key: Array) -> tuple[Array, Array]:
+        theta = _candidate(at._replace(problem=problem), key)
+        value = problem.loglik(theta) - problem.penalty_at(theta)
+        inside = jnp.all(jnp.isfinite(problem.space.unconstrain(theta)))
+        return theta, jnp.where(inside & jnp.isfinite(value), value, -jnp.inf)
+
+    width = max(2**16 // problem.n_rows, 1)
+    thetas, values = map_in_blocks(candidate, jax.random.split(key, total), width)
+    likeliest = jnp.argsort(-values)[: count // 2]
+    spent = jnp.isinf(values).at[likeliest].set(True)
+    others = jnp.argsort(spent, stable=True)[: count - 1 - count // 2]
+    return jnp.concatenate([problem.start[None], thetas[likeliest], thetas[others]])
+
+
+def _candidate(at: Estimate, key: Array) -> Array:
+    """Each parameter is drawn around the start, around the first fit, or from the data."""
+    problem, space, dtype = at.problem, at.problem.space, at.theta.dtype
+    keys = iter(jax.random.split(key, 6 + len(space.leaves)))
+    origin, bounded = space.unconstrain(problem.start), space.ends.any(axis=1)
+    # A bounded coordinate is a logarithm or a logit, which has no units.
+    width = jnp.where(bounded, 1.5, jnp.where(origin == 0, 1, jnp.abs(origin)))
+    width *= 10 ** jax.random.uniform(next(keys), (), dtype, -1, 0.5)
+    near_start = origin + width * jax.random.normal(next(keys), origin.shape, dtype)
+    # One row's standard error is the data's own scale for each parameter.
+    reach = jnp.sqrt(problem.n_obs) * 10 ** jax.random.uniform(next(keys), (), dtype, -0.5, 1)
+    step = reach * matmul(at.factor, jax.random.normal(next(keys), origin.shape, dtype))
+    from_data = [
+        _from_data(at, leaf, start, next(keys)).ravel()
+        for leaf, start in zip(space.leaves, space.split(problem.start), strict=True)
+    ]
+    options = [at.theta + step, jnp.where(space.free, jnp.concatenate(from_data), problem.start)]
+    options = jnp.stack([near_start, *map(space.unconstrain, options), origin])
+    # Often all parameters take one way, and otherwise each its own.
+    ways = jax.random.randint(next(keys), (len(space.leaves) + 1,), 0, len(options))
+    ways = jnp.where(jax.random.bernoulli(next(keys), 0.3), ways[0] % 3, ways[1:])
+    way = ways[np.repeat(np.arange(len(space.leaves)), [len(leaf.ends) for leaf in space.leaves])]
+    position = jnp.take_along_axis(options, way[None], axis=0)[0]
+    return space.constrain(jnp.where(jnp.isfinite(position), position, near_start), problem.start)
+
+
+def _from_data(at: Estimate, leaf: Leaf, start: Array, key: Array) -> Array:
+    """Values that a column of the data takes; for a scale, the distances between two rows."""
+    if not isinstance(leaf.constraint, Bounds | Ordered) or not leaf.free.size:
+        return start * jnp.nan
+    problem, keys = at.problem, jax.random.split(key, 4)
+    options = []
+    for column in jax.tree.leaves((problem.y, problem.x)):
+        table = column.reshape(len(column), -1).astype(start.dtype)
+        # A vector as long as a row of the data is drawn as one row.
+        whole = leaf.shape[-1:] == table.shape[1:] != (1,)
+        shape = (2, *leaf.shape[: len(leaf.shape) - whole])
+        rows = jax.random.choice(keys[0], len(table), shape, p=problem.weights)
+        columns = jax.random.randint(keys[1], (), 0, max(table.shape[1], 1))
+        options += [table[rows] if whole else table[rows, columns]] if table.size else []
+    # Half of the draws are from y, whatever x holds.
+    own = len(jax.tree.leaves(problem.y))
+    pick = jax.random.randint(keys[2], (), 0, 2 * len(options))
+    value, other = jnp.stack(options)[jnp.where(pick < len(options), pick, pick % own)]
+    if isinstance(leaf.constraint, Ordered):
+        return jnp.sort(value, axis=-1)
+    lower, upper = leaf.constraint.limits(leaf.shape)
+    is_scale = (lower == 0) & (upper == np.inf) & jax.random.bernoulli(keys[3], 0.7)
+    return jnp.where(is_scale, jnp.abs(value - other), value)
