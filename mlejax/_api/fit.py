@@ -14,14 +14,13 @@ from mlejax._api.inference import Inference
 from mlejax._errors import InputError
 from mlejax._inference.delta import Quantity
 from mlejax._inference.multistart import distinct
-from mlejax._likelihood.nonfinite import find_culprit
 from mlejax._likelihood.space import Space
 from mlejax._numerics.precision import concrete_float64, is_traced
 from mlejax._report import messages
 from mlejax._report.summary import Summary, summarise
 from mlejax._run.batch import Batch
 from mlejax._run.fits import Plan
-from mlejax._run.programs import run
+from mlejax._run.tall import locate_culprit
 from mlejax._solve.finding import Outcome
 from mlejax._solve.loop import Limits
 from mlejax._solve.status import Status
@@ -80,7 +79,7 @@ class Fit(Inference):
     _limits: Limits
     _facts: _Facts
     # From `multistart`: the outcome from each start, and the value that it maximised.
-    _trials: tuple[Outcome, Any] | None = None
+    _trials: tuple[Outcome, Any] | None = dataclasses.field(default=None, kw_only=True)
 
     @classmethod
     def _from_run(
@@ -110,7 +109,7 @@ class Fit(Inference):
     @classmethod
     def tree_unflatten(cls, facts: _Facts, children: tuple[Any, ...]) -> "Fit":
         outcome, problem, limits, trials = children
-        return cls(outcome, problem, limits, facts, trials)
+        return cls(outcome, problem, limits, facts, _trials=trials)
 
     @property
     def _batch(self) -> Batch:
@@ -196,7 +195,7 @@ class Fit(Inference):
     def _message(self) -> str:
         outcome, culprit = jax.tree.map(np.asarray, self._outcome), None
         if outcome.status == Status.NONFINITE and self._problem is not None:
-            culprit = run(find_culprit, (), self._problem.replace(start=outcome.theta))
+            culprit = locate_culprit(self._problem.replace(start=outcome.theta))
         return messages.describe(outcome, self._facts.space, self._facts.order, culprit)
 
     @property
@@ -291,7 +290,7 @@ class Fit(Inference):
         outcome, trials = jax.tree.map(lambda leaf: leaf[index], (self._outcome, self._trials))
         problem = self._batch.map(lambda leaf: leaf[index])
         limits = jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, self._limits)
-        return Fit(outcome, problem, limits, self._facts, trials)
+        return Fit(outcome, problem, limits, self._facts, _trials=trials)
 
     def __iter__(self) -> Iterator["Fit"]:
         return (self[index] for index in range(len(self)))

@@ -68,6 +68,9 @@ class Inference(Uncertain):
                 )
         return self._fitted(what)
 
+    def _profile_ends(self, quantity: Quantity, z: float) -> tuple[Any, Any]:
+        return profiles.intervals(self._fit, quantity, z)
+
     @concrete_float64
     def derive(self, fn: Callable[[Any], Any]) -> Derived:
         """Inference for ``fn(params)``: a scalar, an array or any pytree of them.

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from mlejax._api import profiles
 from mlejax._api.covariances import Choice, normal_quantile
 from mlejax._api.inputs import check_choice
 from mlejax._inference import delta
@@ -130,7 +129,7 @@ class Uncertain:
         choice, z = Choice(kind, cluster, lags, draws, seed), normal_quantile(level)
         if method == "profile":
             choice.refuse_for("a profile")
-            lower, upper = profiles.intervals(self._fit, self._quantity, z)
+            lower, upper = self._fit._profile_ends(self._quantity, z)
         else:
             estimate, margin = self._flat(), z * self._errors(choice)
             lower, upper = estimate - margin, estimate + margin

@@ -48,6 +48,8 @@ class _State(NamedTuple):
     point: _Point
     length: Array  # Of the pending step; 0 for the start.
     halvings: Array
+    least: Array  # The smallest gain so far, and the passes since.
+    idle: Array
     drift: Array  # How the log variances changed in the last step.
     n_steps: Array
     status: Array
@@ -87,6 +89,8 @@ def _solve(arguments: tuple[Problem, Limits, Outcome]) -> tuple[Outcome, Flaw]:
     state = _State(
         _Point(theta, zero, factor, vector, vector, Flaw.none(theta.dtype)),
         zero,
+        jnp.int32(0),
+        zero + jnp.inf,
         jnp.int32(0),
         jnp.zeros_like(theta),
         jnp.where(warm, plain.n_steps, 0).astype(jnp.int32),
@@ -136,11 +140,12 @@ def _advance(problem: Problem, limits: Limits, state: _State) -> _State:
 
     # The rate is linear, so the iteration goes on past `tol` for as long as that gains digits.
     enough = point.gain <= limits.tol
-    spent = (point.gain <= limits.tol**2) | (~first & (trial.gain >= old.gain))
+    idle = jnp.where(point.gain < state.least, 0, state.idle + 1)
+    spent = (point.gain <= limits.tol**2) | (idle >= 5)
     noise = jnp.finfo(theta.dtype).eps * (jnp.abs(point.loglik) + problem.n_obs)
     stuck, last = halvings > _MAX_HALVINGS, n_steps >= limits.max_steps
     status = jnp.where(last, Status.MAX_STEPS, jnp.where(stuck, Status.STALLED, RUNNING))
-    done = (enough & (spent | last | stuck)) | (spent & (point.gain <= noise))
+    done = (enough & (spent | last | stuck)) | ((idle >= 5) & (point.gain <= noise))
     status = jnp.where(done, Status.CONVERGED, status)
     unusable = jnp.where(trial.flaw.fault != 0, Status.INVALID_MODEL, Status.SINGULAR)
     unusable = jnp.where(jnp.isfinite(trial.loglik) & inside, unusable, Status.NONFINITE)
@@ -155,6 +160,8 @@ def _advance(problem: Problem, limits: Limits, state: _State) -> _State:
         point,
         jnp.where(first, 1, jnp.where(accepted, secant, length / 2)),
         halvings,
+        jnp.minimum(state.least, point.gain),
+        idle,
         jnp.where(accepted, drift, state.drift),
         n_steps,
         status.astype(jnp.int32),

@@ -1,0 +1,264 @@
+"""`study`: how an estimator behaves in repeated samples."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from mlejax._api import data, fitting
+from mlejax._api.covariances import is_count, normal_quantile
+from mlejax._api.inputs import check_choice
+from mlejax._api.multistart import with_defaults
+from mlejax._api.simulate import refuse
+from mlejax._api.start import Start, build_start, check_inside, read_params
+from mlejax._errors import InputError
+from mlejax._inference import study as simulation
+from mlejax._inference.fitted import in_chunks, is_maximum
+from mlejax._inference.study import Figure, average
+from mlejax._likelihood.model import Model, as_model
+from mlejax._numerics.precision import concrete_float64, is_staging
+from mlejax._numerics.seeds import read_seed
+from mlejax._report.summary import Summary, tabulate
+
+_INTERVALS = ("observed", "expected", "opg", "sandwich", "profile")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """The result of `study`. A figure has a ``value`` and its Monte Carlo ``error``.
+
+    Both are pytrees like ``params``, with a leading axis for `sizes`. Samples on which an
+    estimator failed are left out of its other figures.
+
+    Attributes:
+        sizes: The sample sizes.
+        replicates: The number of samples of each size.
+        level: The intervals' nominal coverage.
+        bias: The figure for ``"mle"`` and for each rival, by name.
+        mse: Likewise, the mean squared error.
+        failures: Likewise, the share of samples without an estimate: one number for each size.
+        coverage: For each kind of interval, how often it held the true value. A NaN is a miss.
+    """
+
+    sizes: np.ndarray
+    replicates: int
+    level: float
+    bias: dict[str, Figure]
+    mse: dict[str, Figure]
+    failures: dict[str, Figure]
+    coverage: dict[str, Figure]
+    _labels: dict[int, str]
+
+    def summary(self) -> Summary:
+        """The table: a row for each size, parameter and estimator."""
+
+        def cell(figure: Figure, *at: int) -> str:
+            value, error = (
+                np.concatenate([np.ravel(leaf[at[0]]) for leaf in jax.tree.leaves(part)])[at[1]]
+                for part in figure
+            )
+            digits = 1 - int(np.floor(np.log10(error))) if 0 < error < np.inf else 0
+            if np.isnan(value) or 0 <= digits <= 8:
+                return "" if np.isnan(value) else f"{value:.{digits}f} ({error:.{digits}f})"
+            return f"{value:.5g} ({error:.2g})"
+
+        rows = [["", "estimator", "n", "bias", "MSE", "failures"]]
+        rows[0] += [f"coverage, {kind}" for kind in self.coverage]
+        for entry, label in self._labels.items():
+            for name in self.bias:
+                for k, size in enumerate(self.sizes):
+                    figures = [cell(own[name], k, entry) for own in (self.bias, self.mse)]
+                    covered = [
+                        cell(own, k, entry) * (name == "mle") for own in self.coverage.values()
+                    ]
+                    failed = cell(self.failures[name], k, 0)
+                    rows.append([label, name, str(size), *figures, failed, *covered])
+        head = [f"Simulation study: {self.replicates:,} samples of each size"]
+        foot = [f"Monte Carlo errors are in brackets. Nominal coverage is {self.level:g}."]
+        return tabulate(head, rows, foot)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+@concrete_float64
+def study(
+    model: Any,
+    params: Any,
+    sizes: int | Sequence[int] | None = None,
+    *,
+    x: Any = None,
+    replicates: int = 1000,
+    rivals: Mapping[str, Callable[..., Any]] | None = None,
+    intervals: str | Sequence[str] | None = None,
+    level: float = 0.95,
+    seed: Any = 0,
+    **options: Any,
+) -> Study:
+    """Bias, mean squared error, coverage and failures, by simulating from `model` at `params`.
+
+    Each figure is a mean over the samples, with the standard error of that mean (Morris, White and
+    Crowther, 2019). Samples are drawn and fitted a chunk at a time.
+
+    Args:
+        model: A `Model` with a sampler or a support.
+        params: The true values.
+        sizes: The sample sizes; by default the number of rows of `x`.
+        x: The covariates, held fixed: a size n uses the first n rows. Or a function ``x(n)``.
+        replicates: The number of samples of each size.
+        rivals: Other estimators by name: JAX functions ``rival(y)`` or ``rival(y, x)`` of one
+            sample, which return a pytree like `params`. They see the same samples.
+        intervals: Whose coverage to measure: kinds of `Fit.cov` for Wald intervals, and
+            ``"profile"``. By default, that of the fit's default covariance.
+        level: The nominal coverage.
+        seed: An integer or a JAX key.
+        options: Keywords of `fit`. The start is by default the model's, or else the truth.
+
+    Example:
+        >>> import mlejax as mle
+        >>> result = mle.study(mle.models.normal, {"loc": 0.0, "scale": 1.0}, 10, replicates=4000)
+        >>> result.mse["mle"].value["loc"].round(1)
+        array([0.1])
+    """
+    if is_staging():
+        raise InputError("study needs a concrete call. Call it outside jit, vmap and grad.")
+    model, key, _ = as_model(model), read_seed(seed), normal_quantile(level)
+    if not is_count(replicates, 2):
+        raise InputError(f"replicates is {replicates!r}. Give a whole number, at least 2.")
+    options, rivals = with_defaults("study", options), _read_rivals(rivals)
+    if options["weights"] is not None or options["record"]:
+        raise InputError("study draws unweighted samples, and keeps no paths. Leave those out.")
+    if intervals is None:
+        intervals = "expected" if options["bias_reduction"] else "observed"
+    kinds = [intervals] if isinstance(intervals, str) else list(intervals)
+    for kind in kinds:
+        check_choice("intervals", kind, _INTERVALS)
+    truth = build_start("params", read_params("params", params), model.constraints)
+    if options["init"] is None and model.init is None:
+        options["init"] = params
+        check_inside(
+            "params, the default init,",
+            build_start(
+                "params", read_params("params", params), model.constraints, fixed=options["fixed"]
+            ),
+        )
+
+    results, designs = [], _read_designs(sizes, x)
+    for size, own in designs:
+        chunk = functools.partial(
+            _chunk,
+            model,
+            truth,
+            size,
+            own,
+            jax.random.fold_in(key, size),
+            rivals,
+            kinds,
+            level,
+            options,
+        )
+        results.append(_figures(truth, *in_chunks(chunk, replicates, size + len(truth.theta) ** 2)))
+    figures = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+    def by_name(part: str, names: list[str]) -> dict[str, Figure]:
+        shape = (lambda flat: flat) if part == "failures" else truth.space.unravel
+        return {name: Figure(*map(shape, figures[part][name])) for name in names}
+
+    return Study(
+        np.array([size for size, _ in designs]),
+        int(replicates),
+        level,
+        *(by_name(part, ["mle", *rivals]) for part in ("bias", "mse", "failures")),
+        by_name("coverage", kinds),
+        {entry: truth.space.names[entry] for entry in truth.order},
+    )
+
+
+def _read_rivals(rivals: Any) -> dict[str, Callable[..., Any]]:
+    rivals = {} if rivals is None else rivals
+    if not isinstance(rivals, Mapping) or not all(
+        isinstance(name, str) and name != "mle" and callable(fn) for name, fn in rivals.items()
+    ):
+        raise InputError("rivals must be a dict of functions, under names other than 'mle'.")
+    return dict(rivals)
+
+
+def _read_designs(sizes: Any, x: Any) -> list[tuple[int, Any]]:
+    """Each sample size with its covariates."""
+
+    def read(x: Any) -> tuple[Any, int]:
+        x = jax.tree.map(np.asarray, data.Reader().tree("x", x))
+        if not (columns := data.columns("x", x, None)):
+            raise InputError("x holds no data. Pass arrays with a row per observation.")
+        return x, data.count_rows(columns)
+
+    if sizes is None and x is not None and not callable(x):
+        sizes = read(x)[1]
+    listed = list(sizes) if np.ndim(sizes) == 1 else [sizes]
+    if not listed or not all(is_count(size, 1) for size in listed):
+        raise InputError(f"sizes is {sizes!r}. Give the sample sizes, such as [20, 100].")
+    designs = []
+    for size in map(int, listed):
+        own, rows = (None, size) if x is None else read(x(size) if callable(x) else x)
+        if rows < size:
+            raise InputError(f"sizes has {size}, and x has only {rows} rows. Give more rows.")
+        designs.append((size, jax.tree.map(lambda leaf, n=size: leaf[:n], own)))
+    return designs
+
+
+def _chunk(
+    model: Model,
+    truth: Start,
+    size: int,
+    x: Any,
+    key: Any,
+    rivals: dict[str, Callable[..., Any]],
+    kinds: list[str],
+    level: float,
+    options: dict[str, Any],
+    numbers: np.ndarray,
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """For some samples: each estimator's `theta` and success, and whether each interval covers."""
+    space = truth.space
+    y, check = simulation.samples(model, space.unravel(truth.theta), x, size, key, numbers)
+    refuse("study", check)
+    fits = fitting.fit_quietly(model, y, x, **options, in_axes={"y": 0})
+    if fits._facts.space.names != space.names:
+        raise InputError(f"params has {list(space.names)}, and the fits have {fits.names}.")
+    estimates = {"mle": (fits._outcome.theta, is_maximum(fits.status))}
+    for name, rival in rivals.items():
+        theta, given = simulation.estimates(name, rival, space, y, x)
+        estimates[name] = theta, (np.isfinite(theta) | ~given).all(axis=1)
+
+    def covers(kind: str) -> np.ndarray:
+        ends = (
+            fits.confint(level, "profile") if kind == "profile" else fits.confint(level, kind=kind)
+        )
+        lower, upper = (
+            np.concatenate([leaf.reshape(len(fits), -1) for leaf in jax.tree.leaves(end)], axis=1)
+            for end in ends
+        )
+        if kind == "expected" and np.isnan(lower[:, fits._facts.space.free]).all():
+            fits[int(np.argmax(fits.converged))].cov(kind)  # which raises, with the cause
+        return (lower <= truth.theta) & (truth.theta <= upper)
+
+    return estimates, {kind: covers(kind) for kind in kinds}
+
+
+def _figures(truth: Start, estimates: dict[str, Any], covered: dict[str, Any]) -> dict[str, Any]:
+    errors = {name: (theta - truth.theta, good) for name, (theta, good) in estimates.items()}
+    fitted = estimates["mle"][1]
+    with np.errstate(over="ignore"):
+        squares = {name: (error**2, good) for name, (error, good) in errors.items()}
+    return {
+        "bias": {name: average(*own) for name, own in errors.items()},
+        "mse": {name: average(*own) for name, own in squares.items()},
+        "failures": {name: average(~good, good | True) for name, (_, good) in errors.items()},
+        "coverage": {kind: average(own, fitted) for kind, own in covered.items()},
+    }
