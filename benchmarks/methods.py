@@ -145,7 +145,9 @@ def published():
     yield Case("rainfall", gamma, POSITIVE, [], [1, 1], 185.34772, rain["inches"])
     yield Case("leukaemia", weibull, POSITIVE, [], [20, 2], -62.09617, reference.LEUKAEMIA)
     y, weights = reference.TRUNCATED.values()
-    yield Case("truncated", truncated, mle.support.integers(1), [], [2], -2304.659, y, None, weights)
+    yield Case(
+        "truncated", truncated, mle.support.integers(1), [], [2], -2304.659, y, None, weights
+    )
     yield Case("beetles", logit, TWO, [2, 1], [], -186.2354, *grouped(*beetles.values()))
     yield Case("coupons", logit, TWO, [0.15, 0.15], [], -584.3816, *grouped(*coupons.values()))
     rows = counted(

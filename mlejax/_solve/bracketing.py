@@ -49,12 +49,15 @@ class _Bracketing(Step):
         end = _End(state.length, rise / slope, jnp.sum(trial.gradient * heading) / slope)
         enough, short, long = self._assess(end._replace(length=made))
         enough &= (rise > 0) & (slope > 0)
-        cut = (made < 0.9 * state.length) & (made > 0)
+        rounding = 32 * jnp.finfo(slope.dtype).eps * jnp.abs(point.position)
+        moves = jnp.abs(state.length * heading) > rounding
+        shortfall = jnp.abs(trial.position - point.position) < 0.9 * jnp.abs(state.length * heading)
+        cut = jnp.any(moves & shortfall) & (made > 0)
         narrow = state.short.length > 0.99 * state.long.length
         accepted = enough & (~(short | long) | (cut & short) | narrow | (state.tries >= _PATIENCE))
 
         # A step too small to change the position is too short as well.
-        unmoved = jnp.all(trial.position == point.position) & jnp.isinf(state.long.length)
+        unmoved = ~jnp.any(moves) & jnp.isinf(state.long.length)
         short = ((enough & short) | (unmoved & (slope > 0))) & (state.tries < _PATIENCE)
         end = end._replace(length=jnp.where(cut & ~short, made, state.length))
         lo, hi = select(short, (end, state.long), (state.short, end))
@@ -78,8 +81,9 @@ class _Bracketing(Step):
 class Goldstein(_Bracketing):
     """Accept λ when c ≤ gain / (λ g·h) ≤ 1 − c.
 
-    From λ = 1, a step that is too short is doubled, and then the bracket is bisected. Source:
-    Goldstein (1965); Osborne, *Least squares methods in maximum likelihood problems*.
+    From λ = 1, a step that is too short is doubled (beyond 32 it grows faster), and then the
+    bracket is bisected. Source: Goldstein (1965); Osborne, *Least squares methods in maximum
+    likelihood problems*.
 
     >>> Goldstein()
     Goldstein(c=0.25)
@@ -95,7 +99,9 @@ class Goldstein(_Bracketing):
         return ratio >= self.c, ratio > 1 - self.c, jnp.asarray(False)
 
     def _next(self, short: _End, long: _End) -> Array:
-        return jnp.where(jnp.isinf(long.length), 2 * short.length, (short.length + long.length) / 2)
+        lo, hi = short.length, long.length
+        middle = jnp.where((lo > 0) & (hi > 4 * lo), jnp.sqrt(lo) * jnp.sqrt(hi), (lo + hi) / 2)
+        return jnp.where(jnp.isinf(hi), lo * jnp.maximum(jnp.sqrt(lo) / 2, 2), middle)
 
 
 @dataclasses.dataclass(frozen=True)
