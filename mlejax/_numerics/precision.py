@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from mlejax._numerics.meshes import is_typed, partitioned_by_xla
 from mlejax._numerics.options import current
 
 _P = ParamSpec("_P")
@@ -68,7 +69,8 @@ def concrete_float64(fn: Callable[_P, _R]) -> Callable[_P, _R]:
     @functools.wraps(fn)
     def scoped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         if is_staging():
-            return fn(*args, **kwargs)
+            typed = list(filter(is_typed, _leaves((args, kwargs))))
+            return partitioned_by_xla(fn, args, kwargs, typed) if typed else fn(*args, **kwargs)
         # Float64 JAX arrays that leave this scope would drop to float32 in later arithmetic.
         with jax.enable_x64(current().precision == "float64"):
             if jax.sharding.get_abstract_mesh().empty:
