@@ -8,11 +8,11 @@ import numpy as np
 from mlejax._api.check_derivatives import check_derivatives
 from mlejax._api.check_distribution import check_distribution, check_support
 from mlejax._api.inputs import at_params
-from mlejax._api.seeds import read_seed
 from mlejax._errors import InputError
 from mlejax._likelihood import probes
 from mlejax._likelihood.problem import Problem
 from mlejax._numerics.precision import concrete_float64, is_staging, is_traced
+from mlejax._numerics.seeds import read_seed
 from mlejax._report.findings import CheckFinding, CheckReport
 from mlejax._report.messages import in_rows, listed
 from mlejax._run.programs import run

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from mlejax._api.inputs import at_params, check_choice
-from mlejax._api.seeds import read_seed
 from mlejax._api.simulate import refuse
 from mlejax._errors import InputError
 from mlejax._likelihood import derivatives
@@ -20,6 +19,7 @@ from mlejax._likelihood.row import Density, form_of
 from mlejax._likelihood.space import Space
 from mlejax._numerics.blocks import map_in_blocks
 from mlejax._numerics.precision import concrete_float64, is_traced, to_numpy
+from mlejax._numerics.seeds import read_seed
 from mlejax._run.limits import check_dense
 from mlejax._run.programs import run
 

@@ -10,7 +10,6 @@ import numpy as np
 from mlejax._api import data
 from mlejax._api.covariances import normal_quantile
 from mlejax._api.formulas import encode_new
-from mlejax._api.seeds import read_seed
 from mlejax._api.simulate import refuse
 from mlejax._errors import InputError
 from mlejax._inference.delta import lengths, propagate
@@ -19,6 +18,7 @@ from mlejax._likelihood.forecast import Forecast, forecast, future_quantiles
 from mlejax._likelihood.problem import Problem
 from mlejax._likelihood.row import form_of
 from mlejax._numerics.precision import concrete_float64, is_staging, is_traced
+from mlejax._numerics.seeds import read_seed
 from mlejax._report import frames
 from mlejax._run.batch import Batch
 from mlejax._run.blocks import block_width, map_problems

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from mlejax._api import data
-from mlejax._api.seeds import read_seed
 from mlejax._api.start import build_start, read_params
 from mlejax._errors import InputError
 from mlejax._likelihood import distribution, faults
@@ -15,6 +14,7 @@ from mlejax._likelihood.faults import Check
 from mlejax._likelihood.model import Model, as_model
 from mlejax._numerics.blocks import map_in_blocks
 from mlejax._numerics.precision import concrete_float64, is_traced
+from mlejax._numerics.seeds import read_seed
 from mlejax._run.programs import run
 
 _BLOCK_ROWS = 128

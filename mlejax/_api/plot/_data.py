@@ -8,13 +8,13 @@ import numpy as np
 from mlejax._api.covariances import normal_quantile
 from mlejax._api.fit import Fit
 from mlejax._api.plot._arguments import SHADE, axes, histogram_edges, percent, single
-from mlejax._api.seeds import read_seed
 from mlejax._api.simulate import logcdf, logsf, refuse
 from mlejax._errors import InputError
 from mlejax._likelihood import probes
 from mlejax._likelihood.problem import Problem
 from mlejax._likelihood.support import Finite
 from mlejax._numerics.precision import concrete_float64
+from mlejax._numerics.seeds import read_seed
 from mlejax._run.programs import run
 
 # A density is averaged over this many rows of x, and a Q-Q plot shows this many points.
