@@ -2,14 +2,18 @@
 
 from mlejax._api import plot
 from mlejax._api.check import check
+from mlejax._api.comparison import compare
 from mlejax._api.design import design
 from mlejax._api.fit import Fit
 from mlejax._api.fitting import fit, fit_batch
 from mlejax._api.groups import fit_groups
+from mlejax._api.hypotheses import lr_test, score_test
+from mlejax._api.multistart import multistart
 from mlejax._api.parts import information, loglik, score
 from mlejax._api.saving import load
 from mlejax._api.simulate import logcdf, logsf, simulate
 from mlejax._api.streams import Block
+from mlejax._api.study import study
 from mlejax._errors import ConvergenceWarning, InputError
 from mlejax._likelihood import constraints, support
 from mlejax._likelihood.model import Model
@@ -34,6 +38,7 @@ __all__ = [
     "Model",
     "Status",
     "check",
+    "compare",
     "constraints",
     "design",
     "directions",
@@ -45,12 +50,16 @@ __all__ = [
     "logcdf",
     "loglik",
     "logsf",
+    "lr_test",
     "models",
+    "multistart",
     "options",
     "plot",
     "score",
+    "score_test",
     "simulate",
     "special",
     "steps",
+    "study",
     "support",
 ]
