@@ -11,6 +11,7 @@ import numpy as np
 
 from mlejax._api.covariances import Choice, factor_of, normal_quantile
 from mlejax._api.inference import Inference
+from mlejax._api.outputs import Outputs
 from mlejax._errors import InputError
 from mlejax._inference.delta import Quantity
 from mlejax._inference.multistart import distinct
@@ -62,7 +63,7 @@ class _Facts:
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit(Inference):
+class Fit(Inference, Outputs):
     """Estimates, their verdict and their inference. It is immutable, and a pytree.
 
     In a batch every value has a leading problem axis, ``len(fits)`` counts the problems and
@@ -89,15 +90,15 @@ class Fit(Inference):
         plan: Plan,
         limits: Limits,
         order: tuple[int, ...],
+        space: Space | None = None,
         **facts: Any,
     ) -> "Fit":
         problem = batch.tree
         leaves = zip(jax.tree.leaves(problem), batch.mapped, strict=True)
         ranks = tuple(np.ndim(leaf) - mapped for leaf, mapped in leaves)
         penalised = problem.penalty is not None
-        return cls(
-            outcome, problem, limits, _Facts(problem.space, order, plan, penalised, ranks, **facts)
-        )
+        space = space or problem.space
+        return cls(outcome, problem, limits, _Facts(space, order, plan, penalised, ranks, **facts))
 
     def _with(self, outcome: Outcome) -> "Fit":
         """The same problems with another outcome."""

@@ -11,6 +11,7 @@ import numpy as np
 from mlejax._api import inputs, refusals
 from mlejax._api.covariances import refuse_flaw
 from mlejax._api.fit import Fit
+from mlejax._api.formulas import labelled, read_formulas
 from mlejax._api.notices import warn
 from mlejax._api.parts import check_constant
 from mlejax._errors import ConvergenceWarning, InputError
@@ -53,6 +54,7 @@ def fit(
     Args:
         model: A `Model`, or a bare log-density.
         y: The random part of the data: a pytree whose leaves have a row per observation.
+            Or a formula, such as ``"y ~ a + C(b)"``, and then `x` is the data frame.
         x: What is conditioned on, likewise.
         init: The start, which also gives ``params`` its structure. Defaults to the model's.
         weights: A non-negative frequency per row. Weight 0 removes a row, even one with NaN.
@@ -153,6 +155,7 @@ def prepare(
     inputs.check_choice("weight_kind", weight_kind, ("frequency", "sampling"))
     if weight_kind == "sampling" and data["weights"] is None:
         raise InputError("weight_kind is 'sampling', and there are no weights. Pass weights=.")
+    y, x, encodings = read_formulas(model, y, x, data["weights"])
     batch, order = inputs.to_fit(model, y, x, **data)
     limits = _read_limits(max_steps, tol)
     plan = _read_plan(batch, method, record, limits)
@@ -161,6 +164,7 @@ def prepare(
         check_constant(batch.tree)
     facts = {
         "order": order,
+        "space": labelled(batch, encodings),
         "weight_kind": None if data["weights"] is None else weight_kind,
         "bias_reduced": _read_bias_reduction(bias_reduction, batch.tree, weight_kind),
     }

@@ -1,6 +1,7 @@
 """The `Fit` of `fit_groups`: one batch to the user, and a batch per size class for inference."""
 
 import dataclasses
+import functools
 import re
 import warnings
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 
 from mlejax._api import profiles
+from mlejax._api.bootstrap import Bootstrap
 from mlejax._api.covariances import Choice
 from mlejax._api.fit import Fit
 from mlejax._api.labels import label_columns, read_labels
@@ -21,6 +23,7 @@ from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted, array_module
 from mlejax._likelihood.problem import Problem
 from mlejax._numerics.precision import concrete_float64, is_traced
+from mlejax._numerics.seeds import read_seed
 from mlejax._run.batch import Batch
 
 
@@ -71,31 +74,47 @@ class GroupedFit(Fit):
         facts = dataclasses.replace(self._facts, ranks=ranks_of(Batch(problem, tuple(flags))))
         return Fit(chosen._outcome, problem, self._limits, facts)
 
+    def _batch_of(self, part: SizeClass) -> Fit:
+        data = part.gather(self._problem.y, self._problem.x, self._problem.weights)
+        return self._holding(Fit.__getitem__(self, part.members), *data)
+
+    def _pairwise(self, other: Fit, compute: Callable[[Fit, Fit], Any]) -> Any:
+        """`_by_class` for a function of this fit and of another to the same groups."""
+        own, theirs = self._layout, getattr(other, "_layout", None)
+        if theirs is None or not np.array_equal(own.sizes, theirs.sizes):
+            raise InputError("One fit is from fit_groups, and the other needs the same `by`.")
+        assert isinstance(other, GroupedFit)
+        exact = self._problem.model.joint or other._problem.model.joint
+        others = theirs.classes(padded=not exact)
+        return self._by_class(
+            lambda batch, _: compute(batch, other._batch_of(next(others))), padded=not exact
+        )
+
     @concrete_float64
-    def _by_class(self, compute: Callable[[Fit, SizeClass], Any]) -> Any:
+    def _by_class(self, compute: Callable[[Fit, SizeClass], Any], *, padded: bool = True) -> Any:
         """`compute` of each class's ordinary batch, stitched; with one warning for them all."""
         members, results, notes = [], [], []
-        for part in self._layout.classes(padded=not self._problem.model.joint):
-            data = part.gather(self._problem.y, self._problem.x, self._problem.weights)
-            batch = self._holding(Fit.__getitem__(self, part.members), *data)
+        for part in self._layout.classes(padded=padded and not self._problem.model.joint):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", ConvergenceWarning)
-                results.append(compute(batch, part))
+                results.append(compute(self._batch_of(part), part))
             members.append(part.members)
             notes += [(note.message, part) for note in caught]
         self._pass_on(notes)
         return stitch(members, results)
 
     def _pass_on(self, notes: list[tuple[Any, SizeClass]]) -> None:
-        texts = []
+        texts, others = [], {}
         for note, part in notes:
             if not isinstance(note, ConvergenceWarning):
-                warn(note)
+                others[str(note)] = note
                 continue
             own, sizes = part.members, self._layout.sizes[part.members]
             text = re.sub(r"(?<=problem )\d+", lambda at, own=own: str(own[int(at[0])]), str(note))  # type: ignore[misc]
             text = text.replace(" and this warning's `better`", "")
             texts.append(f"Among the groups of {sizes.min()} to {sizes.max()} rows: {text}")
+        for note in others.values():
+            warn(note)
         if texts:
             warn(ConvergenceWarning("\n".join(texts)))
 
@@ -171,6 +190,52 @@ class GroupedFit(Fit):
     def bias_corrected(self, *, draws: int | None = None, seed: Any = 0) -> Any:
         """`Fit.bias_corrected` for each group."""
         return self._by_class(lambda batch, _: batch.bias_corrected(draws=draws, seed=seed))
+
+    def scoring_rate(self, *, draws: int | None = None, seed: Any = 0) -> Any:
+        """`Fit.scoring_rate` for each group."""
+        return self._by_class(lambda batch, _: batch.scoring_rate(draws=draws, seed=seed))
+
+    @concrete_float64
+    def bootstrap(
+        self, n: int, kind: str = "cases", *, cluster: Any = None, seed: Any = 0
+    ) -> Bootstrap:
+        """`Fit.bootstrap` within each group."""
+        clusters, key, parts = self._clusters(cluster), read_seed(seed), list[Bootstrap]()
+
+        def of_class(batch: Fit, part: SizeClass) -> Any:
+            own = jax.random.fold_in(key, len(parts))
+            parts.append(batch.bootstrap(n, kind, cluster=clusters(part), seed=own))
+            return parts[-1]._theta, parts[-1]._status
+
+        theta, status = self._by_class(of_class)
+        codes, keys = [part._codes for part in parts], [part._key for part in parts]
+        schemes = tuple(part._scheme for part in parts)
+        return _GroupedBootstrap(
+            self, theta, status, codes, keys, schemes[0], self._quantity, schemes
+        )
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["_fit", "_theta", "_status", "_codes", "_key"],
+    meta_fields=["_scheme", "_quantity", "_schemes"],
+)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _GroupedBootstrap(Bootstrap):
+    """`_codes`, `_key` and `_schemes` have an entry for each class."""
+
+    _fit: GroupedFit
+    _schemes: tuple[Any, ...]
+
+    def confint(self, level: float = 0.95, method: str = "percentile") -> tuple[Any, Any]:
+        """`Bootstrap.confint`, whose BCa interval goes back to each group's rows."""
+        classes = zip(self._codes, self._key, self._schemes, strict=True)
+
+        def of_class(batch: Fit, part: SizeClass) -> Any:
+            own = self._theta[part.members], self._status[part.members], *next(classes)
+            return Bootstrap(batch, *own, self._quantity).confint(level, method)
+
+        return self._fit._by_class(of_class)
 
 
 def _codes(cluster: Any) -> np.ndarray:

@@ -94,6 +94,7 @@ def load(path: str | os.PathLike[str]) -> LoadedFit:
         space = _read_space(header)
         outcome, observed = _read_outcome(header, arrays, lead, size)
         expect(_is_list_of(header["messages"], str), "messages")
+        expect(_is_list_of(header["arrays"], str), "arrays")
         codes = arrays.read("message", "i", lead)
         expect((codes >= 0).all(), "message")
         messages = np.asarray(structure.object_array(header["messages"])[codes], object)

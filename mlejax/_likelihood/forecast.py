@@ -92,7 +92,10 @@ def _range_of_mean(density: Density, mean: Array) -> tuple[Any, Any]:
         return 0, 1  # The probabilities of a category.
     if isinstance(support, Finite):
         return tuple(end(support.values, 0).reshape(mean.shape) for end in (jnp.min, jnp.max))
-    return density.domain()[:2] if isinstance(support, Range) else (-jnp.inf, jnp.inf)
+    if isinstance(support, Range):
+        domain = density.domain()
+        return domain.lo, domain.hi
+    return -jnp.inf, jnp.inf
 
 
 def future_quantiles(

@@ -52,7 +52,8 @@ def moved(given: tuple[Problem, Array]) -> Array:
 
 def bounds(problem: Problem) -> tuple[Array, Array]:
     """The two ends of each row's support, which is a range."""
-    return jax.vmap(lambda _, x: _density(problem, x, None).domain()[:2])(problem.y, problem.x)
+    found = jax.vmap(lambda _, x: _density(problem, x, None).domain())(problem.y, problem.x)
+    return found.lo, found.hi
 
 
 def quantiles(given: tuple[Problem, Array]) -> tuple[Array, Check]:
@@ -132,8 +133,8 @@ def average_density(given: tuple[Problem, Any]) -> Array:
         heights = jax.vmap(lambda y: problem.logpdf(problem.start, y, x))(outcomes)
         possible = jnp.isfinite(heights)
         if isinstance(problem.model.support, Range):
-            lo, hi, _ = _density(problem, x, None).domain()
-            possible &= (lo <= points) & (points <= hi)
+            domain = _density(problem, x, None).domain()
+            possible &= (domain.lo <= points) & (points <= domain.hi)
         return jnp.where(possible, jnp.exp(heights), 0)
 
     return jnp.mean(jax.vmap(of_row)(problem.y, problem.x), axis=0)
