@@ -10,7 +10,6 @@ from mlejax._likelihood.density import call
 from mlejax._likelihood.model import has_keyword
 from mlejax._run.batch import Batch
 from mlejax._run.blocks import block_width, map_problems
-from mlejax._run.devices import is_spread
 from mlejax._run.programs import Function
 from mlejax._run.sources import LARGE_BYTES, Streamed, sample_rows
 
@@ -26,8 +25,7 @@ def default_start(init: Callable[..., Any], batch: Batch) -> Any:
         batch = _in_memory(batch)
     shape = jax.tree.leaves(batch.tree)[0].shape
     width = block_width(shape[int(batch.mapped[0])])
-    sharded = not any(batch.mapped) and any(map(is_spread, jax.tree.leaves(batch.tree)))
-    keys, params = map_problems(_call_init, (Function(init), sharded), batch, width)
+    keys, params = map_problems(_call_init, (Function(init),), batch, width)
     return {key: params[key] for key in keys} if keys else params
 
 
@@ -50,14 +48,9 @@ def _counted(data: Any, weights: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], data)
 
 
-def _call_init(init: Function, sharded: bool, tree: Any) -> Any:
+def _call_init(init: Function, tree: Any) -> Any:
     y, x, weights, given = tree
-    if weights is not None and len(weights):
-        # Rows of weight 0 are replaced by the others in turn, which leaves moments nearly right.
-        counts = weights > 0
-        turn = jnp.cumsum(~counts) % jnp.maximum(jnp.sum(counts), 1)
-        rows = jnp.where(counts, jnp.arange(len(counts)), jnp.argsort(~counts, stable=True)[turn])
-        y, x = jax.tree.map(lambda leaf: leaf[rows], (y, x))
+    y, x = _counted((y, x), weights)
     offered = {"weights": weights, "given": given}
     keywords = {name: value for name, value in offered.items() if has_keyword(init.fn, name)}
     params = call("init", lambda _, *data: init(*data, **keywords), given, y, x)

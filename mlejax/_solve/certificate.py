@@ -61,6 +61,12 @@ def drift(model: Quadratic, a: Point, b: Point) -> Array:
     return jnp.max(jnp.abs(change))
 
 
+def values_agree(a: Point, b: Point) -> Array:
+    """Whether the values differ as the gradients say, which ends once a density loses digits."""
+    trapezoid = jnp.sum((a.gradient + b.gradient) * (b.position - a.position)) / 2
+    return jnp.abs(b.value - a.value - trapezoid) < 1e-4 + jnp.abs(trapezoid) / 4 + 30 * a.noise
+
+
 def is_resolved(model: Quadratic, point: Point) -> Array:
     """Whether no standard error dwarfs its coordinate.
 
@@ -82,7 +88,7 @@ def probe_length(model: Quadratic, point: Point, roughness: Any) -> Array:
     Over this length the quadratic falls by more than a value's measured `roughness`.
     """
     shortest = jnp.finfo(point.value.dtype).eps ** (1 / 3)
-    visible = jnp.maximum(30 * point.blur, 3 * jnp.sqrt(roughness))
+    visible = jnp.maximum(30 * point.blur, 6 * jnp.sqrt(roughness))
     return jnp.maximum(4 * jnp.sqrt(2 * model.gain), jnp.clip(visible, shortest, 0.5))
 
 

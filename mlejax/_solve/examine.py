@@ -45,6 +45,7 @@ class _Signs(NamedTuple):
     extent: Array
     noise: Array
     roughness: Array  # 0 unless the density has lost digits since the start.
+    ripple: Array
     exploded: Array
     pinned: Array
     held: Array
@@ -65,15 +66,16 @@ def examine(objective: Objective, found: Finding, limits: Limits, may_move: bool
             objective, found, frame, limits._replace(max_steps=budget), signs.roughness, may_move
         )
 
-        certified = (settled.status == Status.CONVERGED) & ~signs.exploded
+        certified = (settled.status == Status.CONVERGED) & ~signs.exploded & ~signs.ripple
         # Where the density has lost its digits, a higher value without a certificate is noise.
         material = jnp.maximum(1e-6, 30 * signs.noise)
         rose = (settled.value > signs.point.value + material) & (certified | (signs.roughness == 0))
         regular = certified & ~jnp.any(frame.ridges > 0)
         bounded = jnp.any(signs.pinned != 0)
         status = jnp.where(bounded, Status.BOUNDARY, Status.CONVERGED).astype(jnp.int32)
-        # After a real move, a coordinate that was held may want to leave its bound.
-        done = regular & ~(rose & bounded)
+        # After a real move the signs are stale: a held coordinate may want to leave its bound.
+        went_far = jnp.abs(settled.position - found.position) > signs.extent / 20
+        done = regular & ~(moving & ((rose & bounded) | jnp.any(went_far)))
         settled = settled._replace(
             value=settled.value + jnp.where(done, _gain_to_bounds(signs), 0),
             status=jnp.where(done, status, UNDECIDED),
@@ -96,13 +98,8 @@ def _read_signs(objective: Objective, position: Array, origin: Array) -> _Signs:
     assert point.information is not None
     extent = jnp.maximum(jnp.maximum(jnp.abs(position), jnp.abs(position - origin)), bounded)
     extent = jnp.where(extent > 0, extent, 1)
-    measured, expected = lax.map(
-        lambda u: survey.roughness(objective, u, extent), jnp.stack([position, origin])
-    )
-    # A parameter that runs away makes the density's terms cancel, as they did not at the start.
-    excess = measured / (expected + point.blur)
-    rough = (excess[0] > 100) & (excess[0] > 30 * excess[1])
-    roughness = jnp.where(rough, measured[0], 0)
+    rounding = survey.measure_rounding(objective, point, origin, extent)
+    roughness = jnp.where(rounding.grown, rounding.error, 0)
     pinned = survey.heading_to_bounds(objective, point, origin, roughness)
     held = pinned != 0
     # Beside a weight of 0, the parameters of its component no longer act.
@@ -111,7 +108,16 @@ def _read_signs(objective: Objective, position: Array, origin: Array) -> _Signs:
     exploded = certificate.has_exploded(
         point._replace(position=jnp.where(held, origin, position)), origin, bounded
     )
-    return _Signs(point, extent, point.noise + measured[0], roughness, exploded, pinned, held)
+    return _Signs(
+        point,
+        extent,
+        point.noise + rounding.error,
+        roughness,
+        rounding.ripple & ~jnp.any(pinned),
+        exploded,
+        pinned,
+        held,
+    )
 
 
 def _gain_to_bounds(signs: _Signs) -> Array:

@@ -175,7 +175,7 @@ class Loop:
         # A maximum that is quadratic for less than a hundredth of a standard error may be a ripple
         # of rounding error on a road. It must wait until the roughness has been measured.
         gentle = drift < 100 * jnp.where(probed, length, jnp.sqrt(2 * old.gain))
-        return (by_probe | by_step) & gentle
+        return (by_probe | by_step) & gentle & certificate.values_agree(old.point, trial)
 
     def _direct(
         self, state: Search, point: Point, model: Quadratic | None, moved: Array

@@ -14,7 +14,7 @@ from mlejax._numerics.linalg import diagonal, matmul, scale_both
 _RUNGS = 2.0 ** np.concatenate([np.arange(-31, -7, 3), np.arange(-7, 4)])
 
 
-def roughness(objective: Objective, position: Array, extent: Array) -> tuple[Array, Array]:
+def _roughness(objective: Objective, position: Array, extent: Array) -> tuple[Array, Array]:
     """The rounding error of the value, measured and as its magnitude would suggest.
 
     Third differences over tiny steps cancel the smooth part, and a kink shows in only three.
@@ -29,6 +29,33 @@ def roughness(objective: Objective, position: Array, extent: Array) -> tuple[Arr
     return jnp.sort(differences)[-4] / 4, eps * jnp.maximum(magnitudes[0], 1)
 
 
+class Rounding(NamedTuple):
+    """The value's measured rounding `error`, and what it says.
+
+    It has `grown` if terms now cancel as they did not at the start, as when a parameter runs away.
+    Any maximum here is a `ripple` of it, if the very coordinates that cause it have a curvature
+    that hardly stands out from it.
+    """
+
+    error: Array
+    grown: Array
+    ripple: Array
+
+
+def measure_rounding(objective: Objective, point: Point, origin: Array, extent: Array) -> Rounding:
+    effect = jnp.abs(point._diagonal) * extent**2
+
+    def measure(error: Array, turn: Array) -> tuple[Array, Array]:
+        # Here; with the faint coordinates back at their start; and with all of them back.
+        back = (turn == 2) | ((turn == 1) & (effect < 4e4 * error))
+        measured, expected = _roughness(objective, jnp.where(back, origin, point.position), extent)
+        return jnp.where(turn == 0, measured, error), measured / (expected + point.blur)
+
+    error, excess = lax.scan(measure, jnp.zeros((), objective.dtype), jnp.arange(3))
+    falls = (excess[0] > 100) & (excess[0] > 30 * excess[1:])
+    return Rounding(error, jnp.any(falls), falls[0])
+
+
 def heading_to_bounds(objective: Objective, point: Point, origin: Array, roughness: Array) -> Array:
     """For each coordinate: ±1 if the value has levelled off on its way to that bound, else 0.
 
@@ -39,7 +66,7 @@ def heading_to_bounds(objective: Objective, point: Point, origin: Array, roughne
     u, slope, curvature = point.position, point.gradient, jnp.abs(diagonal(point.information))
     level = jnp.abs(slope) + curvature < jnp.maximum(1e-2, 30 * point.noise)
     # Where the slope is noise or has underflowed, the way the search came stands in for it.
-    drowned = (jnp.abs(slope) + curvature < 3 * roughness) & (jnp.abs(u - origin) > 6)
+    drowned = (jnp.abs(slope) + curvature < 100 * roughness) & (jnp.abs(u - origin) > 6)
     blind = drowned | (objective.ends.all(axis=1) & (jnp.abs(u) > 30))
     side = jnp.where(blind, jnp.sign(u - jnp.where(drowned, origin, 0)), jnp.sign(slope))
     outwards = blind | (jnp.abs(slope) > 0.15 * curvature)
