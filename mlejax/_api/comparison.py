@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlejax._api.hypotheses import check_fit, check_same_data
+from mlejax._api.hypotheses import check_fit, check_same_data, first_grouped
 from mlejax._errors import InputError
 from mlejax._inference.fitted import is_maximum
 from mlejax._numerics.precision import concrete_float64, is_traced
@@ -78,9 +78,17 @@ def compare(fits: Any) -> Comparison:
         check_fit(f"fits[{name!r}]", fit)
     if is_traced(list(fits.values())):
         raise InputError("Traced fits have no table. Return them, or use their aic and bic.")
-    (first, reference), *others = ((k, fit._likelihood("compare")) for k, fit in fits.items())
-    for name, fitted in others:
-        check_same_data(reference, fitted, f"fits[{first!r}] and fits[{name!r}]")
+
+    def check(*parts: Any) -> None:
+        (first, reference), *others = zip(fits, parts, strict=True)
+        ours = reference._likelihood("compare")
+        for name, fit in others:
+            check_same_data(ours, fit._likelihood("compare"), f"fits[{first!r}] and fits[{name!r}]")
+
+    if grouped := first_grouped(*fits.values()):
+        grouped._together(list(fits.values()), check)
+    else:
+        check(*fits.values())
 
     def column(member: str) -> np.ndarray:
         values = (np.where(is_maximum(f.status), getattr(f, member), np.nan) for f in fits.values())

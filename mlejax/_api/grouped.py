@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -78,16 +78,17 @@ class GroupedFit(Fit):
         data = part.gather(self._problem.y, self._problem.x, self._problem.weights)
         return self._holding(Fit.__getitem__(self, part.members), *data)
 
-    def _pairwise(self, other: Fit, compute: Callable[[Fit, Fit], Any]) -> Any:
-        """`_by_class` for a function of this fit and of another to the same groups."""
-        own, theirs = self._layout, getattr(other, "_layout", None)
-        if theirs is None or not np.array_equal(own.sizes, theirs.sizes):
-            raise InputError("One fit is from fit_groups, and the other needs the same `by`.")
-        assert isinstance(other, GroupedFit)
-        exact = self._problem.model.joint or other._problem.model.joint
-        others = theirs.classes(padded=not exact)
+    def _together(self, fits: Sequence[Any], compute: Callable[..., Any]) -> Any:
+        """`_by_class` for a function of several fits to these same groups."""
+        if not all(isinstance(f, GroupedFit) and f._layout.matches(self._layout) for f in fits):
+            raise InputError(
+                "A fit from fit_groups can be compared only with fits to the same groups. Make "
+                "each with fit_groups and the same `by`, and attach any that was loaded."
+            )
+        padded = not any(fit._problem.model.joint for fit in fits)
+        parts = zip(*(fit._layout.classes(padded=padded) for fit in fits), strict=True)
         return self._by_class(
-            lambda batch, _: compute(batch, other._batch_of(next(others))), padded=not exact
+            lambda *_: compute(*map(GroupedFit._batch_of, fits, next(parts))), padded=padded
         )
 
     @concrete_float64

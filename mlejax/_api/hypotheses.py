@@ -43,6 +43,11 @@ def check_fit(name: str, value: Any) -> None:
         raise InputError(f"{name} is a {type(value).__name__}. Pass the result of a fit.")
 
 
+def first_grouped(*fits: Any) -> Any:
+    """The first of `fits` that is from `fit_groups`, whose rows come a size class at a time."""
+    return next((fit for fit in fits if hasattr(fit, "_together")), None)
+
+
 @concrete_float64
 def wald_test(fit: "Fit", fn: Callable[[Any], Any], **choice: Any) -> ChiSquare:
     space, theta, factor = fit._facts.space, fit._outcome.theta, fit._outcome.factor
@@ -92,6 +97,8 @@ def lr_test(null_fit: "Fit", full_fit: "Fit") -> ChiSquare:
     """
     check_fit("null_fit", null_fit)
     check_fit("full_fit", full_fit)
+    if grouped := first_grouped(null_fit, full_fit):
+        return grouped._together([null_fit, full_fit], lr_test)
     null, full = (fit._likelihood("A likelihood-ratio test") for fit in (null_fit, full_fit))
     check_same_data(null, full, "null_fit and full_fit")
     df, xp = full.space.dimension - null.space.dimension, array_module(null.outcome, full.outcome)
@@ -138,6 +145,8 @@ def score_test(
     """
     check_fit("null_fit", null_fit)
     check_choice("kind", kind, (None, "observed", "expected", "opg"))
+    if grouped := first_grouped(null_fit):
+        return grouped._by_class(lambda part, _: score_test(part, kind=kind, draws=draws, seed=seed))
     null, key = null_fit._likelihood("A score test"), None
     model, released = null.problem.model, null.space.released()
     if (df := released.dimension - null.space.dimension) == 0:

@@ -51,6 +51,11 @@ class Layout:
         labels, firsts, sizes = self.labels[index], self.firsts[index], self.sizes[index]
         return Layout(labels, self.names, self.order, firsts, sizes)
 
+    def matches(self, other: "Layout") -> bool:
+        """Whether the groups have the same labels and sizes."""
+        same_sizes = np.array_equal(self.sizes, other.sizes)
+        return same_sizes and self.labels.tolist() == other.labels.tolist()
+
     def rows(self, group: int) -> np.ndarray:
         return self.order[self.firsts[group] :][: self.sizes[group]]
 

@@ -1,0 +1,149 @@
+"""Write docs/reference.md from the docstrings of the public names.
+
+python scripts/build_reference.py [--check]
+"""
+
+import argparse
+import inspect
+import re
+import sys
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parents[1]
+sys.path.insert(0, str(ROOT))
+
+import mlejax as mle  # noqa: E402
+from mlejax._api.design import Design  # noqa: E402
+from mlejax._api.loaded import LoadedFit  # noqa: E402
+from mlejax._api.predict import Prediction  # noqa: E402
+from mlejax._report.findings import CheckFinding, CheckReport  # noqa: E402
+
+# Classes that users receive and never construct. Those named in a return annotation are found.
+RESULTS = [CheckFinding, CheckReport, Design, LoadedFit, Prediction]
+HEAD = """# API reference
+
+Built from the docstrings by `python scripts/build_reference.py`; edit those, not this page.
+Every name is under `import mlejax as mle`. The examples are run by `pytest`.
+"""
+
+
+def markdown(doc: str) -> str:
+    """A docstring's sections as lists, and its examples and tables as fenced blocks."""
+    parts = []
+    for chunk in re.split(r"\n\s*\n", inspect.cleandoc(doc)):
+        title, _, rest = chunk.partition("\n")
+        if re.fullmatch(r"(Args|Attributes):", title):
+            items = re.split(r"\n(?=\S)", textwrap.dedent(rest))
+            entries = (" ".join(item.split()).partition(": ") for item in items)
+            parts.append("\n".join(f"- `{name}`: {text}" for name, _, text in entries))
+            continue
+        if re.fullmatch(r"(Returns|Raises|Examples?):", title):
+            chunk = f"**{title}** " * (not title.startswith("Example")) + textwrap.dedent(rest)
+        chunk = textwrap.dedent(chunk)
+        if chunk.startswith((">>>", "===")) or "\n>>>" in chunk:
+            parts.append(f"```{'text' if chunk.startswith('=') else 'pycon'}\n{chunk}\n```")
+        elif chunk.startswith("``") and "\n    " in chunk:
+            terms = (item.partition("\n") for item in re.split(r"\n(?=\S)", chunk))
+            parts.append("\n".join(f"- {a}: {' '.join(b.split())}" for a, _, b in terms))
+        else:
+            parts.append(chunk)
+    return re.sub(r"(?<!`)``(?!`)", "`", "\n\n".join(parts))
+
+
+def signature(name: str, value: Any) -> str:
+    """The call, without annotations."""
+    try:
+        found = inspect.signature(value)
+    except (TypeError, ValueError):
+        return ""
+    plain = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"]
+    text = re.sub(r"mappingproxy\((.*?)\)", r"\1", f"{name}{inspect.Signature(plain)}")
+    text = re.sub(r"<function (\w+) at \w+>", r"\1", text)
+    return "```text\n" + textwrap.fill(text, 96, subsequent_indent="    ") + "\n```"
+
+
+def is_ours(value: Any) -> bool:
+    return getattr(value, "__module__", "").startswith("mlejax.")
+
+
+def returned(value: Any) -> Iterator[type]:
+    """The class of ours that a function is annotated to return."""
+    kind = getattr(inspect.unwrap(value), "__annotations__", {}).get("return")
+    if inspect.isclass(kind) and kind.__module__.startswith(("mlejax._api", "mlejax._report")):
+        yield kind
+
+
+def members(kind: type) -> Iterator[tuple[str, Any]]:
+    """The documented public methods and properties. A kind of `Fit` lists only what it adds."""
+    seen = set(dir(mle.Fit)) if issubclass(kind, mle.Fit) and kind is not mle.Fit else set()
+    for base in filter(is_ours, kind.__mro__):
+        for name, value in vars(base).items():
+            usable = isinstance(value, property) or inspect.isfunction(value)
+            if usable and value.__doc__ and not name.startswith("_") and name not in seen:
+                seen.add(name)
+                yield name, value
+
+
+def entry(name: str, value: Any, results: list[type], *, built: bool = True) -> Iterator[str]:
+    yield f"### {name}"
+    if not inspect.isclass(value):
+        results += returned(value)
+    if built and value not in (mle.Fit, mle.Status):
+        yield signature(name, value) if not _is_exception(value) else ""
+    yield markdown(value.__doc__ or "")
+    if value is mle.Status:
+        yield ", ".join(f"`{member.name}` ({member.value})" for member in value) + "."
+    elif inspect.isclass(value):
+        for own, member in members(value):
+            yield f"#### {name.removeprefix('mle.')}.{own}"
+            if not isinstance(member, property):
+                results += returned(member)
+                yield signature(own, member)
+            yield markdown(member.__doc__)
+
+
+def _is_exception(value: Any) -> bool:
+    return inspect.isclass(value) and issubclass(value, Exception)
+
+
+def listing(prefix: str, module: Any, results: list[type]) -> Iterator[str]:
+    values = {name: getattr(module, name) for name in module.__all__}
+    described = {n: v for n, v in values.items() if callable(v) and hasattr(v, "__name__")}
+    constants = [n for n, v in values.items() if n not in described and not inspect.ismodule(v)]
+    if constants:
+        yield "Values: " + ", ".join(f"`{name}`" for name in constants) + "."
+    for name in sorted(described, key=lambda name: (name[0].isupper(), name)):
+        yield from entry(f"{prefix}.{name}", described[name], results)
+
+
+def build() -> str:
+    results, spaces = list(RESULTS), [n for n in mle.__all__ if inspect.ismodule(getattr(mle, n))]
+    titles = ["Functions and classes", *(f"mle.{name}" for name in spaces), "Results"]
+    links = (f"[{t}](#{t.lower().replace('.', '').replace(' ', '-')})" for t in titles)
+    parts = [HEAD.rstrip(), " · ".join(links), f"## {titles[0]}", *listing("mle", mle, results)]
+    for name in spaces:
+        module = getattr(mle, name)
+        parts += [f"## mle.{name}", markdown(module.__doc__)]
+        parts += listing(f"mle.{name}", module, results)
+    parts += ["## Results", "Functions return these objects. They are not built directly."]
+    public = [getattr(mle, name) for name in mle.__all__]
+    for kind in sorted({kind for kind in results if kind not in public}, key=lambda k: k.__name__):
+        parts += entry(kind.__name__, kind, [], built=False)
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--check", action="store_true", help="fail if the page is out of date")
+    page, check, text = ROOT / "docs" / "reference.md", parser.parse_args().check, build()
+    if not check:
+        page.write_text(text, encoding="utf-8")
+    elif not page.exists() or page.read_text(encoding="utf-8") != text:
+        sys.exit("docs/reference.md is out of date. Run python scripts/build_reference.py.")
+
+
+if __name__ == "__main__":
+    main()
