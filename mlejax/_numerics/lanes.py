@@ -51,3 +51,16 @@ def select(flag: Array, chosen: _T, otherwise: _T) -> _T:
 def when(flag: Array, compute: Callable[[], _T], otherwise: _T) -> _T:
     """`compute()` where `flag` holds, else `otherwise`; skipped if no lane needs it."""
     return lax.cond(any_lane(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+
+
+def repeat_while(going: Callable[[_T], Any], step: Callable[[_T], _T], state: _T) -> _T:
+    """`lax.while_loop`, for a large body.
+
+    If the test reads a single carried value, XLA searches the whole body for a trip count, again
+    and again, which can double the time to compile. So the test reads a second one.
+    """
+    return lax.while_loop(
+        lambda carry: going(carry[0]) & (carry[1] >= 0),
+        lambda carry: (step(carry[0]), carry[1] ^ 1),
+        (state, jnp.zeros((), jnp.int32)),
+    )[0]

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.point import Point
-from mlejax._numerics.lanes import select
+from mlejax._numerics.lanes import repeat_while, select
 from mlejax._numerics.linalg import add_diagonal, diagonal, matmul
 from mlejax._solve import certificate, survey
 from mlejax._solve.finding import Finding
@@ -89,7 +89,7 @@ def examine(objective: Objective, found: Finding, limits: Limits, may_move: bool
         return select(retreats, again, select(regular | rose, settled, irregular)), rounds + 1
 
     found = found._replace(status=found.status.astype(jnp.int32))
-    return lax.while_loop(lambda c: c[0].status == UNDECIDED, one_round, (found, jnp.int32(0)))[0]
+    return repeat_while(lambda c: c[0].status == UNDECIDED, one_round, (found, jnp.int32(0)))[0]
 
 
 def _read_signs(objective: Objective, position: Array, origin: Array) -> _Signs:

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from mlejax._likelihood.point import Point
-from mlejax._numerics.lanes import lane_mean, select
+from mlejax._numerics.lanes import lane_mean, repeat_while, select
 from mlejax._numerics.linalg import all_finite
 from mlejax._solve import certificate
 from mlejax._solve.certificate import Quadratic
@@ -247,7 +247,7 @@ class Loop:
             return self.advance(state, evaluate(state.trial))
 
         if yields is None:
-            return lax.while_loop(lambda state: state.status == RUNNING, one_pass, state)
+            return repeat_while(lambda state: state.status == RUNNING, one_pass, state)
 
         def counted(carry: tuple[Search, Array, Array, Array]) -> Any:
             old, passes, median, _ = carry
@@ -259,7 +259,7 @@ class Loop:
             return state, passes, median, running & ~(yields & few)
 
         zero = jnp.zeros((), jnp.float32)
-        return lax.while_loop(lambda carry: carry[3], counted, (state, zero, zero, True))[0]
+        return repeat_while(lambda carry: carry[3], counted, (state, zero, zero, True))[0]
 
 
 def _record(state: Search, moved: Array) -> Array | None:

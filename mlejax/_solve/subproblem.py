@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mlejax._numerics.lanes import repeat_while
 from mlejax._numerics.linalg import add_diagonal, all_finite, diagonal, matmul, norm, whiten
 
 _MAX_ROUNDS = 100
@@ -72,4 +73,4 @@ def solve_subproblem(
     rounds = jnp.where(wanted & jnp.isfinite(unit), 0, _MAX_ROUNDS)
     steepest = vector / jnp.where(slope > 0, slope, 1)
     start = _Bracket(lo, lo, 1.01 * (slope + spread), steepest, rounds)
-    return radius * lax.while_loop(lambda b: b.rounds < _MAX_ROUNDS, refine, start).step
+    return radius * repeat_while(lambda b: b.rounds < _MAX_ROUNDS, refine, start).step

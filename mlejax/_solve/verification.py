@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from mlejax._likelihood.chart import Chart
 from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.point import Point
+from mlejax._numerics.lanes import repeat_while
 from mlejax._solve.feasible import Pressure
 from mlejax._solve.loop import Loop, Search
 from mlejax._solve.methods import AUTO
@@ -76,7 +77,7 @@ def run_and_verify(
 
     one, unchecked = jnp.ones((), objective.dtype), checker(0, objective.start())[1]
     first = _Round(state, unchecked, one, one * jnp.inf, jnp.asarray(True))
-    state, check, *_ = lax.while_loop(lambda last: last.again, one_round, first)
+    state, check, *_ = repeat_while(lambda last: last.again, one_round, first)
 
     # A check that falls short says nothing: the search's own reason for stopping stands.
     spent = state.n_steps + check.n_steps >= limits.max_steps
