@@ -5,7 +5,7 @@ import mmap
 import numbers
 import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, ValuesView
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mlejax._errors import InputError
+from mlejax._likelihood.problem import is_null
 from mlejax._likelihood.space import path_name
 from mlejax._numerics.precision import float_dtype, is_staging, is_traced
 from mlejax._run.devices import COLLECTIVE, is_resident, settled, to_host
@@ -38,11 +39,25 @@ def _library(value: Any) -> str:
     )
 
 
+def _is_frame(value: Any) -> bool:
+    # Asked of the class: a series has an attribute for each label, and a lazy frame would warn.
+    return bool(_library(value)) and hasattr(type(value), "columns")
+
+
 def _is_array(value: Any) -> bool:
-    """Whether `value` is one leaf. A list is an array, unless it holds dicts of columns."""
+    """Whether `value` is one leaf: any list is, and so is a tuple of numbers."""
     if type(value) is tuple:
-        return bool(value) and all(isinstance(entry, numbers.Number) for entry in value)
-    return isinstance(value, list | range)
+        scalars = [isinstance(entry, numbers.Number | np.generic) for entry in value]
+        return any(scalars) and all(own or e is None for own, e in zip(scalars, value, strict=True))
+    return isinstance(value, list | range | ValuesView)
+
+
+def check_keys(name: str, keys: Any) -> None:
+    """Refuse keys that JAX could not put in order."""
+    try:
+        sorted(keys)
+    except TypeError as error:
+        raise InputError(f"{name} has the keys {list(keys)}. Make them all strings.") from error
 
 
 class Reader:
@@ -60,15 +75,18 @@ class Reader:
 
         def convert(path: tuple[Any, ...], leaf: Any) -> Any:
             label = name + jax.tree_util.keystr(path)
-            if _library(leaf) and hasattr(leaf, "columns"):
+            if _is_frame(leaf):
                 return self._frame(label, leaf)
             if isinstance(leaf, Mapping):
-                return self.tree(label, dict(leaf))
+                check_keys(label, leaf)
+                return {key: self.tree(f"{label}[{key!r}]", leaf[key]) for key in sorted(leaf)}
             if isinstance(leaf, np.ndarray) and leaf.dtype.names:
                 return self.tree(label, {field: leaf[field] for field in leaf.dtype.names})
             return self.array(label, leaf)
 
-        return jax.tree.map_with_path(convert, data, is_leaf=_is_array)
+        return jax.tree.map_with_path(
+            convert, data, is_leaf=lambda n: type(n) is dict or _is_array(n)
+        )
 
     def _frame(self, name: str, frame: Any) -> dict[Any, Any]:
         if type(frame).__name__ == "LazyFrame":
@@ -76,6 +94,7 @@ class Reader:
         columns = list(frame.columns)
         if len(set(columns)) < len(columns):
             raise InputError(f"{name} has two columns of one name. Rename or drop one.")
+        check_keys(name, columns)
         return {column: self.array(f"{name}[{column!r}]", frame[column]) for column in columns}
 
     def align(self, name: str, value: Any) -> None:
@@ -106,6 +125,8 @@ class Reader:
             value = to_host(value)
         self.align(name, value)
         array = _as_numpy(name, value)
+        if isinstance(array, np.ma.MaskedArray):
+            return self._with_nulls(name, array, real)
         dtype = wanted(array.dtype)
         if dtype.kind == "i" and not np.can_cast(array.dtype, dtype) and array.size:
             limits = np.iinfo(dtype)
@@ -117,6 +138,13 @@ class Reader:
         if self._rows and huge and not np.can_cast(array, dtype, "no") and not is_staging():
             return Converted(array, dtype)
         return array.astype(dtype, copy=False)
+
+    def _with_nulls(self, name: str, array: np.ma.MaskedArray, real: bool) -> np.ndarray:
+        """Nulls become NaN; in integer data, which may be indices, what `is_null` looks for."""
+        whole = self._rows and array.dtype.kind in "iu" and not real
+        values = np.asarray(self.array(name, array.filled(0), real=not whole))
+        null = np.iinfo(values.dtype).min if values.dtype.kind == "i" else np.nan
+        return np.where(array.mask, null, values)
 
 
 def _is_mapped(array: Any) -> bool:
@@ -136,6 +164,8 @@ def _working_dtype(name: str, dtype: Any) -> np.dtype:
         raise InputError(f"{name} is complex. Pass its real and imaginary parts as two leaves.")
     if dtype.kind in "mM":
         raise InputError(f"{name} holds dates or durations. Convert them to numbers, such as days.")
+    if name.startswith(("init", "fixed", "params", "weights")):
+        raise InputError(f"{name} holds text or other objects. Pass numbers.")
     raise InputError(
         f"{name} holds text or other objects, not numbers. Encode categories as integer codes or "
         "indicator columns, and leave out the columns that the density does not use."
@@ -143,30 +173,47 @@ def _working_dtype(name: str, dtype: Any) -> np.dtype:
 
 
 def _as_numpy(name: str, value: Any) -> np.ndarray:
-    """A plain array in which every kind of null has become NaN."""
+    """A plain array; or a masked one, if `value` has nulls that are not yet NaN."""
     if type(value) is np.ndarray and value.dtype != object:
         return value
     if _library(value) == "scipy":
         raise InputError(f"{name} is a sparse matrix. Pass its toarray().")
-    if np.ma.isMaskedArray(value):
-        if np.ma.is_masked(value) and value.dtype.kind in "biuf":
-            return value.astype(float).filled(np.nan)
-        value = value.data
-    elif _library(value) == "pandas" and hasattr(value, "isna"):
-        value = value.to_numpy(object, na_value=np.nan) if _has_pandas_nulls(value) else value
-    elif _library(value) == "polars" and value.dtype.is_nested():
-        value = value.to_list()
+    if _is_frame(value):
+        raise InputError(f"{name} is a data frame. Pass one of its columns, or its to_numpy().")
     try:
+        value = _with_mask(value)
         with _FILTERS, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # NumPy warns as it turns a masked element into NaN.
             array = np.asarray(value)
     except ValueError as error:
         raise InputError(_ragged(name)) from error
+    if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
+        if array.dtype != object:
+            return value
+        array = np.where(value.mask, None, array)  # type: ignore[call-overload]
     return _from_objects(name, array) if array.dtype == object else array
 
 
-def _has_pandas_nulls(series: Any) -> bool:
-    return not isinstance(series.dtype, np.dtype) and bool(np.asarray(series.isna()).any())
+def _with_mask(value: Any) -> Any:
+    """`value` in a form whose nulls survive: NumPy alone would lose them, or the integers' type."""
+    if isinstance(value, ValuesView):
+        value = list(value)
+    if isinstance(value, list):
+        # The first entry speaks for a list of numbers, which may be long.
+        if value and isinstance(value[0], np.ndarray) and any(map(np.ma.isMaskedArray, value)):
+            return np.ma.stack(value)
+    elif _library(value) == "pandas" and hasattr(value, "isna"):
+        if not isinstance(value.dtype, np.dtype) and (nulls := np.asarray(value.isna())).any():
+            known = np.asarray(value[~nulls])
+            array = np.ma.masked_all(len(nulls), known.dtype)
+            array[~nulls] = known
+            return array
+    elif _library(value) == "polars":
+        if value.dtype.is_nested():
+            return value.to_list()
+        if value.dtype.is_integer() and value.null_count():
+            return np.ma.array(value.fill_null(0).to_numpy(), mask=value.is_null().to_numpy())
+    return value
 
 
 def _ragged(name: str) -> str:
@@ -182,19 +229,23 @@ def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
 
     def number(entry: Any) -> Any:
         if entry is None or type(entry).__name__ == "NAType":
-            return np.nan
+            return None
         if isinstance(entry, Mapping):
             raise InputError(f"{name} is a list of records. Pass a dict of columns instead.")
-        exact = isinstance(entry, bool | complex) or (isinstance(entry, int) and abs(entry) < 2**63)
+        whole = isinstance(entry, numbers.Integral) and abs(int(entry)) < 2**63
+        exact = whole or isinstance(entry, complex)
         return float(entry) if isinstance(entry, numbers.Number) and not exact else entry  # type: ignore[arg-type]
 
+    entries = [number(entry) for entry in array.flat]
+    nulls = np.array([entry is None for entry in entries], bool)
     try:
-        converted = np.array([number(entry) for entry in array.flat])
-    except InputError:
-        raise
+        converted = known = np.array([entry for entry in entries if entry is not None])
     except ValueError as error:
         raise InputError(_ragged(name)) from error
-    return converted.reshape(array.shape + converted.shape[1:])
+    if nulls.any():
+        converted = np.ma.masked_all(nulls.shape + known.shape[1:], known.dtype)
+        converted[~nulls] = known
+    return converted.reshape(array.shape + known.shape[1:])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -219,7 +270,7 @@ def columns(name: str, tree: Any, axes: Any) -> list[Column]:
 def mapped_leaves(name: str, tree: Any, axes: Any) -> list[bool]:
     """For each leaf of `tree`, whether `axes` gives it a problem axis. A dict may omit keys."""
     if axes is None or isinstance(axes, numbers.Integral):
-        if axes not in (None, 0):
+        if axes not in (None, 0) or isinstance(axes, bool):
             raise InputError(f"in_axes[{name!r}] is {axes}. Use 0 or None: move the axis first.")
         return [axes is not None] * len(jax.tree.leaves(tree))
     if isinstance(axes, Mapping) and isinstance(tree, Mapping):
@@ -257,7 +308,8 @@ def count_rows(data: list[Column]) -> int:
                 + (
                     "Use fit for one problem, or in_axes to share it between problems."
                     if column.mapped
-                    else "Repeat a constant for each row, or let the density close over it."
+                    else "Repeat a constant for each row, or let the density close over it; "
+                    "a start is passed by name, as init=."
                 )
             )
     first, rows = data[0], data[0].values.shape[int(data[0].mapped)]
@@ -277,8 +329,8 @@ def check_weights(weights: Column) -> None:
     """Refuse weights that are not one finite, non-negative number per row."""
     if weights.values.ndim != 1 + weights.mapped:
         raise InputError(
-            f"weights has shape {weights.values.shape}. Give one number per row, and "
-            "in_axes={'weights': 0, ...} if they differ between problems."
+            f"weights has shape {weights.values.shape}. Give one number per row; or, with "
+            "in_axes={'weights': 0, ...}, the shape (problems, rows)."
         )
     bad = _flags(weights.values, 1 + weights.mapped, lambda a: ~((a >= 0) & (a < np.inf)))
     if bad is not None and not is_traced(bad):
@@ -295,10 +347,11 @@ def position(at: tuple[Any, ...]) -> str:
 
 
 def missing_rows(column: Column) -> Any:
-    """Which rows hold a NaN, or None if it is known that none does."""
-    if column.values.dtype.kind != "f":
+    """Which rows hold a NaN or null, or None if it is known that none does."""
+    # Only `Reader` marks an integer as null, and only in an array of its own.
+    if column.values.dtype.kind not in ("fi" if type(column.values) is np.ndarray else "f"):
         return None
-    return _flags(column.values, 1 + column.mapped, lambda a: a != a)
+    return _flags(column.values, 1 + column.mapped, is_null)
 
 
 def _flags(values: Any, rank: int, test: Callable[[Any], Any]) -> Any:

@@ -90,6 +90,9 @@ def read_rows(
         weights = reader.array("weights", weights, real=True)
         weighting = data.columns("weights", weights, axes.get("weights"))
         data.check_weights(weighting[0])
+        if is_traced(weights):
+            # A trace cannot refuse them, and must not quietly drop their rows.
+            weights = jnp.where(weights >= 0, weights, jnp.inf)
     data.count_rows(observed + weighting)
     if model.joint and missing == "drop":
         raise InputError(
@@ -143,7 +146,7 @@ def at_params(model: Any, params: Any, y: Any, x: Any, weights: Any) -> Problem:
     """The problem whose `start` is `params`, for evaluating the likelihood's parts."""
     model = as_model(model)
     rows = read_rows(model, y, x, weights, "raise", {})
-    start = build_start("params", read_params("params", params), model.constraints)
+    start = build_start("params", read_params("params", params, model), model.constraints)
     return Problem(model, start.space, rows.y, rows.x, rows.weights, start.theta)
 
 
@@ -211,7 +214,7 @@ def _start(
 ) -> Start:
     if callable(init):
         model, init = dataclasses.replace(model, init=init), None
-    given = None if init is None else read_params("init", init)
+    given = None if init is None else read_params("init", init, model)
     mapped = data.mapped_leaves("init", given, axes.get("init"))
     source = model.init
     computed = callable(source) and (given is None or has_keyword(source, "given"))
@@ -222,7 +225,7 @@ def _start(
             if flag:
                 count("init", len(leaf) if leaf.ndim else -1)
         arguments = Batch((rows.y, rows.x, rows.weights, given), (*rows.mapped, *mapped))
-        params = read_params("init", default_start(source, arguments))
+        params = read_params("init", default_start(source, arguments), model)
         mapped = [any(arguments.mapped)] * len(jax.tree.leaves(params))
     elif given is None and source is None:
         raise InputError(
@@ -232,7 +235,7 @@ def _start(
     else:
         params = given
         if not callable(source) and source is not None:
-            default = read_params("init", source)
+            default = read_params("init", source, model)
             both = isinstance(default, dict) and isinstance(given, dict)
             if both:
                 check_names("init", given, default)

@@ -16,7 +16,6 @@ from mlejax._likelihood.expectation import Expectation, expected_information
 from mlejax._likelihood.faults import Check
 from mlejax._likelihood.problem import Problem
 from mlejax._likelihood.row import Density, form_of
-from mlejax._likelihood.space import Space
 from mlejax._numerics.blocks import map_in_blocks
 from mlejax._numerics.precision import concrete_float64, is_traced, to_numpy
 from mlejax._numerics.seeds import read_seed
@@ -123,21 +122,13 @@ def _expected(draws: int | None, given: tuple[Problem, Array]) -> tuple[Array, E
     return found.matrix(), found
 
 
-def _projector(space: Space) -> np.ndarray | None:
-    """The orthogonal projector onto the tangent space, or None if that is the whole space."""
-    if space.dimension == len(space.free):
-        return None
-    return space.tangent @ np.linalg.pinv(space.tangent)
-
-
 def _loglik(problem: Problem) -> Array:
     return problem.sum_over_blocks(lambda rows: rows.loglik(problem.start), _BLOCK_ROWS)
 
 
 def _score(problem: Problem) -> Array:
     total = problem.sum_over_blocks(lambda rows: jax.grad(rows.loglik)(problem.start), _BLOCK_ROWS)
-    projector = _projector(problem.space)
-    return total if projector is None else projector.astype(total.dtype) @ total
+    return problem.space.project(total)
 
 
 def _information(kind: str, problem: Problem) -> Array:
@@ -149,7 +140,7 @@ def _information(kind: str, problem: Problem) -> Array:
         matrix = problem.sum_over_blocks(outer_product, _BLOCK_ROWS)
     else:
         matrix = -derivatives.dense(problem, jnp.asarray, problem.start).hessian
-    projector = _projector(problem.space)
-    if projector is not None:
-        matrix = projector.astype(matrix.dtype) @ matrix @ projector.astype(matrix.dtype)
+    if not problem.space.elementwise:
+        project = jax.vmap(problem.space.project)
+        matrix = project(project(matrix).T)
     return (matrix + matrix.T) / 2

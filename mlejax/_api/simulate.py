@@ -100,7 +100,7 @@ def refuse(what: str, check: Check) -> None:
 
 def _read_inside(model: Model, params: Any) -> Any:
     """`params` as arrays. They may lie on a bound of their constraint, but not beyond it."""
-    params = read_params("params", params)
+    params = read_params("params", params, model)
     if model.constraints is not None and not is_traced(params):
         start = build_start("params", params, model.constraints)
         for leaf, value in zip(start.space.leaves, start.space.split(start.theta), strict=True):

@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mlejax._api.data import Reader, children, mapped_leaves
+from mlejax._api.data import Reader, check_keys, children, mapped_leaves
 from mlejax._errors import InputError
 from mlejax._likelihood import constraints as known
+from mlejax._likelihood.model import Model
 from mlejax._likelihood.space import Leaf, Space, path_name
-from mlejax._likelihood.transforms import Constraint
+from mlejax._likelihood.transforms import Bounds, Constraint
 from mlejax._numerics.precision import float_dtype, is_traced
 
 
@@ -36,17 +37,30 @@ def _is_numbers(node: Any) -> bool:
     return all(isinstance(entry, numbers.Number) or _is_numbers(entry) for entry in node)
 
 
-def read_params(name: str, params: Any) -> Any:
-    """`params` with float arrays for leaves. Dicts keep the user's order."""
-    if type(params) is dict:
-        return {key: read_params(f"{name}[{key!r}]", value) for key, value in params.items()}
+def read_params(name: str, params: Any, model: Model | None = None) -> Any:
+    """`params` with float arrays for leaves. Dicts keep the user's order.
+
+    A list of numbers is one array, unless the `model` has a constraint for each of its entries.
+    """
+    return _read(name, params, None if model is None else model.constraints)
+
+
+def _read(name: str, params: Any, constraints: Any) -> Any:
     if type(params) in (float, int):
         return np.asarray(params, float_dtype())
+    if isinstance(params, Mapping) and (type(params) is dict or jax.tree_util.all_leaves([params])):
+        check_keys(name, params)
+        own = constraints if isinstance(constraints, Mapping) else {}
+        return {key: _read(f"{name}[{key!r}]", part, own.get(key)) for key, part in params.items()}
+    listed = isinstance(constraints, list | tuple) and type(params) in (list, tuple)
+    if listed and len(params) == len(constraints):
+        parts = enumerate(zip(params, constraints, strict=True))
+        return type(params)(_read(f"{name}[{at}]", *pair) for at, pair in parts)
 
     def convert(leaf: Any) -> Any:
         if type(leaf) is dict:
-            return read_params(name, leaf)
-        if np.ndim(leaf) == 0 and not hasattr(leaf, "dtype") and isinstance(leaf, numbers.Real):
+            return _read(name, leaf, None)
+        if isinstance(leaf, numbers.Real) and not hasattr(leaf, "dtype"):
             leaf = float(leaf)
         return Reader().array(name, leaf).astype(float_dtype())
 
@@ -63,6 +77,8 @@ def check_names(argument: str, given: Any, own: Any) -> None:
         if key not in own:
             close = difflib.get_close_matches(str(key), list(map(str, own)), n=1)
             hint = f"Did you mean {close[0]!r}?" if close else "Check it against init."
+            if argument == "fixed" and (whole := str(key).partition("[")[0]) in own:
+                hint = f"Fix an element by its index, as in {{{whole!r}: {{0: 1.5}}}}."
             raise InputError(
                 f"{argument} names {key!r}, but the parameters are {list(own)}. {hint}"
             )
@@ -94,7 +110,7 @@ def _held(fixed: Any, axes: Any, params: Any) -> list[list[tuple[Any, Any, bool]
         return [[] for _ in jax.tree.leaves(params)]
 
     def axis(key: Any) -> Any:
-        return axes if axes is None or isinstance(axes, int) else children(axes).get(key)
+        return children(axes).get(key) if isinstance(axes, Mapping | list | tuple) else axes
 
     if isinstance(axes, Mapping) and isinstance(fixed, Mapping):
         for key in axes.keys() - fixed.keys():
@@ -185,7 +201,11 @@ def build_start(
             else:
                 flat = flat.at[:, where].set(given)
             positions.update(where.tolist())
-        leaves.append(Leaf(label, shape, constraint, tuple(sorted(positions))))
+        leaf = Leaf(label, shape, constraint, tuple(sorted(positions)))
+        if positions and constraint._refusal(leaf.free) is None:
+            flat = constraint._around_fixed(flat.reshape(len(flat), *shape), leaf.free)
+            flat = flat.reshape(len(flat), leaf.free.size)
+        leaves.append(leaf)
         values.append((flat, has_axis))
 
     space = _space(tree, tuple(leaves))
@@ -207,6 +227,8 @@ def _fixed_part(
 ) -> tuple[np.ndarray, Any]:
     """The flat positions that the index `at` fixes, and their values under a leading axis."""
     value = read_params(f"fixed for {label}", value)
+    if not _is_leaf(value):
+        value = _one_array(label, value)
     try:
         where = np.arange(int(np.prod(shape))).reshape(shape)[at]
     except IndexError as error:
@@ -215,13 +237,26 @@ def _fixed_part(
         ) from error
     if mapped:
         count(f"fixed for {label}", len(value) if np.ndim(value) else -1)
-    if not _is_leaf(value) or value.shape[mapped:] not in ((), where.shape):
+    if value.shape[mapped:] not in ((), where.shape):
         raise InputError(
-            f"fixed for {label} has shape {np.shape(value)}, and needs {where.shape} or a scalar. "
+            f"fixed for {label} has shape {value.shape}, and needs {where.shape} or a scalar. "
             "Use in_axes={'fixed': 0, ...} for a value per problem, or {index: value} for elements."
         )
     return where.ravel(), value.reshape(
         len(value) if mapped else 1, value[:1].size if mapped else -1
+    )
+
+
+def _one_array(label: str, value: Any) -> Any:
+    """A tuple of numbers, or a list of arrays, as the array that it spells."""
+    try:
+        if isinstance(value, list | tuple) and all(map(_is_leaf, value)):
+            return (jnp if is_traced(value) else np).stack(value)
+    except ValueError:
+        pass
+    raise InputError(
+        f"fixed for {label} is {value!r}. Give numbers for all of it, or {{index: value}} for "
+        "some elements, as in {0: 1.5} or {(0, 1): 1.5}."
     )
 
 
@@ -242,8 +277,10 @@ def check_inside(name: str, start: Start, *, chosen: set[str] | None = None) -> 
         at = tuple(map(int, np.unravel_index(np.argmax(bad), bad.shape)))
         element = at[start.mapped :]
         problem = f" in problem {at[0]}" if start.mapped else ""
-        if not leaf.free[element] and (start.space.elementwise or not leaf.free.any()):
+        if not leaf.free[element] and (isinstance(leaf.constraint, Bounds) or not leaf.free.any()):
             name, remedy = "fixed", "A fixed value may lie on a bound, but not beyond it."
+        elif not leaf.free.all() and not isinstance(leaf.constraint, Bounds):
+            remedy = "The start must be strictly inside it with the fixed values in their places."
         else:
             remedy = "Start strictly inside it; to hold a parameter on a bound, use `fixed`."
         raise InputError(

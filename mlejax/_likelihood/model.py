@@ -19,7 +19,9 @@ class Model:
     """A log-density log f(y | x; params) written in JAX, and what else is known about it.
 
     The log-likelihood is Σᵢ wᵢ · logpdf(params, yᵢ, xᵢ). A model is immutable, and models built
-    from the same parts share their compiled programs.
+    from the same parts share their compiled programs. As under `jax.jit`, a global that a
+    function reads is frozen when it is first compiled: pass what varies as data, as a fixed
+    parameter or by `functools.partial`.
 
     Args:
         logpdf: ``logpdf(params, y)`` or ``logpdf(params, y, x)``: the log-density of one row.
@@ -152,7 +154,8 @@ def by_value(value: Any) -> Hashable:
         hash(value)
     except TypeError:
         return _ByIdentity(value)
-    return type(value), value
+    kind: Any = type(value)
+    return kind, value
 
 
 def has_keyword(fn: Callable[..., Any], name: str) -> bool:

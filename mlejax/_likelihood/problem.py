@@ -18,6 +18,13 @@ from mlejax._likelihood.space import Space
 _T = TypeVar("_T")
 
 
+def is_null(values: Any) -> Any:
+    """Where data are missing: NaN, or among integers the lowest one, as in R."""
+    if jnp.issubdtype(values.dtype, jnp.signedinteger):
+        return values == jnp.iinfo(values.dtype).min
+    return values != values
+
+
 def without_zero_weights(data: _T, weights: Array | None) -> _T:
     """Rows of weight 0 replaced by a row that counts: masking alone leaves NaN gradients."""
     if weights is None or not len(weights):
@@ -79,7 +86,15 @@ class Problem:
 
     def cleaned(self) -> "Problem":
         """The same problem, safe to differentiate in reverse mode whatever weight 0 hides."""
-        y, x = without_zero_weights((self.y, self.x), self.weights)
+        kept = self.weights
+        if self.model.joint and kept is not None:
+            # Its other terms may depend on a row of weight 0, which stays unless it is unusable.
+            usable = [
+                jnp.all(jnp.isfinite(leaf) & ~is_null(leaf), axis=range(1, leaf.ndim))
+                for leaf in jax.tree.leaves((self.y, self.x))
+            ]
+            kept = (kept > 0) | functools.reduce(jnp.logical_and, usable)
+        y, x = without_zero_weights((self.y, self.x), kept)
         return self.replace(y=y, x=x)
 
     def contributions(self, theta: Array) -> Array:
@@ -98,7 +113,14 @@ class Problem:
     def penalty_at(self, theta: Array) -> Array:
         if self.penalty is None:
             return jnp.zeros((), theta.dtype)
-        value = jnp.asarray(self.penalty(self.space.unravel(theta)), theta.dtype)
+        try:
+            value = jnp.asarray(self.penalty(self.space.unravel(theta)), theta.dtype)
+        except (TypeError, ValueError, LookupError, AttributeError) as error:
+            cause = str(error).partition("\n")[0]
+            raise InputError(
+                f"penalty failed ({type(error).__name__}: {cause}). Write it with jax.numpy, as a "
+                "function of params alone that returns a scalar."
+            ) from error
         if value.size != 1:
             raise InputError(f"penalty returned shape {value.shape}. Sum it to a scalar.")
         return value.reshape(())

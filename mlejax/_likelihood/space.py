@@ -91,6 +91,11 @@ class Space:
 
         return block_diag(*(leaf.constraint._tangent(leaf.free) for leaf in self.leaves))
 
+    def project(self, vector: Array) -> Array:
+        """The orthogonal projection of a flat `vector` onto the constraints' tangent space."""
+        parts = (leaf.constraint._project(part) for leaf, part in self._moving(vector))
+        return jnp.concatenate([part.ravel() for part in parts])
+
     def split(self, theta: Any) -> list[Any]:
         """The leaves of `theta`, a NumPy or JAX array with any leading axes."""
         leaves, start = [], 0

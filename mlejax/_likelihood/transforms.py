@@ -49,6 +49,14 @@ class Constraint(abc.ABC):
         """A basis, in columns, of the directions in which the flattened parameter may move."""
         return np.eye(free.size)[:, free.ravel()]
 
+    def _project(self, vector: Array) -> Array:
+        """The orthogonal projection of `vector` onto the tangent space, with nothing fixed."""
+        return vector
+
+    def _around_fixed(self, value: Any, free: np.ndarray) -> Any:
+        """A start, with any leading axes, after some of its elements have been overridden."""
+        return value
+
 
 def _between(u: Array, lo: Any, hi: Any) -> Array:
     # Measured from the nearer bound, so that both are approached with full relative precision.
@@ -202,6 +210,14 @@ class Simplex(_Stacked):
         columns = np.eye(free.size)[:, free]
         return columns[:, :-1] - columns[:, -1:]
 
+    def _project(self, vector: Array) -> Array:
+        return vector - jnp.mean(vector, axis=-1, keepdims=True)
+
+    def _around_fixed(self, value: Any, free: np.ndarray) -> Any:
+        xp, free = np if isinstance(value, np.ndarray) else jnp, np.broadcast_to(free, value.shape)
+        held, own = (xp.where(mask, value, 0).sum(-1, keepdims=True) for mask in (~free, free))
+        return xp.where(free, value * (1 - held) / xp.where(own > 0, own, 1), value)
+
     def _forward_one(self, u: Array, value: Array, free: np.ndarray) -> Array:
         left = 1 - jnp.sum(jnp.where(free, 0, value))
         return value.at[np.nonzero(free)].set(left * _break_stick(u))
@@ -294,6 +310,10 @@ class Covariance(_Stacked):
         basis = np.zeros((size, size, len(rows)))
         basis[rows, columns, np.arange(len(rows))] = basis[columns, rows, np.arange(len(rows))] = 1
         return basis.reshape(size * size, -1)
+
+    def _project(self, vector: Array) -> Array:
+        held = np.eye(vector.shape[-1], dtype=bool) & self.unit_diagonal
+        return jnp.where(np.broadcast_to(held, vector.shape), 0, (vector + vector.mT) / 2)
 
     def _forward_one(self, u: Array, value: Array, free: np.ndarray) -> Array:
         size = len(free)

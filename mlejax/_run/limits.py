@@ -21,7 +21,7 @@ def check_path(problems: int, max_steps: int, size: int) -> None:
     needed = 8 * problems * (max_steps + 1) * (size + 1)
     if needed > MAX_PATH_BYTES:
         raise InputError(
-            f"record=True needs {needed / 2**30:.1f} GiB for {problems} paths of {max_steps} "
+            f"record=True needs {needed / 2**30:.1f} GiB for {problems:,} × {max_steps:,} "
             f"steps, and the limit is {MAX_PATH_BYTES / 2**30:.0f} GiB. Lower max_steps, or "
             "record a few problems at a time."
         )
