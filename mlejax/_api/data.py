@@ -1,9 +1,11 @@
 """Turn the user's containers into arrays, and refuse data that no fit could use."""
 
 import dataclasses
+import datetime
 import mmap
 import numbers
 import threading
+import types
 import warnings
 from collections.abc import Callable, Mapping, ValuesView
 from typing import Any
@@ -70,6 +72,8 @@ class Reader:
 
     def tree(self, name: str, data: Any) -> Any:
         """`data` with an array for each leaf and a dict of columns for each data frame."""
+        if data is None:
+            return None
         if type(data) is np.ndarray and not data.dtype.names:
             return self.array(name, data)
 
@@ -111,6 +115,8 @@ class Reader:
 
     def array(self, name: str, value: Any, *, real: bool = False) -> Any:
         """`value` as floats of the working precision or, unless `real`, integers or booleans."""
+        if type(value) is np.ndarray and value.dtype.kind == "f" and value.nbytes <= _COPY_BYTES:
+            return value.astype(float_dtype())
 
         def wanted(dtype: Any) -> np.dtype:
             own = _working_dtype(name, dtype)
@@ -163,7 +169,7 @@ def _working_dtype(name: str, dtype: Any) -> np.dtype:
     if dtype.kind == "c":
         raise InputError(f"{name} is complex. Pass its real and imaginary parts as two leaves.")
     if dtype.kind in "mM":
-        raise InputError(f"{name} holds dates or durations. Convert them to numbers, such as days.")
+        raise InputError(_dated(name))
     if name.startswith(("init", "fixed", "params", "weights")):
         raise InputError(f"{name} holds text or other objects. Pass numbers.")
     raise InputError(
@@ -208,12 +214,17 @@ def _with_mask(value: Any) -> Any:
             array = np.ma.masked_all(len(nulls), known.dtype)
             array[~nulls] = known
             return array
-    elif _library(value) == "polars":
-        if value.dtype.is_nested():
+    elif _library(value) == "polars" and hasattr(value, "dtype"):
+        # NumPy has no integers of 128 bits.
+        if value.dtype.is_nested() or str(value.dtype).endswith("128"):
             return value.to_list()
         if value.dtype.is_integer() and value.null_count():
             return np.ma.array(value.fill_null(0).to_numpy(), mask=value.is_null().to_numpy())
     return value
+
+
+def _dated(name: str) -> str:
+    return f"{name} holds dates or durations. Convert them to numbers, such as days."
 
 
 def _ragged(name: str) -> str:
@@ -225,18 +236,26 @@ def _ragged(name: str) -> str:
 
 def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
     if array.ndim == 0:
-        raise InputError(f"{name} is a {type(array.item()).__name__}. Pass an array or a list.")
+        remedy = "Pass an array or a list."
+        if dataclasses.is_dataclass(array.item()) or type(array.item()) is types.SimpleNamespace:
+            remedy = "Pass a dict or a NamedTuple, or use jax.tree_util.register_dataclass."
+        raise InputError(f"{name} is a {type(array.item()).__name__}. {remedy}")
 
     def number(entry: Any) -> Any:
         if entry is None or type(entry).__name__ == "NAType":
             return None
+        if isinstance(entry, datetime.date | datetime.timedelta):
+            raise InputError(_dated(name))
         if isinstance(entry, Mapping):
             raise InputError(f"{name} is a list of records. Pass a dict of columns instead.")
         whole = isinstance(entry, numbers.Integral) and abs(int(entry)) < 2**63
         exact = whole or isinstance(entry, complex)
         return float(entry) if isinstance(entry, numbers.Number) and not exact else entry  # type: ignore[arg-type]
 
-    entries = [number(entry) for entry in array.flat]
+    try:
+        entries = [number(entry) for entry in array.flat]
+    except OverflowError as error:
+        raise InputError(f"{name} holds a number beyond 1e308. Change its units.") from error
     nulls = np.array([entry is None for entry in entries], bool)
     try:
         converted = known = np.array([entry for entry in entries if entry is not None])
@@ -259,6 +278,8 @@ class Column:
 
 def columns(name: str, tree: Any, axes: Any) -> list[Column]:
     """The leaves of `tree`; `axes` is 0, None or a pytree prefix of them, as in `jax.vmap`."""
+    if axes is None and (tree is None or type(tree) is np.ndarray):
+        return [] if tree is None else [Column(name, tree, False)]
     leaves = jax.tree.leaves_with_path(tree)
     mapped = mapped_leaves(name, tree, axes)
     return [

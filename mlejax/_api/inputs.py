@@ -241,7 +241,9 @@ def _start(
                 check_names("init", given, default)
             params = default if given is None else default | given if both else given  # type: ignore[operator]
     complete = with_fixed_names(params, fixed, axes.get("fixed"))
-    if complete is not params or not computed:
+    if not any(mapped):
+        mapped = []
+    elif complete is not params or not computed:
         origin = params if computed else given
         flags = dict(zip(_paths(origin), mapped, strict=True))
         mapped = [flags.get(path, False) for path in _paths(complete)]

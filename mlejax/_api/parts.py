@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mlejax._api.entry import entry_point
 from mlejax._api.inputs import at_params, check_choice
 from mlejax._api.simulate import refuse
 from mlejax._errors import InputError
@@ -25,6 +26,7 @@ from mlejax._run.programs import run
 _BLOCK_ROWS = 2**14
 
 
+@entry_point
 @concrete_float64
 def loglik(model: Any, params: Any, y: Any, x: Any = None, *, weights: Any = None) -> Any:
     """The log-likelihood Σᵢ wᵢ log f(yᵢ | xᵢ; params), a scalar.
@@ -37,6 +39,7 @@ def loglik(model: Any, params: Any, y: Any, x: Any = None, *, weights: Any = Non
     return _explained(problem, run(_loglik, (), problem))
 
 
+@entry_point
 @concrete_float64
 def score(model: Any, params: Any, y: Any, x: Any = None, *, weights: Any = None) -> Any:
     """The score Σᵢ wᵢ ∇ log f(yᵢ | xᵢ; params), a pytree like `params` (Fisher, 1925).
@@ -51,6 +54,7 @@ def score(model: Any, params: Any, y: Any, x: Any = None, *, weights: Any = None
     return problem.space.unravel(to_numpy(_explained(problem, run(_score, (), problem))))
 
 
+@entry_point
 @concrete_float64
 def information(
     model: Any,

@@ -42,11 +42,13 @@ def read_params(name: str, params: Any, model: Model | None = None) -> Any:
 
     A list of numbers is one array, unless the `model` has a constraint for each of its entries.
     """
+    if hasattr(type(params), "stderr"):
+        raise InputError(f"{name} is a {type(params).__name__}. Pass its estimates, as fit.params.")
     return _read(name, params, None if model is None else model.constraints)
 
 
 def _read(name: str, params: Any, constraints: Any) -> Any:
-    if type(params) in (float, int):
+    if type(params) in (float, int, np.float64):
         return np.asarray(params, float_dtype())
     if isinstance(params, Mapping) and (type(params) is dict or jax.tree_util.all_leaves([params])):
         check_keys(name, params)
@@ -77,6 +79,8 @@ def check_names(argument: str, given: Any, own: Any) -> None:
         if key not in own:
             close = difflib.get_close_matches(str(key), list(map(str, own)), n=1)
             hint = f"Did you mean {close[0]!r}?" if close else "Check it against init."
+            if argument == "constraints":
+                hint = f"Either it or {close[0]!r} is misspelt." if close else "Add it to init."
             if argument == "fixed" and (whole := str(key).partition("[")[0]) in own:
                 hint = f"Fix an element by its index, as in {{{whole!r}: {{0: 1.5}}}}."
             raise InputError(
@@ -89,10 +93,11 @@ def _paired(argument: str, prefix: Any, params: Any) -> list[tuple[Any, Any]]:
     own = children(params)
     given = dict(prefix) if isinstance(prefix, Mapping) else children(prefix)
     if _is_leaf(params) or not (isinstance(prefix, Mapping) or given.keys() == own.keys()):
-        structure = jax.tree.structure(params)
+        shapes = jax.tree.map(lambda leaf: list(leaf.shape), params)
+        example = ", as in {'scale': 1.0}" * (argument == "fixed" and isinstance(params, dict))
         raise InputError(
-            f"{argument} has {prefix!r} where the parameters have {structure}. "
-            "Give it the structure of init."
+            f"{argument} has {prefix!r} where the parameters have the shape {shapes}. "
+            f"Give it and init the same structure{example}."
         )
     check_names(argument, given, own)
     return [(given.get(key), child) for key, child in own.items()]
@@ -138,7 +143,7 @@ def with_fixed_names(init: Any, fixed: Any, axes: Any) -> Any:
             value = read_params(f"fixed[{key!r}]", value)
             mapped = own_axes is not None
             extra[key] = jax.tree.map(lambda a, m=mapped: np.zeros(a.shape[m:], a.dtype), value)
-    return init | extra
+    return init | extra if extra else init
 
 
 def _written_order(params: Any) -> list[int]:
@@ -173,6 +178,37 @@ def build_start(
     count: Callable[[str, int], None] = lambda name, size: None,
 ) -> Start:
     """`params` comes from `read_params`; `count` is told the length of each problem axis."""
+    leaves, tree = jax.tree.flatten(params)
+    plain = fixed is None and not any(mapped or ()) and tree.num_nodes <= len(leaves) + 1
+    if not plain or set(map(type, leaves)) != {np.ndarray}:
+        return _assembled(name, params, constraints, mapped, fixed, fixed_axes, count)
+    bounds, prefix = jax.tree.flatten(constraints)
+    keys = tuple(params) if type(params) is dict else None
+    outline = _outline(name, tree, keys, tuple([a.shape for a in leaves]), prefix, tuple(bounds))
+    return Start(outline[0], np.concatenate(leaves, axis=None), False, outline[1])
+
+
+@functools.lru_cache(maxsize=256)
+def _outline(
+    name: str, tree: Any, keys: Any, shapes: Any, prefix: Any, bounds: Any
+) -> tuple[Space, tuple[int, ...]]:
+    """The space and order of unnested parameters, which a small fit would otherwise spend most
+    of its time in finding again."""
+    params = tree.unflatten(map(np.zeros, shapes))
+    params = params if keys is None else {key: params[key] for key in keys}
+    start = _assembled(name, params, prefix.unflatten(bounds), None, None, None, lambda *_: None)
+    return start.space, start.order
+
+
+def _assembled(
+    name: str,
+    params: Any,
+    constraints: Any,
+    mapped: list[bool] | None,
+    fixed: Any,
+    fixed_axes: Any,
+    count: Callable[[str, int], None],
+) -> Start:
     pairs, tree = jax.tree.flatten_with_path(params)
     if not any(value.size for _, value in pairs) and not any(mapped or ()):
         raise InputError(f"{name} holds no parameters. Give a value for each, as in {{'mu': 0.0}}.")
@@ -194,6 +230,8 @@ def build_start(
         positions: set[int] = set()
         for at, given, own_axis in held:
             where, given = _fixed_part(label, shape, at, given, own_axis, count)
+            if twice := positions.intersection(where.tolist()):
+                raise InputError(f"fixed gives element {min(twice)} of {label} twice. Keep one.")
             has_axis |= own_axis
             flat = xp.array(xp.broadcast_to(flat, np.broadcast_shapes(flat.shape, (len(given), 1))))
             if xp is np:
@@ -265,8 +303,12 @@ def check_inside(name: str, start: Start, *, chosen: set[str] | None = None) -> 
 
     If `chosen` is given, the starts of the other leaves are not checked.
     """
-    if is_traced(start.theta):
+    if isinstance(start.theta, jax.core.Tracer):
         return
+    if start.space.elementwise:
+        lower, upper = start.space.limits
+        if ((lower < start.theta) & (start.theta < upper)).all():
+            return
     for leaf, value in zip(start.space.leaves, start.space.split(start.theta), strict=True):
         with np.errstate(all="ignore"):
             bad = leaf.constraint._violations(np.asarray(value), leaf.free)
@@ -279,6 +321,8 @@ def check_inside(name: str, start: Start, *, chosen: set[str] | None = None) -> 
         problem = f" in problem {at[0]}" if start.mapped else ""
         if not leaf.free[element] and (isinstance(leaf.constraint, Bounds) or not leaf.free.any()):
             name, remedy = "fixed", "A fixed value may lie on a bound, but not beyond it."
+        elif not np.isfinite(value[at]):
+            remedy = "Start at a finite number."
         elif not leaf.free.all() and not isinstance(leaf.constraint, Bounds):
             remedy = "The start must be strictly inside it with the fixed values in their places."
         else:

@@ -68,6 +68,11 @@ class Model:
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         for leaf in jax.tree.leaves(self.constraints):
+            if isinstance(leaf, Support):
+                raise InputError(
+                    f"constraints holds the support {leaf!r}, which is for y. Use members of "
+                    "mle.constraints for parameters."
+                )
             if not isinstance(leaf, Constraint):
                 raise InputError(
                     f"constraints holds {leaf!r}, which is no constraint. Use members of "

@@ -11,9 +11,11 @@ from jax import Array, lax
 
 from mlejax._errors import InputError
 from mlejax._likelihood.density import joint_logpdf, row_logpdf
+from mlejax._likelihood.indexing import check_indices
 from mlejax._likelihood.model import Model
 from mlejax._likelihood.predictors import Predictors
 from mlejax._likelihood.space import Space
+from mlejax._numerics.tape import Tape
 
 _T = TypeVar("_T")
 
@@ -82,7 +84,23 @@ class Problem:
         """`logpdf` in terms of the few scalars through which the parameters act."""
         params = jax.eval_shape(self.space.unravel, self.start)
         row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (self.y, self.x))
-        return Predictors(functools.partial(row_logpdf, self.model), self.space, params, *row)
+        found = Predictors(functools.partial(row_logpdf, self.model), self.space, params, *row)
+        self._check_indices(found._tape)
+        return found
+
+    def _check_indices(self, tape: Tape) -> None:
+        names = [leaf.name for leaf in self.space.leaves]
+        for name, tree in (("y", self.y), ("x", self.x)):
+            paths = jax.tree.leaves_with_path(tree)
+            names += [name + jax.tree_util.keystr(path) for path, _ in paths]
+        check_indices(tape, names)
+
+    def _joint_terms(self, theta: Array) -> Array:
+        logpdf = functools.partial(joint_logpdf, self.model, weights=self.weights)
+        arguments = self.space.unravel(theta), self.y, self.x
+        if any(leaf.shape for leaf in self.space.leaves):
+            self._check_indices(Tape(logpdf, *arguments))
+        return logpdf(*arguments)
 
     def cleaned(self) -> "Problem":
         """The same problem, safe to differentiate in reverse mode whatever weight 0 hides."""
@@ -101,7 +119,7 @@ class Problem:
         """The weighted terms of the log-likelihood; a joint model may give just their total."""
         rows = self.cleaned()
         if self.model.joint:
-            return joint_logpdf(self.model, self.space.unravel(theta), rows.y, rows.x, self.weights)
+            return rows._joint_terms(theta)
         values = jax.vmap(self.logpdf, (None, 0, 0))(theta, rows.y, rows.x)
         if self.weights is None:
             return values

@@ -85,6 +85,12 @@ class Space:
         return all(isinstance(leaf.constraint, Bounds) for leaf in self.leaves)
 
     @functools.cached_property
+    def limits(self) -> np.ndarray:
+        """The lower and the upper bound of each entry of `theta`, if `elementwise`."""
+        bounds = [leaf.constraint.limits(leaf.shape) for leaf in self.leaves]  # type: ignore[attr-defined]
+        return np.concatenate([np.reshape(pair, (2, -1)) for pair in bounds], axis=1)
+
+    @functools.cached_property
     def tangent(self) -> np.ndarray:
         """A basis, in columns, of the directions in which `theta` may move. It is constant."""
         from scipy.linalg import block_diag
