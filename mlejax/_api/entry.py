@@ -22,7 +22,7 @@ _KNOWN_AS = {
 _NO_DERIVATIVE = {
     "while_loop": "Give each loop a fixed length (lax.scan) and mask the terms not needed.",
     "igamma_grad_a": "Use mle.special.log_gammainc or log_gammaincc.",
-    "Betainc gradient": "Sum its series in jax.numpy, or use mle.logcdf of the beta density.",
+    "Betainc gradient": "Use mle.special.log_betainc or log_betaincc.",
     "callbacks do not support": "Write the callback in jax.numpy, or give it a jax.custom_jvp.",
     "Differentiation rule": "Write that function another way, or give it a jax.custom_jvp.",
     "to a custom_vjp function": "Use jax.custom_jvp, which also has second derivatives.",
