@@ -141,8 +141,14 @@ def test_regressions(options, words):
         ({"in_axes": {"y": 0, "x": 0}}, "x, which was not given"),
         ({"in_axes": {"y": 0, "init": 0}}, "it is a scalar"),
         ({"in_axes": {"y": 0, "init": {"lco": 0}}}, "in_axes names"),
-        ({"in_axes": {"y": 0, "fixed": 0}, "fixed": {"loc": Y}}, "2 problems and fixed for loc has 4"),
-        ({"in_axes": {"y": 0, "init": 0}, "init": {"loc": [0, 0], "scale": [1, 0]}}, "in problem 1"),
+        (
+            {"in_axes": {"y": 0, "fixed": 0}, "fixed": {"loc": Y}},
+            "2 problems and fixed for loc has 4",
+        ),
+        (
+            {"in_axes": {"y": 0, "init": 0}, "init": {"loc": [0, 0], "scale": [1, 0]}},
+            "in problem 1",
+        ),
     ],
 )
 def test_batches(options, words):

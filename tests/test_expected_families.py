@@ -1,6 +1,6 @@
 """Expected information against closed forms, over wide ranges of the parameters.
 
-The families share two compiled programs: a row's x picks the density and its bounds.
+The families share three compiled programs: a row's x picks the density and its bounds.
 """
 
 import itertools
@@ -239,10 +239,12 @@ def model_of(densities, make_support):
     return Model(logpdf, support=make_support(lambda _, x: x["lo"], lambda _, x: x["hi"]))
 
 
-NAMES = [*CONTINUOUS, *OTHERS], list(DISCRETE)
+IN_FLOAT32 = ["normal", "cauchy", "laplace", "gev", "gamma", "beta", "two modes"]
+NAMES = [*CONTINUOUS, *OTHERS], list(DISCRETE), IN_FLOAT32
 MODELS = (
     model_of([entry[0] for entry in CONTINUOUS.values()] + [*OTHERS.values()], support.interval),
     model_of([entry[0] for entry in DISCRETE.values()], support.integers),
+    model_of([CONTINUOUS[name][0] for name in IN_FLOAT32], support.interval),
 )
 SPACE = Space(jax.tree.structure(0), (Leaf("params", (2,), constraints.real),))
 
@@ -252,7 +254,7 @@ def at_start(problem):
 
 
 def information(name, point, bounds, dtype=np.float64):
-    kind = name in DISCRETE
+    kind = 2 if dtype == np.float32 else int(name in DISCRETE)
     x = {"family": np.array([NAMES[kind].index(name)], np.int32)}
     x["lo"], x["hi"] = np.array(bounds, dtype)[:, None]
     theta = np.array(point, dtype)

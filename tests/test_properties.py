@@ -37,7 +37,9 @@ def assert_same(fit, other, entries=slice(None)):
     mine, theirs = (np.hstack(list(own.params.values())) for own in (fit, other))
     scale = np.sqrt(np.diag(other.cov()))
     assert (np.abs(mine[entries] - theirs) <= 1e-7 * scale).all()
-    assert (np.abs(fit.cov()[entries][:, entries] - other.cov()) <= 1e-5 * np.outer(scale, scale)).all()
+    assert (
+        np.abs(fit.cov()[entries][:, entries] - other.cov()) <= 1e-5 * np.outer(scale, scale)
+    ).all()
     for name in "loglik", "n_obs", "aic", "bic":
         assert getattr(fit, name) == pytest.approx(getattr(other, name), rel=1e-12)
 

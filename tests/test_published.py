@@ -17,7 +17,9 @@ from tests.test_paths import assert_printed, trials
 
 def assert_fit(fit, estimates, loglik):
     assert fit.converged
-    assert_printed(np.hstack([fit.params[name] for name in estimates]), " ".join(estimates.values()))
+    assert_printed(
+        np.hstack([fit.params[name] for name in estimates]), " ".join(estimates.values())
+    )
     assert_printed(fit.loglik, loglik)
 
 
@@ -53,7 +55,9 @@ def test_truncated_poisson():
     values, frequencies = reference.TRUNCATED.values()
     fit = mle.fit(truncated, values, weights=frequencies, init={"rate": 2})
     assert fit.converged
-    assert_printed([fit.params["rate"], fit.stderr()["rate"], fit.n_obs], "0.8924961 0.0238989 2423")
+    assert_printed(
+        [fit.params["rate"], fit.stderr()["rate"], fit.n_obs], "0.8924961 0.0238989 2423"
+    )
 
 
 def test_weight_loss():

@@ -1,6 +1,7 @@
 """The rules themselves: panel tables, logarithms of integrals and quantiles."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -154,12 +155,19 @@ def test_three_derivatives_in_a_parameter_and_a_bound():
         peak = quadrature.locate(kernel, quadrature.Domain(zero, zero + INF))
         return quadrature.log_integral(kernel, quadrature.Domain(zero, theta[1]), peak)[0]
 
-    points = np.array([[2.5, 1.5], [0.2, 0.01]])
-    with jax.enable_x64(True):
-        derivatives = jax.vmap(jax.jacfwd(jax.jacfwd(jax.grad(lower_gamma))))
-        third = np.asarray(programs.run(derivatives, (), points))
-    for found, point in zip(third, points, strict=True):
-        for index in [(0, 0, 0), (0, 0, 1), (0, 1, 1), (1, 1, 1)]:
-            orders = (3 - sum(index), sum(index))
+    def third(given):
+        """The gradient's second derivative along a direction."""
+        point, direction = given
+
+        def along(fn):
+            return lambda theta: jax.jvp(fn, (theta,), (direction,))[1]
+
+        return along(along(jax.grad(lower_gamma)))(point)
+
+    for point, axis in itertools.product([(2.5, 1.5), (0.2, 0.01)], range(2)):
+        with jax.enable_x64(True):
+            found = np.asarray(programs.run(third, (), (np.array(point), np.eye(2)[axis])))
+        for in_bound, value in enumerate(found, start=2 * axis):
+            orders = (3 - in_bound, in_bound)
             truth = mpmath.diff(lambda a, y: mpmath.log(mpmath.gammainc(a, 0, y)), point, orders)
-            assert found[index] == pytest.approx(float(truth), rel=1e-6, abs=1e-8)
+            assert value == pytest.approx(float(truth), rel=1e-6, abs=1e-8)

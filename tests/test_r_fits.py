@@ -77,7 +77,9 @@ def test_estimates_and_errors_match_r(name):
     data = dict(r.data)
     weights = data.pop("weight", None)
     fit = mle.fit(density, data if len(data) > 1 else data["y"], r.X, weights=weights, init=init)
-    estimates, errors = (np.hstack([own[key] for key in init]) for own in (fit.params, fit.stderr()))
+    estimates, errors = (
+        np.hstack([own[key] for key in init]) for own in (fit.params, fit.stderr())
+    )
     assert fit.converged
     assert np.max(np.abs(estimates - r.estimates) / r.check["se_observed"]) < 1e-4
     np.testing.assert_allclose(errors, r.check["se_observed"], rtol=1e-4)

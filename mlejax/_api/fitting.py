@@ -10,6 +10,7 @@ import numpy as np
 
 from mlejax._api import inputs, refusals
 from mlejax._api.covariances import refuse_flaw
+from mlejax._api.entry import entry_point
 from mlejax._api.fit import Fit
 from mlejax._api.formulas import labelled, read_formulas
 from mlejax._api.notices import warn
@@ -30,6 +31,7 @@ from mlejax._solve.methods import resolve
 MAX_STEPS = 1000
 
 
+@entry_point
 def fit(
     model: Any,
     y: Any,
@@ -82,6 +84,7 @@ def fit(
     return fit_any(**locals(), in_axes=None)
 
 
+@entry_point
 def fit_batch(
     model: Any,
     y: Any,

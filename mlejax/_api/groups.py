@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from mlejax._api import data, inputs, streams
+from mlejax._api.entry import entry_point
 from mlejax._api.fit import Fit
 from mlejax._api.fitting import MAX_STEPS, fit_quietly, warn_about
 from mlejax._api.formulas import Encodings, labelled, read_formulas
@@ -23,6 +24,7 @@ from mlejax._run import limits as size_limits
 from mlejax._run.batch import Batch
 
 
+@entry_point
 def fit_groups(
     model: Any,
     y: Any,

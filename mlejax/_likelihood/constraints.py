@@ -53,7 +53,9 @@ def interval(lo: ArrayLike, hi: ArrayLike) -> Constraint:
             f"{hi!r}. For a bound that depends on other parameters, fit the distance to it."
         ) from error
     if np.isnan(lower).any() or np.isnan(upper).any():
-        raise InputError(f"constraints: the bounds are {lo!r} and {hi!r}. For no bound use math.inf.")
+        raise InputError(
+            f"constraints: the bounds are {lo!r} and {hi!r}. For no bound use math.inf."
+        )
     if not np.all(lower < upper):
         raise InputError(
             f"constraints: the lower bound {lo!r} must be below the upper bound {hi!r}. "

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from mlejax._errors import InputError
 from mlejax._likelihood.model import Model, has_keyword
@@ -30,8 +31,22 @@ _REMEDIES: tuple[tuple[type[Exception], str], ...] = (
         jax.errors.ConcretizationTypeError,
         "turns a traced value into a Python number, as float and math.log do. Use jax.numpy",
     ),
+    (
+        jax.errors.NonConcreteBooleanIndexError,
+        "selects by a traced mask, which would change a shape. Use jnp.where",
+    ),
     (KeyError, "asks for a name that the parameters or the data do not have. Check the spelling"),
 )
+# The mistakes that have no class of error to themselves.
+_REMEDIES_BY_WORDS = {
+    "positional argument": "does not take these arguments. It gets params, then y, and x if given",
+    "setting an array element": "fills a NumPy array. Use jnp.stack, or a JAX array's .at[i].set",
+    "'dict'": "uses a dict otherwise than by its keys. A data frame arrives as a dict of columns: "
+    "for a matrix pass frame.to_numpy(), and for one column pass that column",
+    "0-dimensional": "indexes a scalar. It gets one row at a time, unless the Model has joint=True",
+    "unsized object": "needs a length. It gets one row at a time, unless the Model has joint=True",
+    "Indexer must have integer": "indexes by a float. Pass the codes as integers, without NaN",
+}
 
 
 def row_logpdf(model: Model, params: Any, y: Any, x: Any) -> Array:
@@ -40,7 +55,8 @@ def row_logpdf(model: Model, params: Any, y: Any, x: Any) -> Array:
     if value.size != 1:
         raise InputError(
             f"logpdf returned shape {value.shape} for one row, and must return a scalar. Sum over "
-            "the row's own entries, or pass joint=True to Model if it takes all rows at once."
+            "the row's own entries, or pass joint=True to Model if it takes all rows at once. For "
+            "many samples or many starts, use fit_batch and its in_axes."
         )
     return value.reshape(())
 
@@ -63,22 +79,38 @@ def joint_logpdf(model: Model, params: Any, y: Any, x: Any, weights: Array | Non
 def call(name: str, fn: Callable[..., Any], params: Any, y: Any, x: Any, **keywords: Any) -> Any:
     """``fn(params, y)``, or ``fn(params, y, x)`` if there is an `x`."""
     failure: Exception | None = None
-    for data in _spellings(y, x):
+
+    def apply(data: tuple[Any, Any]) -> Any:
+        return fn(params, *data[: 1 if x is None else 2], **keywords)
+
+    for data, as_integers in _spellings(y, x):
         try:
-            return fn(params, *data[: 1 if x is None else 2], **keywords)
+            if as_integers and _inverts_integers(jax.make_jaxpr(apply)(data).jaxpr):
+                break
+            return apply(data)
         except InputError:
             raise
-        except (TypeError, ValueError, LookupError, AttributeError) as error:
+        except (TypeError, ValueError, LookupError, AttributeError, DeprecationWarning) as error:
             failure = error
     assert failure is not None
     raise InputError(_explain(name, failure, params, y, x)) from failure
 
 
-def _spellings(y: Any, x: Any) -> Iterator[tuple[Any, Any]]:
+def _inverts_integers(jaxpr: Jaxpr) -> bool:
+    """Whether ``~`` meets an integer. If that was True it gives −2, and not False."""
+    return any(
+        (eqn.primitive.name == "not" and eqn.invars[0].aval.dtype != bool)  # type: ignore[attr-defined]
+        or any(map(_inverts_integers, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
+
+
+def _spellings(y: Any, x: Any) -> Iterator[tuple[tuple[Any, Any], bool]]:
     """The data with integers and booleans as floats, then in the types that indexing or logic need.
 
     Floats come first because wrong uses of them fail loudly, whereas True + True is quietly True,
-    and because some derivative rules refuse integer arguments.
+    and because some derivative rules refuse integer arguments. Booleans become integers last,
+    and the flag says when they have.
     """
 
     def cast(tree: Any, kinds: str, dtype: Any) -> Any:
@@ -87,19 +119,23 @@ def _spellings(y: Any, x: Any) -> Iterator[tuple[Any, Any]]:
         )
 
     real, seen = float_dtype(), set()
-    for spell in (
-        lambda: cast((y, x), "biu", real),
-        lambda: (cast(y, "biu", real), x),
-        lambda: cast((y, x), "b", real),
-        lambda: cast((y, x), "b", int),
-        lambda: cast((y, x), "iu", real),
-        lambda: (y, x),
+    for of_y, of_x, dtype in (
+        ("biu", "biu", real),
+        ("biu", "b", real),
+        ("b", "b", real),
+        ("biu", "iu", real),
+        ("iu", "biu", real),
+        ("biu", "", real),
+        ("iu", "iu", real),
+        ("iu", "", real),
+        ("", "", real),
+        ("b", "b", int),
     ):
-        data = spell()
+        data = cast(y, of_y, dtype), cast(x, of_x, dtype)
         types = tuple(map(jnp.result_type, jax.tree.leaves(data)))
         if types not in seen:
             seen.add(types)
-            yield data
+            yield data, dtype is int
 
 
 def _as_real(value: Any) -> Array:
@@ -114,8 +150,10 @@ def _explain(name: str, error: Exception, params: Any, y: Any, x: Any) -> str:
     def shapes(tree: Any) -> Any:
         return jax.tree.map(lambda leaf: list(jnp.shape(leaf)), tree)
 
-    cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-    remedy = next((text for kind, text in _REMEDIES if isinstance(error, kind)), "failed")
-    given = f"params of shape {shapes(params)} and y of shape {shapes(y)}"
-    given += ", without x" if x is None else f", with x of shape {shapes(x)}"
-    return f"{name} {remedy}. ({cause}.) It was called with {given}."
+    cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0].rstrip('.')}"
+    remedies = [text for kind, text in _REMEDIES if isinstance(error, kind)]
+    remedies += [text for words, text in _REMEDIES_BY_WORDS.items() if words in cause]
+    remedy = remedies[0] if remedies else "failed. Check it against the shapes that it was given"
+    arguments = {"params": params, "y": y, "x": x}
+    given = [f"{key} of shape {shapes(a)}" for key, a in arguments.items() if jax.tree.leaves(a)]
+    return f"{name} {remedy}. ({cause}.) It was called with {' and '.join(given) or 'nothing'}."

@@ -13,6 +13,7 @@ True
 
 import inspect
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -130,6 +131,11 @@ def finite(values: ArrayLike) -> Support:
     >>> finite([[1, 0, 0], [0, 1, 0], [0, 0, 1]])  # one of three categories
     finite([[1, 0, 0], [0, 1, 0], [0, 0, 1]])
     """
+    if (count := operator.length_hint(values)) > MAX_OUTCOMES:
+        raise InputError(
+            f"support.finite: values lists {count:,} outcomes and the limit is "
+            f"{MAX_OUTCOMES:,}. Use support.integers(lo, hi), or give the model a sampler."
+        )
     try:
         table = np.asarray(sorted(values) if isinstance(values, set | frozenset) else values)
     except (TypeError, ValueError) as error:
@@ -143,11 +149,6 @@ def finite(values: ArrayLike) -> Support:
         )
     if table.ndim == 0 or table.size == 0:
         raise InputError("support.finite: values must list at least one outcome, as in [0, 1].")
-    if len(table) > MAX_OUTCOMES:
-        raise InputError(
-            f"support.finite: values lists {len(table):,} outcomes and the limit is "
-            f"{MAX_OUTCOMES:,}. Use support.integers(lo, hi), or give the model a sampler."
-        )
     if not np.isfinite(table).all():
         raise InputError("support.finite: values holds NaN or infinity; list finite outcomes.")
     table = table.astype({"b": bool, "f": np.float64}.get(table.dtype.kind, np.int64))
