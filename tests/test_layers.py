@@ -6,7 +6,18 @@ import pathlib
 import mlejax
 
 ROOT = pathlib.Path(mlejax.__path__[0])
-LAYERS = ["_errors", "_numerics", "_likelihood", "_solve", "_run", "_inference", "_report", "_api", "__init__", "models"]
+LAYERS = [
+    "_errors",
+    "_numerics",
+    "_likelihood",
+    "_solve",
+    "_run",
+    "_inference",
+    "_report",
+    "_api",
+    "__init__",
+    "models",
+]
 
 
 def imports():

@@ -160,7 +160,7 @@ def _is_mapped(array: Any) -> bool:
 
 
 def _working_dtype(name: str, dtype: Any) -> np.dtype:
-    if dtype == bool:
+    if dtype == np.dtype(bool):
         return np.dtype(bool)
     if jnp.issubdtype(dtype, jnp.floating):
         return float_dtype()

@@ -23,7 +23,7 @@ from mlejax._errors import InputError
 from mlejax._likelihood.density import joint_logpdf, row_logpdf
 from mlejax._likelihood.model import Model, as_model, has_keyword
 from mlejax._likelihood.problem import Problem
-from mlejax._likelihood.space import path_name
+from mlejax._likelihood.space import Space, path_name
 from mlejax._numerics.precision import float_dtype, is_traced
 from mlejax._run.batch import Batch
 from mlejax._run.checkpoints import Folder
@@ -279,19 +279,26 @@ def _paths(tree: Any) -> list[Any]:
 
 def _refuse_unused(model: Model, rows: Rows, start: Start, params: Any, fixed: Any) -> None:
     """A name that only `fixed` gives must be one without which the density fails."""
-    batch = Batch((rows.y, rows.x, rows.weights), rows.mapped)
-    y, x, weights = batch.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype))
-    theta = jax.ShapeDtypeStruct(start.theta.shape[-1:], start.theta.dtype)
-    for name in fixed.keys() - params.keys():
+    leaves, structure = jax.tree.flatten((start.theta, rows.y, rows.x, rows.weights))
+    shapes = tuple(
+        jax.ShapeDtypeStruct(leaf.shape[mapped:], leaf.dtype)
+        for leaf, mapped in zip(leaves, (start.mapped, *rows.mapped), strict=True)
+    )
+    for name in fixed:
+        if name not in params and not _needs(name, model, start.space, structure, shapes):
+            check_names("fixed", {name: None}, params)
 
-        def without(theta: Any, y: Any, x: Any, weights: Any, name: Any = name) -> Any:
-            others = {k: v for k, v in start.space.unravel(theta).items() if k != name}
-            if model.joint:
-                return joint_logpdf(model, others, y, x, weights)
-            return jax.vmap(lambda y, x: row_logpdf(model, others, y, x))(y, x)
 
-        try:
-            jax.eval_shape(without, theta, y, x, weights)
-        except (InputError, KeyError):
-            continue
-        check_names("fixed", {name: None}, params)
+@functools.lru_cache(maxsize=32)
+def _needs(name: Any, model: Model, space: Space, structure: Any, shapes: Any) -> bool:
+    def without(theta: Any, y: Any, x: Any, weights: Any) -> Any:
+        others = {key: value for key, value in space.unravel(theta).items() if key != name}
+        if model.joint:
+            return joint_logpdf(model, others, y, x, weights)
+        return jax.vmap(lambda y, x: row_logpdf(model, others, y, x))(y, x)
+
+    try:
+        jax.eval_shape(without, *structure.unflatten(shapes))
+    except (InputError, KeyError):
+        return True
+    return False

@@ -29,5 +29,5 @@ def check_indices(tape: Tape, names: Sequence[str]) -> None:
             if not isinstance(constants[slot], jax.core.Tracer) and int(constants[slot]) >= length:
                 raise InputError(
                     f"logpdf reads index {constants[slot]} of {inputs[array]}, whose shape is "
-                    f"{tape.shapes[array]}. Count from 0, and check the shapes of init and the data."
+                    f"{tape.shapes[array]}. Count from 0, and check the shapes of init and x."
                 )
