@@ -21,7 +21,7 @@ from mlejax._likelihood import faults, support
 from mlejax._likelihood.model import has_keyword
 from mlejax._numerics.precision import concrete_float64, is_traced
 from mlejax._numerics.seeds import read_seed
-from mlejax._report.messages import counts
+from mlejax._report.messages import counts, listed
 
 if TYPE_CHECKING:
     from mlejax._api.fit import Fit
@@ -109,6 +109,9 @@ class Bootstrap:
             scores = [
                 percentiles.bca_score(values, good, estimate, acceleration, a) for a in (-z, z)
             ]
+            if fitted.xp is np:
+                lost = np.isnan(scores[0] + scores[1]) & (delta.lengths(self._root()) > 0)
+                _warn_of_lost_bca(self._quantity.names, lost)
         if method == "normal":
             lower, upper = (estimate + score * delta.lengths(self._root()) for score in scores)
         else:
@@ -171,6 +174,17 @@ def _warn_of_failures(fitted: Fitted, failures: np.ndarray, total: int) -> None:
             f"They are NaN in params and counted in n_failed; {effect}."
         )
     )
+
+
+def _warn_of_lost_bca(names: list[str], lost: np.ndarray) -> None:
+    if lost.any():
+        which = listed([names[k] for k in np.unique(np.nonzero(lost)[-1])])
+        warn(
+            UserWarning(
+                f"An end of the BCa interval is NaN for {which}: the replicates lie on one side of "
+                "the estimate, or are too skewed for this level. Use method='percentile'."
+            )
+        )
 
 
 def _by_cases(fit: "Fit", fitted: Fitted, weights: Any, cluster: Any) -> tuple[Scheme, Any]:

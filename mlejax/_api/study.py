@@ -112,8 +112,9 @@ def study(
         sizes: The sample sizes; by default the number of rows of `x`.
         x: The covariates, held fixed: a size n uses the first n rows. Or a function ``x(n)``.
         replicates: The number of samples of each size.
-        rivals: Other estimators by name: JAX functions ``rival(y)`` or ``rival(y, x)`` of one
-            sample, which return a pytree like `params`. They see the same samples.
+        rivals: Other estimators by name: functions ``rival(y)`` or ``rival(y, x)`` of one sample,
+            which return a pytree like `params`, or NaN for a failure. They see the same samples:
+            many at once if they are written in JAX, and else one at a time.
         intervals: Whose coverage to measure: kinds of `Fit.cov` for Wald intervals, and
             ``"profile"``. By default, that of the fit's default covariance.
         level: The nominal coverage.

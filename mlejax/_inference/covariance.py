@@ -90,6 +90,8 @@ def by_information(fitted: Fitted, kind: str, draws: int | None, key: Any) -> tu
     factor, flaw = without_rows(fitted).on_faces(
         lambda part: part.each(_inverse, (kind, draws), (key,))
     )
+    # An entry on its bound was held, but has no standard error rather than one of 0.
+    factor = fitted.xp.where(fitted.xp.isnan(fitted.outcome.factor), np.nan, factor)
     return factor, flaw._replace(fault=flaw.fault * is_maximum(fitted.outcome.status))
 
 

@@ -68,10 +68,33 @@ def interval_ends(
         limit = fitted.xp.asarray(limits[entries, side], origin.dtype)
         if quantity.fn is None:
             limit = fitted.xp.where(fitted.space.free[entries], limit, origin[:, 0])
-        found = _follow(tasks, z, start, origin, frame.astype(origin.dtype), limit)
+        frame = frame.astype(origin.dtype)
+        found = _follow(tasks, z, start, origin, frame, limit)
+        if quantity.fn is not None and fitted.xp is np:
+            _past_folds(tasks, z, found, origin, frame)
         return found._replace(value=found.value[:, 0])
 
     return _for_all(fitted, (len(wanted), 2), search)
+
+
+def _past_folds(tasks: Tasks, z: float, found: Crossing, origin: Any, frame: Any) -> None:
+    """Widen `found`, in which the two ends of each interval are neighbours.
+
+    An end that stops at an extremum of g, as a square does at 0, is a fold. Beyond it lies a second
+    branch of the profile, on which the other end may be farther out.
+    """
+    other = np.arange(len(origin)) ^ 1
+    fold = (found.ending == Ending.OPEN) & (found.status == Status.CONVERGED)
+    fold &= np.isfinite(found.value[:, 0])
+    if not len(at := np.flatnonzero(fold[other] & (found.ending == Ending.FOUND))):
+        return
+    tasks, theta = tasks.take(at), found.theta[other[at]]
+    start = theta + 0.3 * (theta - tasks.own(tasks.fitted.outcome.theta))
+    again = _follow(tasks, z, start, origin[at], frame[at], np.nan * origin[at, 0])
+    farther = (again.value[:, 0] - found.value[at, 0]) * frame[at, 0, 0] > 0
+    farther |= again.ending == Ending.BETTER
+    for whole, part in zip(found, again, strict=True):
+        whole[at[farther]] = part[farther]
 
 
 def outline(fitted: Fitted, quantity: Quantity, entries: list[int], z: float, n: int) -> Crossing:
@@ -102,7 +125,7 @@ def _for_all(fitted: Fitted, shape: tuple[int, ...], search: Any) -> Crossing:
         with np.errstate(all="ignore"):
             return search(owner, at)
 
-    found = in_chunks(chunk, int(np.prod(lead)) * each, numbers)
+    found = in_chunks(chunk, int(np.prod(lead)) * each, numbers, least=2)
     return Crossing(*(part.reshape(lead + shape + part.shape[1:]) for part in found))
 
 

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from mlejax._inference.bias import adjustment
 from mlejax._inference.covariance import Flaw
 from mlejax._likelihood.problem import Problem
-from mlejax._numerics.lanes import select
+from mlejax._numerics.lanes import repeat_while, select
 from mlejax._numerics.linalg import all_finite, matmul
 from mlejax._run import fits
 from mlejax._run.batch import Batch
@@ -50,7 +50,7 @@ class _State(NamedTuple):
     halvings: Array
     least: Array  # The smallest gain so far, and the passes since.
     idle: Array
-    drift: Array  # How the log variances changed in the last step.
+    moving: Array  # The entries whose variance the last step changed, out of all proportion.
     n_steps: Array
     status: Array
     path: Array | None
@@ -92,24 +92,29 @@ def _solve(arguments: tuple[Problem, Limits, Outcome]) -> tuple[Outcome, Flaw]:
         jnp.int32(0),
         zero + jnp.inf,
         jnp.int32(0),
-        jnp.zeros_like(theta),
+        jnp.zeros(len(theta), bool),
         jnp.where(warm, plain.n_steps, 0).astype(jnp.int32),
         jnp.where(problem.n_obs > 0, RUNNING, Status.NO_DATA).astype(jnp.int32),
         path,
     )
-    state = lax.while_loop(
+    state = repeat_while(
         lambda state: state.status == RUNNING, lambda state: _advance(problem, limits, state), state
     )
 
     # On a flat road the gain vanishes too, but the information never settles.
-    point, moving = state.point, jnp.abs(state.drift) > 0.05
+    point, moving = state.point, state.moving
     road = (state.status == Status.CONVERGED) & jnp.any(moving)
-    status = jnp.where(road, Status.DIVERGED, state.status).astype(jnp.int8)
+    # It may lead to the bound on which the maximum lies, as for a proportion of 0.
+    edge = road & (plain.status == Status.BOUNDARY)
+    edge &= jnp.all(~moving | (plain.involved * (point.theta - theta) > 0))
+    status = jnp.where(edge, Status.BOUNDARY, jnp.where(road, Status.DIVERGED, state.status))
+    status = status.astype(jnp.int8)
     heading = jnp.where(point.theta < theta, -1, 1)
     involved = jnp.where(road & moving, heading, 0).astype(jnp.int8)
-    factor = jnp.where(status == Status.CONVERGED, point.factor, jnp.nan)
+    justified = (status == Status.CONVERGED) | (edge & ~moving)
+    factor = jnp.where(justified[:, None], point.factor, jnp.nan)
     outcome = Outcome(
-        point.theta,
+        jnp.where(edge & moving, plain.theta, point.theta),
         jnp.where(status == Status.NO_DATA, jnp.nan, point.loglik),
         plain.n_obs,
         status,
@@ -152,6 +157,7 @@ def _advance(problem: Problem, limits: Limits, state: _State) -> _State:
     status = jnp.where(first & ~finite, unusable, status)
 
     drift = jnp.where(old.variances > 0, jnp.log(trial.variances / old.variances), 0)
+    moving = jnp.abs(drift) > jnp.maximum(0.05, 20 * length * jnp.sqrt(2 * old.gain))
     path: Any = state.path
     if path is not None:
         entry = jnp.append(point.theta, point.loglik)
@@ -162,7 +168,7 @@ def _advance(problem: Problem, limits: Limits, state: _State) -> _State:
         halvings,
         jnp.minimum(state.least, point.gain),
         idle,
-        jnp.where(accepted, drift, state.drift),
+        jnp.where(accepted, moving, state.moving),
         n_steps,
         status.astype(jnp.int32),
         path,

@@ -151,9 +151,11 @@ def numbers_per_problem(batch: Batch) -> int:
     return sum(int(np.prod(leaf.shape[1:])) for leaf, mapped in pairs if mapped)
 
 
-def in_chunks(compute: Callable[[np.ndarray], Any], count: int, numbers: int) -> Any:
+def in_chunks(
+    compute: Callable[[np.ndarray], Any], count: int, numbers: int, least: int = 1
+) -> Any:
     """`compute` of consecutive positions in ``range(count)``, each costing `numbers`, joined."""
-    size = 1 << max(CHUNK_ELEMENTS // max(numbers, 1), 1).bit_length() - 1
+    size = 1 << max(CHUNK_ELEMENTS // max(numbers, 1), least).bit_length() - 1
     parts = [compute(np.arange(k, min(k + size, count))) for k in range(0, max(count, 1), size)]
     return jax.tree.map(lambda *leaves: array_module(leaves).concatenate(leaves), *parts)
 

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mlejax._errors import InputError
+from mlejax._inference.fitted import array_module
 from mlejax._likelihood import distribution
 from mlejax._likelihood.density import call
 from mlejax._likelihood.faults import Check
@@ -51,12 +51,35 @@ def _sample(model: Model, rows: int, arguments: Any) -> tuple[Any, Check]:
 def estimates(name: str, rival: Callable[..., Any], space: Space, y: Any, x: Any) -> Any:
     """A rival's `theta` for each sample, and which of its entries the rival estimates."""
     width = block_width(jax.tree.leaves(y)[0].shape[1])
-    return map_problems(_estimate, (name, Function(rival), space), Batch.of(x, y), width)
+    batch = Batch.of(x, y)
+    try:
+        return map_problems(_estimate, (name, Function(rival), space), batch, width)
+    except InputError as error:
+        if error.__cause__ is None:
+            raise
+    # What JAX cannot trace, such as NumPy or SciPy code, is given one sample at a time.
+    parts = []
+    for k in range(batch.size or 0):
+        x, own = jax.tree.map(np.array, batch.one(k).tree)
+        try:
+            result = rival(own) if x is None else rival(own, x)
+        except (TypeError, ValueError, LookupError, AttributeError) as error:
+            raise InputError(
+                f"rivals[{name!r}] failed on a sample: {error!r}. It is called as "
+                f"{'rival(y)' if x is None else 'rival(y, x)'}; where it has no estimate, it must "
+                "return NaN."
+            ) from error
+        parts.append(_as_theta(name, space, result))
+    return tuple(map(np.stack, zip(*parts, strict=True)))
 
 
 def _estimate(name: str, rival: Function, space: Space, arguments: Any) -> tuple[Array, Array]:
     x, y = arguments
     result = call(f"rivals[{name!r}]", lambda _, *data: rival(*data), (), y, x)
+    return _as_theta(name, space, result)
+
+
+def _as_theta(name: str, space: Space, result: Any) -> tuple[Any, Any]:
     blank = space.unravel(np.full(len(space.free), np.nan))
     given = jax.tree.map(np.ones_like, blank)
     if isinstance(result, dict) and isinstance(blank, dict):
@@ -67,4 +90,9 @@ def _estimate(name: str, rival: Function, space: Space, arguments: Any) -> tuple
             f"rivals[{name!r}] returned shape {jax.tree.map(np.shape, result)}, and params has "
             f"{jax.tree.map(np.shape, blank)}. Return estimates like params; a dict may omit some."
         )
-    return space.ravel(result).astype(float), jnp.asarray(space.ravel(given)) > 0
+    xp = array_module(result)
+    theta, given = (
+        xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+        for tree in (result, given)
+    )
+    return theta.astype(float), given > 0
