@@ -1,8 +1,8 @@
 """Scoring with a line search against scoring with Levenberg's step, on Osborne's two models.
 
-Run ``python benchmarks/line_search_study.py [first|second] [runs]``. The design and the published
-figures are from M. R. Osborne, *Least squares methods in maximum likelihood problems*, which has 10
-runs a cell. It stops at g·h < 1e-8; so does a fit with tol = 5e-9, if Newton's gain agrees.
+Run ``python benchmarks/line_search_study.py [first|second] [n ...]``. The design and the published
+figures are from M. R. Osborne, *Least squares methods in maximum likelihood problems*, with 10 runs
+a cell. It stops at g·h < 1e-8; so does a fit with tol = 5e-9, if Newton's gain agrees.
 """
 
 import sys
@@ -15,7 +15,7 @@ from jax.scipy import stats
 
 import mlejax as mle
 
-SIZES = (32, 128, 512, 2048)
+SIZES, RUNS = (32, 128, 512, 2048), 10
 RULES = {"line search": mle.steps.Backtracking(0.25), "Levenberg": mle.steps.Levenberg()}
 PUBLISHED = {
     ("normal", "line search"): (10.3, 9.3, 7.3, 6.7),
@@ -42,17 +42,20 @@ def model_of(mean, noise):
     return mle.Model(lambda b, y, t: stats.norm.logpdf(y, mean(b, t)), support=mle.support.real)
 
 
-def cell(mean, truth, noise, rule, n, runs):
+def cell(mean, truth, noise, rule, n):
     """The steps of the runs that converged. Both rules see the same data and starts."""
     rng, t = np.random.default_rng(n), np.arange(1, n + 1) / (n + 1)
     expected = np.asarray(jax.vmap(mean, (None, 0))(truth, t), float)
-    size, u = (runs, n), rng.uniform(size=(runs, len(truth)))
+    size, u = (RUNS, n), rng.uniform(size=(RUNS, len(truth)))
     y = rng.poisson(expected, size) if noise == "Poisson" else rng.normal(expected, 2**0.5, size)
     starts = truth + (1 + truth) * (0.5 - u) if mean is decay else truth * (1 + u / 2)
     model, method = MODELS[mean, noise], mle.Method(mle.directions.Scoring(), RULES[rule])
+    # Rows of weight 0 let two sizes share a compiled program.
+    rows = np.arange(128 if n <= 128 else 2048)
+    options = {"weights": 1.0 * (rows < n), "method": method, "tol": 5e-9, "max_steps": 200}
     steps = []
     for sample, start in zip(y, starts, strict=True):
-        fit = mle.fit(model, sample, t, init=start, method=method, tol=5e-9, max_steps=200)
+        fit = mle.fit(model, sample[rows % n], t[rows % n], init=start, **options)
         steps += [int(fit.n_steps)] * bool(fit.converged)
     return np.array(steps)
 
@@ -60,23 +63,24 @@ def cell(mean, truth, noise, rule, n, runs):
 MODELS = {(m, noise): model_of(m, noise) for m in (decay, peaks) for noise in ("normal", "Poisson")}
 
 
-def first(runs):
+def first(sizes):
     print("1 + 5 exp(-10t): mean steps of the converged runs (failures) [published mean]")
-    print(f"{'':21}" + "".join(f"{f'n = {n}':>20}" for n in SIZES))
+    print(f"{'':21}" + "".join(f"{f'n = {n}':>20}" for n in sizes))
     for (noise, rule), published in PUBLISHED.items():
         line = f"{noise:8} {rule:12}"
-        for n, figure in zip(SIZES, published, strict=True):
-            steps = cell(decay, np.array([1.0, 5, 10]), noise, rule, n, runs)
-            line += f"{f'{steps.mean():.1f} ({runs - len(steps)}) [{figure}]':>20}"
+        for n in sizes:
+            figure = published[SIZES.index(n)]
+            steps = cell(decay, np.array([1.0, 5, 10]), noise, rule, n)
+            line += f"{f'{steps.mean():.1f} ({RUNS - len(steps)}) [{figure}]':>20}"
         print(line, flush=True)
 
 
-def second(runs):
+def second(sizes):
     print("Decay and two peaks. Published, line search: 4 of 40 failed, the rest took 6 to 142.")
     truth = np.array([5, 10, 18, 0.3333, 0.05, 15, 0.6667, 0.05])
     for rule in RULES:
-        steps = np.concatenate([cell(peaks, truth, "normal", rule, n, runs) for n in SIZES])
-        failed = f"{4 * runs - len(steps)} of {4 * runs} failed"
+        steps = np.concatenate([cell(peaks, truth, "normal", rule, n) for n in sizes])
+        failed = f"{len(sizes) * RUNS - len(steps)} of {len(sizes) * RUNS} failed"
         print(f"{rule}: {failed}, the rest took {steps.min()} to {steps.max()}.", flush=True)
 
 
@@ -84,4 +88,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", mle.ConvergenceWarning)
     chosen = [study for study in (first, second) if study.__name__ in sys.argv]
     for study in chosen or (first, second):
-        study(next((int(word) for word in sys.argv if word.isdigit()), 10))
+        study([n for n in SIZES if str(n) in sys.argv] or SIZES)

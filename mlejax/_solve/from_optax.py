@@ -14,7 +14,9 @@ from mlejax._solve.protocol import Direction, Terrain
 
 def is_optax(method: Any) -> bool:
     """Whether `method` is a gradient transformation. Importing optax to ask would be slow."""
-    return isinstance(method, tuple) and getattr(method, "_fields", ()) == ("init", "update")
+    # Wrappers such as MultiSteps are no tuples, and share only these two methods.
+    parts = (getattr(method, name, None) for name in ("init", "update"))
+    return all(map(callable, parts)) and not isinstance(method, type | Direction)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -31,7 +31,7 @@ class _Scaled(NamedTuple):
 class Rescaled(Direction):
     """`inner` in coordinates along each of which the curvature is about 1.
 
-    The scale costs products with the Hessian, at most one per step on average, and no matrix.
+    The scale costs products with the Hessian, about one per step on average, and no matrix.
     """
 
     inner: Direction

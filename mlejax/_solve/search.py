@@ -14,9 +14,10 @@ from mlejax._solve import certificate
 from mlejax._solve.feasible import Feasible
 from mlejax._solve.finding import Finding
 from mlejax._solve.loop import Limits, Loop, Search
+from mlejax._solve.matrix_free import run_unverified
 from mlejax._solve.methods import AUTO
 from mlejax._solve.protocol import Method
-from mlejax._solve.status import UNDECIDED, Status
+from mlejax._solve.status import Status
 from mlejax._solve.verification import run_and_verify
 
 
@@ -66,6 +67,10 @@ def search(
         # Every parameter has a closed form, so that only the check is left.
         assert isinstance(terrain, Chart)
         start, terrain, direction = terrain.lift(start), objective, AUTO.direction
+        if not verify:
+            found = _evaluate_only(objective, start, path_length)
+            status = jnp.where(found.status == Status.CONVERGED, Status.UNVERIFIED, found.status)
+            return found._replace(status=status, factor=None)
         method = method._with(direction, AUTO.step)
     loop = Loop(method, terrain, limits, start, certifies=terrain is objective)
     evaluate = terrain.evaluator(direction.curvature, *direction._sampling())
@@ -77,8 +82,8 @@ def search(
         state, check = run_and_verify(loop, evaluate, state, objective, yields)
         found = conclude(check, method._safeguarded)
     else:
-        state = loop.run(state, evaluate)
-        found = _unverified(state, limits, terrain)
+        state = run_unverified(loop, evaluate, state)
+        found = _unverified(state, terrain)
     status = found.status
     if direction.curvature == "expected":
         # The start itself is fine, so it is the expectation that failed.
@@ -102,12 +107,9 @@ def _charted(method: Method, objective: Objective) -> tuple[Method, Objective]:
     return method, chart
 
 
-def _unverified(state: Search, limits: Limits, terrain: Objective) -> Finding:
+def _unverified(state: Search, terrain: Objective) -> Finding:
     """The finding of a search too large for its curvature to be checked."""
-    stationary = state.gain <= jnp.maximum(limits.tol, state.point.noise)
-    unverified = jnp.where(stationary, Status.UNVERIFIED, Status.STALLED)
-    status = jnp.where(state.status == UNDECIDED, unverified, state.status)
-    position = state.point.position
+    position, status = state.point.position, state.status
     position = terrain.lift(position) if isinstance(terrain, Chart) else position
     involved = jnp.zeros(len(position), jnp.int8)
     return Finding(position, state.point.value, status, 0 * state.n_steps, None, involved, None)
@@ -135,6 +137,7 @@ def _evaluate_only(objective: Objective, start: Array, path_length: int | None) 
     status = jnp.where(jnp.isfinite(value), Status.CONVERGED, Status.NONFINITE)
     path = None
     if path_length:
-        path = jnp.full((path_length, 1), jnp.nan, value.dtype).at[0].set(value)
+        path = jnp.full((path_length, len(start) + 1), jnp.nan, value.dtype)
+        path = path.at[0].set(jnp.append(start, value))
     factor, zero = jnp.zeros((0, 0), value.dtype), jnp.zeros((), jnp.int32)
-    return Finding(start, value, status, zero, factor, jnp.zeros(0, jnp.int8), path)
+    return Finding(start, value, status, zero, factor, jnp.zeros(len(start), jnp.int8), path)
