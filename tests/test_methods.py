@@ -1,7 +1,9 @@
 """The named methods, the pairings, optax, and the protocol for methods of one's own."""
 
 import dataclasses
+import json
 import pathlib
+import re
 import runpy
 
 import jax
@@ -13,34 +15,64 @@ import pytest
 import mlejax as mle
 from mlejax import Method, Status, directions, steps
 
-GENERAL = (
-    "newton trust_region levenberg bhhh bfgs dfp lbfgs fletcher_reeves polak_ribiere "
-    "adaptive_bound cubic_bound"
-).split()
+GENERAL = [
+    "newton",
+    "trust_region",
+    "levenberg",
+    "bhhh",
+    "bfgs",
+    "dfp",
+    "lbfgs",
+    "fletcher_reeves",
+    "polak_ribiere",
+    "adaptive_bound",
+    "cubic_bound",
+]
 
 
 def normal_logpdf(p, y):
     return -(jnp.log(2 * jnp.pi * p["var"]) + (y - p["mean"]) ** 2 / p["var"]) / 2
 
 
-NORMAL = mle.Model(normal_logpdf, constraints={"var": mle.constraints.positive})
+POSITIVE_VARIANCE = {"var": mle.constraints.positive}
+NORMAL = mle.Model(normal_logpdf, constraints=POSITIVE_VARIANCE)
+SUPPORTED = mle.Model(normal_logpdf, constraints=POSITIVE_VARIANCE, support=mle.support.real)
 SAMPLE = np.random.default_rng(0).normal(3, 2, 40)
 
 
-@pytest.mark.parametrize("name", GENERAL)
-def test_named_methods_reach_the_normal_maximum_from_poor_starts_in_any_units(name):
+def normal_samples():
+    """64 samples in units from 1e-6 to 1e6, and poor starts."""
     rng = np.random.default_rng(1)
     units = 10.0 ** rng.integers(-6, 7, 64)
-    y = units[:, None] * rng.normal(3, 2, (64, 40))
     init = {
         "mean": units * rng.uniform(-50, 50, 64),
         "var": units**2 * 10 ** rng.uniform(-3, 3, 64),
     }
-    fits = mle.fit_batch(NORMAL, y, init=init, in_axes={"y": 0, "init": 0}, method=name)
+    y = units[:, None] * rng.normal(3, 2, (64, 40))
+    return y, {"init": init, "in_axes": {"y": 0, "init": 0}}
+
+
+@pytest.mark.parametrize("name", [*GENERAL, "scoring"])
+def test_named_methods_reach_the_normal_maximum_from_poor_starts_in_any_units(name):
+    y, options = normal_samples()
+    fits = mle.fit_batch(SUPPORTED if name == "scoring" else NORMAL, y, method=name, **options)
     np.testing.assert_allclose(fits.params["mean"], y.mean(axis=1), rtol=1e-9)
     np.testing.assert_allclose(fits.params["var"], y.var(axis=1), rtol=1e-9)
     np.testing.assert_allclose(fits.stderr()["mean"], y.std(axis=1) / 40**0.5, rtol=1e-5)
     assert np.median(fits.n_steps) < 60
+
+
+@pytest.mark.parametrize("name", GENERAL)
+def test_named_methods_say_why_they_failed(name):
+    y, options = normal_samples()
+    y[:4], y[4, 0] = y[:4, :1], 1e200
+    with pytest.warns(mle.ConvergenceWarning):
+        fits = mle.fit_batch(NORMAL, y, method=name, **options)
+    assert list(fits.status) == [Status.DIVERGED] * 4 + [Status.NONFINITE] + [0] * 59
+    with pytest.warns(mle.ConvergenceWarning):
+        fits = mle.fit_batch(NORMAL, y, method=name, max_steps=1, **options)
+    assert (fits.status[5:] == Status.MAX_STEPS).all() and (fits.n_steps[5:] == 1).all()
+    assert np.isnan(fits.stderr()["mean"]).all()
 
 
 def bowl(b, y):
@@ -140,22 +172,40 @@ def test_an_optax_line_search_runs_under_jit_in_single_precision():
     assert variance == pytest.approx(SAMPLE.var(), rel=1e-3)
 
 
-def test_many_parameters_need_no_matrix():
-    size = 6000
-    rng = np.random.default_rng(4)
-    units, counts = 10 ** rng.uniform(-3, 3, size), rng.poisson(20, size) + 1.0
+MANY = 6000
+UNITS = 10 ** np.random.default_rng(4).uniform(-3, 3, MANY)
+COUNTS = np.random.default_rng(5).poisson(20, MANY) + 1.0
 
+
+def fit_many(method, counts=COUNTS):
     def poisson(b, y, x):
         return y * b[x["level"]] * x["unit"] - jnp.exp(b[x["level"]] * x["unit"])
 
-    data = counts, {"level": np.arange(size), "unit": units}
+    x = {"level": np.arange(MANY), "unit": UNITS}
+    return mle.fit(poisson, counts, x, init=2.5 / UNITS, method=method)
+
+
+def test_past_the_limit_on_parameters_a_fit_is_unverified_or_refused():
     with pytest.warns(mle.ConvergenceWarning, match="UNVERIFIED"):
-        fit = mle.fit(poisson, *data, init=2.5 / units, method="lbfgs", max_steps=100)
+        fit = fit_many("lbfgs")
     assert fit.n_steps < 60 and np.isnan(fit.stderr()).all()
-    np.testing.assert_allclose(fit.params * units, np.log(counts), atol=1e-3)
-    for name in ("bfgs", "dfp", "bhhh", "cubic_bound"):
+    np.testing.assert_allclose(fit.params * UNITS, np.log(COUNTS), atol=1e-4)
+    for name in ("auto", "bfgs", "dfp", "bhhh", "cubic_bound"):
         with pytest.raises(mle.InputError, match="lbfgs"):
-            mle.fit(poisson, *data, init=2.5 / units, method=name)
+            fit_many(name)
+
+
+def test_a_vanishing_learning_rate_does_not_pass_for_stationary():
+    fading = optax.MultiSteps(optax.sgd(optax.exponential_decay(1e-9, 1, 0.5)), 1)
+    with pytest.warns(mle.ConvergenceWarning, match="STALLED"):
+        fit_many(fading)
+
+
+@pytest.mark.parametrize("name", ["lbfgs", "fletcher_reeves", "polak_ribiere"])
+def test_the_limited_memory_methods_form_no_matrix(name):
+    program = str(jax.make_jaxpr(lambda counts: fit_many(name, counts).params)(COUNTS))
+    sizes = [np.prod(json.loads(shape)) for shape in set(re.findall(r"\d(\[[\d,]+\])", program))]
+    assert MANY <= max(sizes) <= 10 * MANY
 
 
 def test_the_example_of_a_custom_direction(capsys):

@@ -102,13 +102,14 @@ def test_bhhh_weights_its_rows_and_works_in_blocks():
         np.testing.assert_allclose(new - b, step, rtol=1e-8)
 
 
-def test_scoring_in_a_batch_gives_each_problem_its_verdict():
+@pytest.mark.parametrize("name", ["scoring", "bhhh"])
+def test_a_batch_gives_each_problem_its_verdict(name):
     y, x = probit_data(60)
     collinear = np.column_stack([x[:, :2], 3 * x[:, 1]])
     ys, xs = np.stack([y, y, x[:, 1] > 0, y]), np.stack([x, collinear, x, x * [1e5, 1e-5, 1]])
     with pytest.warns(mle.ConvergenceWarning):
         fits = mle.fit_batch(
-            PROBIT, ys, xs, in_axes={"y": 0, "x": 0}, init=np.zeros(3), method="scoring"
+            PROBIT, ys, xs, in_axes={"y": 0, "x": 0}, init=np.zeros(3), method=name
         )
     assert list(fits.status) == [Status.CONVERGED, Status.SINGULAR, Status.DIVERGED, 0]
     assert np.abs(probit_parts(fits.params[0], y, x)[0]).max() < 1e-7
@@ -117,12 +118,16 @@ def test_scoring_in_a_batch_gives_each_problem_its_verdict():
 
 
 def test_a_density_without_its_constant_is_refused():
-    model = mle.Model(lambda b, y: y * b, support=mle.support.finite([0, 1]))
+    model = mle.Model(
+        lambda b, y, x: y * b - x * jnp.logaddexp(0, b), support=mle.support.finite([0, 1])
+    )
     with pytest.raises(mle.InputError, match=r"mass over its support is 2\b"):
-        mle.fit(model, [0, 1], init=0.0, method=SCORING)
+        mle.fit(model, [0, 1, 1], np.zeros(3), init=0.0, method=SCORING)
+    x = np.array([[0.0] * 3, [1.0] * 3])
     with pytest.warns(mle.ConvergenceWarning):
-        fits = mle.fit_batch(model, [[0, 1]], init=0.0, method=SCORING)
-    assert fits.status[0] == Status.INVALID_MODEL
+        fits = mle.fit_batch(model, [0, 1, 1], x, in_axes={"x": 0}, init=0.0, method=SCORING)
+    assert list(fits.status) == [Status.INVALID_MODEL, Status.CONVERGED]
+    np.testing.assert_allclose(fits.stderr(), [np.nan, 1.5**0.5], rtol=1e-5)
 
 
 def test_monte_carlo_scoring_of_a_vector_outcome_on_a_simplex():

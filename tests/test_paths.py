@@ -12,8 +12,6 @@ from jax.scipy.special import gammaln
 
 import mlejax as mle
 from mlejax import Method, Status, directions, steps
-
-
 from tests import reference
 
 RAW, HALVING = (
@@ -60,7 +58,9 @@ def test_muon_decay():
 
 def test_rainfall():
     def gamma(p, y):
-        return p[0] * jnp.log(p[1]) + (p[0] - 1) * jnp.log(y) - p[1] * y - gammaln(p[0])
+        # gammaln is log|Γ|, which would let halving settle on a negative shape.
+        constant = jnp.where(p[0] > 0, p[0] * jnp.log(p[1]) - gammaln(p[0]), jnp.nan)
+        return constant + (p[0] - 1) * jnp.log(y) - p[1] * y
 
     rain = reference.classic("illinois_rain")["inches"]
     assert fail(gamma, rain, init=[1, 1], method=RAW).status == Status.NONFINITE
@@ -243,7 +243,7 @@ def test_chlorine():
 
     # This variance makes the log-likelihood minus the sum of squares, plus a constant.
     model = mle.Model(lambda p, y, x: normal(y - mean(p, x), 0.5), support=mle.support.real)
-    fit = follow(model, chlorine, weeks, init=[0.3, 0.02], method=SCORING)
+    fit = follow(model, chlorine, weeks, init=[0.3, 0.02], method=SCORING, tol=1e-16)
     assert_printed(fit.path.params[1:], "0.841648 0.100682; 0.390135 0.100418")
     squares = -fit.loglik - len(weeks) / 2 * np.log(np.pi)
     assert_printed([*fit.params, squares], "0.390140 0.101633 0.00500168")

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +15,7 @@ from mlejax._solve.trust_region import within_reach
 
 # After so many tries any step with enough gain is taken: at a kink or a wall no better one exists.
 _PATIENCE = 30
+_CREEPING = 20
 
 
 class _End(NamedTuple):
@@ -32,10 +33,14 @@ class _Bracket(NamedTuple):
     tries: Array
 
 
+def _open_bracket(dtype: Any) -> _Bracket:
+    zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
+    return _Bracket(one, _End(zero, zero, one), _End(one * jnp.inf, zero, zero), zero)
+
+
 class _Bracketing(Step):
     def init(self, terrain: Terrain) -> _Bracket:
-        zero, one = jnp.zeros((), terrain.dtype), jnp.ones((), terrain.dtype)
-        return _Bracket(one, _End(zero, zero, one), _End(one * jnp.inf, zero, zero), zero)
+        return _open_bracket(terrain.dtype)
 
     def propose(self, state: _Bracket, point: Point, heading: Array) -> tuple[Array, _Bracket]:
         return state.length * heading, state
@@ -64,9 +69,10 @@ class _Bracketing(Step):
         # Out of patience, the search falls back on a step that is known to gain.
         late = (state.tries + 1 >= _PATIENCE) & (lo.length > 0) & (lo.length < state.length)
         length = jnp.where(late, lo.length, self._next(lo, hi))
-        lo = select(late | (lo.length >= hi.length), self.init(self.terrain).short, lo)
+        fresh = _open_bracket(slope.dtype)
+        lo = select(late | (lo.length >= hi.length), fresh.short, lo)
         bracket = _Bracket(length, lo, hi, state.tries + 1)
-        return accepted, select(accepted, self.init(self.terrain), bracket)
+        return accepted, select(accepted, fresh, bracket)
 
     @abc.abstractmethod
     def _assess(self, end: _End) -> tuple[Array, Array, Array]:
@@ -145,3 +151,23 @@ class GuardedWolfe(Wolfe):
     def propose(self, state: _Bracket, point: Point, heading: Array) -> tuple[Array, _Bracket]:
         bounded = jnp.asarray(self.terrain.ends.any(axis=1))
         return within_reach(state.length * heading, bounded), state
+
+
+@dataclasses.dataclass(frozen=True)
+class ImpatientWolfe(GuardedWolfe):
+    """Ends the search after many steps in a row that gain next to nothing of what h promised.
+
+    BHHH creeps so, and for ever, where a few rows hold all the score, as near separation.
+    """
+
+    def init(self, terrain: Terrain) -> Any:
+        return super().init(terrain), jnp.zeros((), jnp.int32)
+
+    def propose(self, state: Any, point: Point, heading: Array) -> tuple[Array, Any]:
+        step, _ = super().propose(state[0], point, heading)
+        return jnp.where(state[1] < _CREEPING, step, jnp.nan), state
+
+    def judge(self, state: Any, point: Point, heading: Array, trial: Point) -> tuple[Array, Any]:
+        accepted, bracket = super().judge(state[0], point, heading, trial)
+        poor = point.rise_to(trial) < jnp.sum(point.gradient * heading) / 100
+        return accepted, (bracket, jnp.where(accepted, poor * (state[1] + 1), state[1]))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mlejax._likelihood.point import Point
+from mlejax._numerics.lanes import repeat_while
 from mlejax._solve.loop import Loop, Search
 from mlejax._solve.status import RUNNING, UNDECIDED, Status
 
@@ -44,7 +45,7 @@ def run_unverified(loop: Loop, evaluate: Callable[[Array], Point], state: Search
         return _Round(state, strictness, hopeful & ~spent & (strictness > 0))
 
     first = _Round(state, jnp.ones((), loop.terrain.dtype), jnp.asarray(True))
-    return lax.while_loop(lambda last: last.again, one_round, first).state
+    return repeat_while(lambda last: last.again, one_round, first).state
 
 
 def _least_gain(loop: Loop, state: Search) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 from mlejax._errors import InputError
 from mlejax._likelihood.problem import Problem
 from mlejax._solve.bounds import AdaptiveBound, CubicBound, GuardedBound
-from mlejax._solve.bracketing import GuardedWolfe
+from mlejax._solve.bracketing import GuardedWolfe, ImpatientWolfe
 from mlejax._solve.concentration import Concentrated, OverTheRest
 from mlejax._solve.first_order import BFGS, DFP, RestartedFletcherReeves, RestartedPolakRibiere
 from mlejax._solve.from_optax import LimitedMemory, Optax, is_optax
@@ -24,7 +24,7 @@ _NAMED = {
     "auto": AUTO,
     "newton": Safeguarded(UphillNewton(), Backtracking()),
     "scoring": Safeguarded(Scoring(), TrustRegion()),
-    "bhhh": Safeguarded(BHHH(), GuardedWolfe()),
+    "bhhh": Safeguarded(BHHH(), ImpatientWolfe()),
     "trust_region": Safeguarded(Newton(), TrustRegion()),
     "levenberg": Safeguarded(Newton(), GuardedLevenberg()),
     "bfgs": Safeguarded(Rescaled(BFGS()), GuardedWolfe(c2=0.9)),
