@@ -42,3 +42,6 @@ def test_lowers_for_cuda(name, monkeypatch):
     assert "stablehlo.while" in text
     assert all(target.startswith("cu") for target in targets), targets
     assert "callback" not in text and "lapack" not in text
+    # A GPU's default would round the factors of these float32 products to ten bits.
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert products and all("HIGHEST" in product for product in products)

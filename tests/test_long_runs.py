@@ -2,12 +2,14 @@
 
 import errno
 import gc
+import io
 import json
 import os
 import pathlib
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
@@ -21,6 +23,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mlejax as mle
 from mlejax._api import data
 from mlejax._run import fits, jobs, programs, progress, threads
+from tests.test_transforms import BERNOULLI
 
 Y = np.random.default_rng(0).exponential(size=(6000, 8)).astype(np.float32).astype(float)
 N_PARTS = 12
@@ -73,6 +76,39 @@ def test_an_iterator_of_blocks_equals_an_array(unbroken, monkeypatch, spool):
     assert len(streamed) == len(Y) and streamed[4321].params == unbroken.params[4321]
     with pytest.raises(mle.InputError, match="does not keep"):
         streamed[:3].stderr("opg")
+
+
+@pytest.mark.parametrize("room", [0, 9000, 10**6])
+def test_large_results_go_to_files_while_the_disk_has_room(unbroken, monkeypatch, tmp_path, room):
+    class Cramped(io.FileIO):
+        def write(self, data):
+            if self.tell() >= room:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return super().write(data[: room - self.tell()])
+
+    names = (tmp_path / str(number) for number in range(99))
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda **_: Cramped(next(names), "w+"))
+    monkeypatch.setattr(jobs, "_HELD_BYTES", 0)
+    monkeypatch.setattr(jobs, "_SPOOL_BYTES", 1000)
+    monkeypatch.setattr(fits, "_PART_BLOCKS", 1)
+    result = fit()
+    assert_same(result, unbroken)
+    assert data._is_mapped(result._outcome.theta) == (room == 10**6)
+
+
+def test_bias_reduction_streams_and_resumes(tmp_path, parts):
+    successes = Y[:900] > 1
+    count = successes.sum(axis=1)
+    for _ in range(2):
+        blocks = iter(np.split(successes, [400]))
+        result = fit(blocks, BERNOULLI, bias_reduction=True, checkpoint=tmp_path)
+        assert_allclose(result.params, np.log((count + 0.5) / (8.5 - count)), atol=1e-8)
+        assert parts == [400, 500]
+    with pytest.raises(mle.InputError, match="other options"):
+        fit(iter([successes[:400]]), BERNOULLI, checkpoint=tmp_path)
+    with pytest.raises(mle.InputError, match="other data"):
+        blocks = iter(np.split(successes, [400, 500]))
+        fit(blocks, BERNOULLI, bias_reduction=True, checkpoint=tmp_path)
 
 
 def test_a_failure_in_a_stream_has_a_message():
@@ -133,7 +169,7 @@ def test_a_process_killed_in_mid_write_resumes_in_another(unbroken, tmp_path, pa
     killed = subprocess.run([sys.executable, "-c", KILLED, tmp_path, "5"], cwd=root, timeout=300)
     assert killed.returncode == -signal.SIGKILL
     assert_same(fit(checkpoint=tmp_path), unbroken)
-    assert len(parts) == N_PARTS - 4
+    assert len(parts) == N_PARTS - 4 and not list(tmp_path.glob("*.tmp"))
 
 
 @pytest.mark.parametrize("source", [lambda: Y, in_blocks])
@@ -165,8 +201,9 @@ def test_a_damaged_part_is_fitted_again(unbroken, tmp_path, parts):
     whole = files[1].read_bytes()
     files[0].write_bytes(b"")
     files[1].write_bytes(whole[:500] + bytes(8) + whole[508:])
+    files[2].write_bytes(files[2].read_bytes().replace(b"factor.npy", b"fictor.npy"))
     assert_same(fit(checkpoint=tmp_path), unbroken)
-    assert len(parts) == N_PARTS + 2
+    assert len(parts) == N_PARTS + 3
 
 
 def test_a_full_disk_ends_no_run(unbroken, tmp_path, parts, monkeypatch):

@@ -18,13 +18,14 @@ def poisson(beta, y, x):
     return y * (x @ beta) - jnp.exp(x @ beta)
 
 
-def newton(y, x, weights=1.0):
-    beta = START
+def newton(y, x, weights=1.0, offset=0.0):
+    beta = np.zeros(x.shape[1])
     for _ in range(9):
-        mean = np.exp(x @ beta)
+        mean = np.exp(x @ beta + offset)
         cov = np.linalg.inv(x.T @ ((weights * mean)[:, None] * x))
         beta = beta + cov @ (weights * (y - mean) @ x)
-    return beta, np.sqrt(np.diag(cov)), np.sum(weights * (y * (x @ beta) - np.exp(x @ beta)))
+    eta = x @ beta + offset
+    return beta, np.sqrt(np.diag(cov)), np.sum(weights * (y * eta - np.exp(eta)))
 
 
 def check(fit, truth):
@@ -123,6 +124,14 @@ def test_the_examination_streams(data, blocks_of):
     x[:, 2] = x[:, 1]
     with pytest.warns(mle.ConvergenceWarning, match=r"\[1\].*\[2\]"):
         assert mle.fit(poisson, blocks_of(y, x), init=START).status == mle.Status.SINGULAR
+
+
+def test_refits_stream_one_by_one(data, blocks_of):
+    y, x = data
+    fit = mle.fit(poisson, blocks_of(y, x), init=START)
+    for end in fit.derive(lambda beta: beta[0]).confint(method="profile"):
+        deviance = 2 * (fit.loglik - newton(y, x[:, 1:], offset=end)[2])
+        assert deviance == pytest.approx(3.841459, abs=1e-4)
 
 
 def test_a_row_that_cannot_be_evaluated_is_named(data, blocks_of):

@@ -9,12 +9,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mlejax as mle
+from tests.quick_compile import once
 
 Y = np.array([0.3, 2.1, -0.7, 1.4, 0.9])
 # The data, the weights, a shift that the density closes over, a penalty's strength, a fixed value.
 POINT = np.concatenate([Y, [1.0, 2.0, 0.5, 1.5, 0.0], [0.4, 0.0, 0.25]])
 STRENGTH = 11
 QUICK = {"xla_backend_optimization_level": 0}
+BERNOULLI = mle.Model(
+    lambda logit, y: y * logit - jnp.logaddexp(0, logit), support=mle.support.finite([0, 1])
+)
 
 
 def fitted(a):
@@ -120,6 +124,16 @@ def test_plain_grad_reaches_a_closure_on_a_simplex():
     share, slope = jax.value_and_grad(first_share)(0.5)
     assert share.dtype == np.float32
     assert_allclose([share, slope], [0.4, -18 / 15**2], rtol=1e-4)
+
+
+def test_a_bias_reduced_estimate_has_the_derivatives_of_its_root():
+    def reduced(weights):
+        y = np.array([0, 1])
+        fit = mle.fit(BERNOULLI, y, weights=weights, init=0.0, bias_reduction=True)
+        return fit.params
+
+    # The root is log((w₁ + ½) / (w₀ + ½)).
+    assert_allclose(once(jax.grad(reduced), np.array([3.0, 1.5])), [-1 / 3.5, 1 / 2], rtol=1e-7)
 
 
 def logistic_regression(beta, y, x):

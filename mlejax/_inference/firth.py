@@ -14,11 +14,14 @@ from jax import Array
 from mlejax._inference.bias import adjustment
 from mlejax._inference.covariance import Flaw
 from mlejax._likelihood.problem import Problem
+from mlejax._numerics.closures import frozen
 from mlejax._numerics.lanes import repeat_while, select
 from mlejax._numerics.linalg import all_finite, matmul
+from mlejax._numerics.precision import is_staging
 from mlejax._run import fits
 from mlejax._run.batch import Batch
 from mlejax._run.blocks import block_width, map_problems
+from mlejax._run.implicit import with_root_derivatives
 from mlejax._solve.finding import Outcome
 from mlejax._solve.loop import Limits
 from mlejax._solve.status import RUNNING, Status
@@ -58,13 +61,32 @@ class _State(NamedTuple):
 
 def fit_problems(plan: fits.Plan, batch: Batch, limits: Limits) -> tuple[Outcome, Flaw]:
     """Each problem's root, from its maximum-likelihood estimate if it has one."""
-    plain = fits.fit_problems(plan, batch, limits)
+    if batch.size is None or is_staging():
+        return _adjusted(batch, limits, fits.fit_problems(plan, batch, limits))
+    # Part by part, so that a stream and a checkpoint cover this stage too. Statuses tell the flaws.
+    outcome = fits.fit_problems(plan, batch, limits, lambda *part: _adjusted(*part)[0])
+    return outcome, Flaw.none(outcome.theta.dtype)
+
+
+def _adjusted(batch: Batch, limits: Limits, plain: Outcome) -> tuple[Outcome, Flaw]:
     problem = batch.tree
     if not problem.space.dimension:
         return plain, Flaw.none(plain.theta.dtype)
     rows = jax.tree.leaves(problem.y)[0].shape[int(batch.mapped[0])]
     width = min(block_width(8 * rows * len(problem.space.free)), 32)
-    return map_problems(_solve, (), batch.beside(limits, plain._replace(factor=None)), width)
+    arguments = batch.beside(limits, plain._replace(factor=None))
+    return map_problems(_solve_traced if is_staging() else _solve, (), arguments, width)
+
+
+def _solve_traced(arguments: tuple[Problem, Limits, Outcome]) -> tuple[Outcome, Flaw]:
+    """`_solve`, with the derivatives of the root and not those of the iteration."""
+
+    def equation(theta: Array) -> tuple[Array, Array, Array]:
+        point = _evaluate(arguments[0], theta)
+        return point.adjusted, point.loglik, point.factor
+
+    outcome, flaw = frozen(lambda: _solve(arguments))
+    return with_root_derivatives(arguments[0], outcome, equation), flaw
 
 
 def _evaluate(problem: Problem, theta: Array) -> _Point:

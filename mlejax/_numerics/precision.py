@@ -1,5 +1,6 @@
 """Concrete calls compute in float64 and return NumPy; traced calls follow their caller."""
 
+import contextlib
 import functools
 import weakref
 from collections.abc import Callable
@@ -70,7 +71,8 @@ def concrete_float64(fn: Callable[_P, _R]) -> Callable[_P, _R]:
     def scoped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         if is_staging():
             typed = list(filter(is_typed, _leaves((args, kwargs))))
-            return partitioned_by_xla(fn, args, kwargs, typed) if typed else fn(*args, **kwargs)
+            with full_products():
+                return partitioned_by_xla(fn, args, kwargs, typed) if typed else fn(*args, **kwargs)
         # Float64 JAX arrays that leave this scope would drop to float32 in later arithmetic.
         with jax.enable_x64(current().precision == "float64"):
             if jax.sharding.get_abstract_mesh().empty:
@@ -80,6 +82,13 @@ def concrete_float64(fn: Callable[_P, _R]) -> Callable[_P, _R]:
                 return to_numpy(fn(*args, **kwargs))
 
     return scoped
+
+
+def full_products() -> contextlib.AbstractContextManager[Any]:
+    """A scope for tracing. A GPU would round a float32 product's factors to ten bits."""
+    if float_dtype() == np.float64:
+        return contextlib.nullcontext()
+    return jax.default_matmul_precision("highest")
 
 
 def float_dtype() -> np.dtype:

@@ -9,9 +9,10 @@ import numpy as np
 
 from mlejax._numerics.blocks import map_in_blocks
 from mlejax._numerics.precision import is_staging
-from mlejax._run import devices
+from mlejax._run import devices, progress
 from mlejax._run.batch import Batch, over_lanes
 from mlejax._run.programs import compiled, run, traced
+from mlejax._run.routes import data_of, problems_in
 from mlejax._run.sources import Cutter, Deferred
 from mlejax._run.threads import in_threads, threads_for_blocks
 
@@ -51,7 +52,36 @@ def map_problems(
         return _map_traced(fn, settings, batch, width)
     if not any(batch.mapped):
         return jax.tree.map(np.asarray, run(fn, settings, batch.tree))
+    if batch.size and shares_tall_rows(batch):
+        return _map_in_turn(fn, settings, batch, report)
     return devices.over_shards(lambda part, _: _map(fn, settings, part, width, report), batch)
+
+
+def shares_tall_rows(batch: Batch) -> bool:
+    """Whether all the problems have the same rows, which are too many to bring to one device."""
+    leaves, structure = jax.tree.flatten(batch.tree)
+    own = [leaf for leaf, mapped in zip(leaves, batch.mapped, strict=True) if mapped]
+    problems = problems_in(batch.tree)
+    if len(problems) != 1 or any(map(devices.is_spread, own)):
+        return False
+    (flags,) = problems_in(structure.unflatten(batch.mapped))
+    return not any(data_of(flags)[0]) and devices.is_immovable(data_of(problems[0])[0])
+
+
+def _map_in_turn(
+    fn: Callable[..., Any],
+    settings: tuple[Hashable, ...],
+    batch: Batch,
+    report: Callable[[int], None] | None,
+) -> Any:
+    """One problem at a time, as a profile's refits of sharded or streamed rows need."""
+    results = []
+    for index in range(batch.size or 0):
+        with progress.muted():
+            results.append(run(fn, settings, batch.one(index).tree))
+        if report is not None:
+            report(1)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
 def _map_traced(

@@ -1,13 +1,14 @@
 """A folder in which a batch keeps its finished parts. docs/scaling.md describes the format."""
 
 import contextlib
+import functools
 import hashlib
 import json
 import os
 import pathlib
+import re
 import uuid
 import warnings
-import zipfile
 from collections.abc import Callable
 from typing import IO, Any
 
@@ -21,8 +22,10 @@ from mlejax._solve.finding import Outcome
 
 FORMAT = 1
 _DIGEST_BYTES = 2**24
+_RECORD = re.compile(r"(block-\d+)-\d+-\d+\.json")
+_DRAFT = re.compile(r"(block-.*)\.[0-9a-f]{32}\.tmp")
 _DIFFERENCES = {
-    "options": "other options (tol, max_steps or precision)",
+    "options": "other options (tol, max_steps, record, bias_reduction or precision)",
     "data": "other data, weights, starts or fixed values",
     "program": "another model, penalty or method, or by another version of mlejax or JAX",
 }
@@ -52,8 +55,13 @@ class Folder:
             raise InputError(f"checkpoint is {path!r}. Give the path of a folder.")
         self.path, self._warned = pathlib.Path(path), False
 
-    def open(self, name: str, options: Any, data: str, program: str, length: int) -> "Ledger":
-        """The parts of one array of problems, which must be the one that was begun here."""
+    def open(
+        self, piece: tuple[int, int, int], options: Any, data: str, program: str, length: int
+    ) -> "Ledger":
+        """The parts of one array of problems, which must be the one that was begun here.
+
+        `piece` has the number of its block, and its first and end positions in that block.
+        """
         try:
             self.path.mkdir(parents=True, exist_ok=True)
         except (FileExistsError, NotADirectoryError, PermissionError) as error:
@@ -65,20 +73,31 @@ class Folder:
             self._warn(error)
         record = {"options": options, "data": data, "program": _digest_text(program)}
         key = _digest_text(json.dumps(record, sort_keys=True))
+        name = "block-{}-{}-{}".format(*piece)
         file = self.path / f"{name}.json"
         if file.exists():
             length = self._agreed_length(file, record)
         else:
-            if name.startswith("block-0-") and self._has_other_layout(name):
+            if self._has_other_layout(*piece):
                 raise self._refusal("other data, or on other shards")
             text = json.dumps({"format": FORMAT, **record, "part_length": length}, indent=1)
             self.write(file, lambda stream: stream.write(text.encode()))
         return Ledger(self, name, key, length)
 
-    def _has_other_layout(self, name: str) -> bool:
+    @functools.cached_property
+    def _earlier(self) -> dict[str, list[str]]:
+        """The records and the unfinished files that earlier runs left, by block or by target."""
+        found: dict[str, list[str]] = {}
+        with contextlib.suppress(OSError):
+            for name in os.listdir(self.path):
+                if match := _RECORD.fullmatch(name) or _DRAFT.fullmatch(name):
+                    found.setdefault(match[1], []).append(name)
+        return found
+
+    def _has_other_layout(self, number: int, first: int, last: int) -> bool:
         """Whether some of these problems were begun as a piece with other ends."""
-        first, last = map(int, name.split("-")[2:])
-        spans = (map(int, file.stem.split("-")[2:]) for file in self.path.glob("block-0-*.json"))
+        names = self._earlier.get(f"block-{number}", [])
+        spans = (map(int, name.removesuffix(".json").split("-")[2:]) for name in names)
         return any((a, b) != (first, last) and a < last and first < b for a, b in spans)
 
     def _agreed_length(self, file: pathlib.Path, record: dict[str, Any]) -> int:
@@ -107,6 +126,8 @@ class Folder:
         """The file appears whole or not at all."""
         draft = file.with_name(f"{file.name}.{uuid.uuid4().hex}.tmp")
         try:
+            for name in self._earlier.get(file.name, []):
+                file.with_name(name).unlink(missing_ok=True)
             with open(draft, "wb") as stream:
                 fill(stream)
                 stream.flush()
@@ -144,11 +165,13 @@ class Ledger:
             with open(self._file(first), "rb") as stream, np.load(stream) as saved:
                 if saved["key"] != f"{self._key}-{self.length}":
                     return None
-                return Outcome(*(saved.get(name) for name in Outcome._fields))
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+                # A damaged name must not pass for a member that the outcome lacks.
+                return Outcome(*(saved[name] if name else None for name in saved["members"]))
+        except Exception:  # Damage to the headers shows as errors of many kinds.
             return None
 
     def save(self, first: int, outcome: Outcome) -> None:
         arrays = {name: a for name, a in outcome._asdict().items() if a is not None}
+        arrays["members"] = [name if name in arrays else "" for name in Outcome._fields]
         arrays["key"] = f"{self._key}-{self.length}"
         self._folder.write(self._file(first), lambda stream: np.savez(stream, **arrays))

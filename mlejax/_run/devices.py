@@ -12,8 +12,8 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from mlejax._errors import InputError
 from mlejax._numerics.options import current, options
 from mlejax._numerics.precision import keep_on_device
+from mlejax._run import sources
 from mlejax._run.batch import Batch
-from mlejax._run.sources import window
 from mlejax._run.threads import in_threads
 
 # What the wide plan assumes of a device that does not report its memory, as a CPU does not.
@@ -111,6 +111,30 @@ def leading_split(arrays: list[Any]) -> NamedSharding | None:
     return NamedSharding(mesh, PartitionSpec(tuple(names) or None))
 
 
+def is_immovable(leaves: list[Any]) -> bool:
+    """Whether these rows are streamed, or too many to gather or to copy from the host."""
+    if isinstance(leaves[0], sources.Streamed):
+        return True
+    size = sum(leaf.nbytes for leaf in leaves)
+    if any(is_spread(leaf) and not leaf.is_fully_replicated for leaf in leaves):
+        return size > sources.SAMPLE_BYTES
+    return size > sources.LARGE_BYTES and not any(isinstance(a, jax.Array) for a in leaves)
+
+
+def sample_on_host(leaves: list[Any]) -> list[np.ndarray]:
+    """Rows from all over `leaves`. Each device picks its own, and only those travel."""
+    if (split := leading_split(leaves)) is None:
+        return sources.sample_rows(leaves, 1)
+    size = len(leaves[0])
+    stride, length = sources.sample_stride(leaves, 1), split.shard_shape((size,))[0]
+    index = (np.arange(0, size, length)[:, None] + np.arange(0, length, stride)[None]).ravel()
+    pick = jax.shard_map(
+        lambda own: own[::stride], mesh=split.mesh, in_specs=split.spec, out_specs=split.spec
+    )
+    with COLLECTIVE:
+        return [to_host(jax.jit(pick)(a) if is_spread(a) else a[index]) for a in leaves]
+
+
 def home(leaves: list[Any]) -> Any:
     """A local device that holds some of these leaves, or None if none is tied to a device."""
     arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed]
@@ -170,6 +194,6 @@ def over_shards(fn: Callable[[Batch, int], Any], batch: Batch) -> Any:
 
 def _shard(leaf: Any, device: Any, span: slice) -> Any:
     if not is_spread(leaf):
-        return window(leaf, span)
+        return sources.window(leaf, span)
     data = next(shard.data for shard in leaf.addressable_shards if shard.device == device)
     return np.asarray(data) if on_cpu() and not is_wide() else data

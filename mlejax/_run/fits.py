@@ -17,7 +17,7 @@ from mlejax._numerics.options import options
 from mlejax._numerics.precision import float_dtype, is_staging, is_traced
 from mlejax._run import devices, progress
 from mlejax._run.batch import Batch
-from mlejax._run.blocks import block_width, map_problems
+from mlejax._run.blocks import block_width, map_problems, shares_tall_rows
 from mlejax._run.checkpoints import Folder, digest_data
 from mlejax._run.compiler import is_tuned
 from mlejax._run.hosted import Hosted
@@ -41,6 +41,8 @@ _EXAMINED_WIDTH = 8
 # A part of a batch is finished before the next begins, which bounds the memory. It has this many
 # blocks; fewer if it is also what a kill loses, or if each fills a device.
 _PART_BLOCKS, _SAVED_BLOCKS, _WIDE_BLOCKS = 1024, 64, 8
+
+Finish = Callable[[Batch, Limits, Outcome], Outcome]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,10 +94,11 @@ def _examine(may_move: bool, arguments: tuple[Problem, Limits, Finding]) -> Outc
     return to_outcome(objective, examine(objective, found, limits, may_move), examined=True)
 
 
-def fit_problems(plan: Plan, batch: Batch, limits: Limits) -> Outcome:
+def fit_problems(plan: Plan, batch: Batch, limits: Limits, finish: Finish | None = None) -> Outcome:
     """The outcome of each `Problem` in `batch`, as NumPy arrays unless the call is traced.
 
     The examination is a program of its own, so that regular fits never pay for compiling it.
+    `finish` is for a concrete batch: it carries each part further, before the part is saved.
     """
     if is_staging():
         if isinstance(batch, Job):
@@ -109,8 +112,8 @@ def fit_problems(plan: Plan, batch: Batch, limits: Limits) -> Outcome:
     folder, blocks = (batch.checkpoint, batch.blocks) if isinstance(batch, Job) else (None, None)
 
     def fit_block(number: int, block: Batch) -> Outcome:
-        fit = functools.partial(_fit_in_parts, plan, limits, folder, number)
-        return devices.over_shards(fit, block)
+        fit = functools.partial(_fit_in_parts, plan, limits, finish, folder, number)
+        return fit(block, 0) if shares_tall_rows(block) else devices.over_shards(fit, block)
 
     with progress.progress_bar(batch.size if blocks is None else None, "fits"):
         if blocks is None:
@@ -145,7 +148,13 @@ def _fit_single(plan: Plan, problem: Problem, limits: Limits) -> Outcome:
 
 
 def _fit_in_parts(
-    plan: Plan, limits: Limits, folder: Folder | None, number: int, batch: Batch, offset: int
+    plan: Plan,
+    limits: Limits,
+    finish: Finish | None,
+    folder: Folder | None,
+    number: int,
+    batch: Batch,
+    offset: int,
 ) -> Outcome:
     """The problems on one device: those of block `number`, from `offset` on."""
     size, width = batch.size or 0, _width(plan, batch)
@@ -154,32 +163,33 @@ def _fit_in_parts(
     ledger = None
     if folder is not None and size:
         chosen = {name: value.item() for name, value in limits._asdict().items()}
+        chosen |= {"record": plan.path_length is not None, "bias_reduction": finish is not None}
         ledger = folder.open(
-            f"block-{number}-{offset}-{offset + size}",
+            (number, offset, offset + size),
             chosen | {"precision": float_dtype().name},
             digest_data(batch),
             _program_text(plan, limits, batch),
             length,
         )
         length = ledger.length
-    elif size <= length:
-        return _fit_part(plan, batch, limits, width, progress.advance)
 
-    results: Any = None
-    for first in range(0, size, length):
-        span = slice(first, first + length)
-        outcome = None if ledger is None else ledger.load(first)
-        if outcome is None:
-            part = Batch(batch.map(functools.partial(window, rows=span)), batch.mapped)
-            outcome = _fit_part(plan, part, limits, width, progress.advance)
-            if ledger is not None:
-                ledger.save(first, outcome)
-        else:
+    def fitted(part: Batch) -> Outcome:
+        outcome = _fit_part(plan, part, limits, width, progress.advance)
+        return outcome if finish is None else finish(part, limits, outcome)
+
+    def resumed(first: int) -> Outcome:
+        if ledger is not None and (outcome := ledger.load(first)) is not None:
             progress.advance(len(outcome.status))
-        if results is None:
-            results = jax.tree.map(lambda a: np.empty((size, *a.shape[1:]), a.dtype), outcome)
-        _scatter(results, span, outcome)
-    return results
+            return outcome
+        cut = functools.partial(window, rows=slice(first, first + length))
+        outcome = fitted(Batch(batch.map(cut), batch.mapped))
+        if ledger is not None:
+            ledger.save(first, outcome)
+        return outcome
+
+    if ledger is None and size <= length:
+        return fitted(batch)
+    return piled(map(resumed, range(0, size, length)), size)
 
 
 def _fit_part(

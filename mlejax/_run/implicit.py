@@ -20,6 +20,9 @@ from mlejax._numerics.linalg import matmul, whiten
 from mlejax._solve.finding import Finding, Outcome
 from mlejax._solve.status import Status
 
+# A result as a function of the traced values, given what the search found.
+_Smooth = Callable[[list[Array], Any], Any]
+
 
 def _contributions(problem: Problem, theta: Array, estimate: Array) -> Array:
     """As the problem's own, but a sound row keeps its derivative in a weight of 0."""
@@ -83,14 +86,49 @@ def with_derivatives(problem: Problem, outcome: Outcome, found: Finding) -> Outc
         # A fixed entry's error is the root of 0, whose infinite slope must not spread.
         return jnp.where(space.free[:, None], matmul(jacobian, whitened(a, u, known)), 0)
 
-    def unknown(a: list[Array], known: tuple[Outcome, Finding]) -> Array:
-        return np.nan * sum(jnp.sum(value) for value in a if value.dtype.kind == "f")
-
     known = outcome._replace(factor=None, path=None), found._replace(path=None)
+    return _with_rules(outcome, estimates, errors, tracers, known)
+
+
+def with_root_derivatives(
+    problem: Problem, outcome: Outcome, equation: Callable[[Array], tuple[Array, Array, Array]]
+) -> Outcome:
+    """Likewise for the root of an equation that is no gradient.
+
+    ``equation(theta)`` gives the residuals, the log-likelihood and the covariance's factor.
+    """
+
+    def evaluated(u: Array) -> tuple[Array, tuple[Array, Array, Array], Array]:
+        theta = problem.space.constrain(u, problem.start)
+        residuals, loglik, factor = equation(theta)
+        factor = jnp.where(problem.space.free[:, None], factor, 0)
+        return residuals, (theta, loglik, problem.n_obs), factor
+
+    position = problem.space.unconstrain(outcome.theta)
+    pure, tracers, _ = hoisted(evaluated, position)
+
+    @jax.custom_jvp
+    def root(a: list[Array], position: Array) -> Array:
+        return position
+
+    @root.defjvp
+    def root_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        a, u = primals[0], root(*primals)
+        push = jax.jvp(lambda a: pure(a, u)[0], (a,), (tangents[0],))[1]
+        return u, -matmul(jnp.linalg.inv(jax.jacfwd(lambda u: pure(a, u)[0])(u)), push)
+
+    estimates = jax.jit(lambda a, known: pure(a, root(a, known))[1])
+    errors = jax.jit(lambda a, known: pure(a, root(a, known))[2])
+    return _with_rules(outcome, estimates, errors, tracers, position)
+
+
+def _with_rules(
+    outcome: Outcome, estimates: _Smooth, errors: _Smooth, tracers: list[Array], known: Any
+) -> Outcome:
     justified = outcome.status == Status.CONVERGED
 
-    def attached(values: Any, smooth: Callable[..., Any], justified: Any) -> Any:
-        return _attach(smooth, unknown)(values, tracers, known, justified)
+    def attached(values: Any, smooth: _Smooth, justified: Any) -> Any:
+        return _attach(smooth)(values, tracers, known, justified)
 
     theta, loglik, n_obs = attached(
         (outcome.theta, outcome.loglik, outcome.n_obs), estimates, (justified, justified, True)
@@ -100,11 +138,15 @@ def with_derivatives(problem: Problem, outcome: Outcome, found: Finding) -> Outc
         loglik=loglik,
         n_obs=n_obs,
         factor=None if outcome.factor is None else attached(outcome.factor, errors, justified),
-        path=None if outcome.path is None else attached(outcome.path, unknown, False),
+        path=None if outcome.path is None else attached(outcome.path, _unknown, False),
     )
 
 
-def _attach(smooth: Callable[..., Any], fallback: Callable[..., Array]) -> Callable[..., Any]:
+def _unknown(a: list[Array], known: Any) -> Array:
+    return np.nan * sum(jnp.sum(value) for value in a if value.dtype.kind == "f")
+
+
+def _attach(smooth: _Smooth) -> Callable[..., Any]:
     """The identity on `values`, with the derivatives of ``smooth(a, known)``, which equals them."""
 
     @jax.custom_jvp
@@ -118,7 +160,7 @@ def _attach(smooth: Callable[..., Any], fallback: Callable[..., Array]) -> Calla
             rates = jax.jvp(lambda a: smooth(a, known), (a,), (tangents[1],))[1]
         except NotImplementedError:
             # Standard errors need a third derivative, which a density may not have.
-            rate = jax.jvp(lambda a: fallback(a, known), (a,), (tangents[1],))[1]
+            rate = jax.jvp(lambda a: _unknown(a, known), (a,), (tangents[1],))[1]
             rates = jax.tree.map(lambda _: rate, values)
 
         def checked(value: Array, rate: Array, justified: Array) -> Array:

@@ -13,6 +13,7 @@ from mlejax._run.batch import Batch
 from mlejax._run.checkpoints import Folder
 from mlejax._run.sources import Spent
 
+_HELD_BYTES = 2**30
 _SPOOL_BYTES = 2**24
 
 
@@ -40,28 +41,66 @@ class Job(Batch):
         return cls(tree, first.mapped, checkpoint, counted())
 
 
-def piled(parts: Iterable[Any]) -> Any:
-    """Pytrees joined along their leading axis; large ones in mapped temporary files."""
-    with contextlib.ExitStack() as stack:
-        files: list[Any] = []
-        size = 0
+def piled(parts: Iterable[Any], size: int | None = None) -> Any:
+    """Pytrees joined along their leading axis, of length `size` if that is known.
+
+    Results that may outgrow the memory go to temporary files, which are then mapped.
+    """
+    piles: list[_Held | _Spooled] = []
+    with contextlib.ExitStack() as files:
         for part in parts:
             leaves, structure = jax.tree.flatten(part)
-            files = files or [
-                stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_BYTES)) for _ in leaves
-            ]
-            for file, leaf in zip(files, leaves, strict=True):
-                file.write(np.ascontiguousarray(leaf).reshape(-1).view(np.uint8).data)
-            size += len(leaves[0])
-        return structure.unflatten(
-            _read_back(file, (size, *leaf.shape[1:]), leaf.dtype)
-            for file, leaf in zip(files, leaves, strict=True)
-        )
+            if not piles:
+                held = size and size * sum(leaf[:1].nbytes for leaf in leaves) <= _HELD_BYTES
+                piles = [_Held(a, size) if size and held else _Spooled(files) for a in leaves]
+            for pile, leaf in zip(piles, leaves, strict=True):
+                pile.add(leaf)
+        return structure.unflatten(pile.whole() for pile in piles)
 
 
-def _read_back(file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    if file.tell() > _SPOOL_BYTES:
-        file.flush()
-        return np.asarray(np.memmap(file, dtype, "r+", shape=shape))
-    file.seek(0)
-    return np.frombuffer(file.read(), dtype).reshape(shape).copy()
+class _Held:
+    def __init__(self, like: np.ndarray, size: int) -> None:
+        self._array, self._count = np.empty((size, *like.shape[1:]), like.dtype), 0
+
+    def add(self, part: np.ndarray) -> None:
+        self._array[self._count : self._count + len(part)] = part
+        self._count += len(part)
+
+    def whole(self) -> np.ndarray:
+        return self._array
+
+
+class _Spooled:
+    """The first `_stored` entries are in a file. The rest wait, for good if the disk is full."""
+
+    def __init__(self, files: contextlib.ExitStack) -> None:
+        self._file: IO[bytes] | None = None
+        self._files, self._full = files, False
+        self._waiting, self._bytes, self._stored = list[np.ndarray](), 0, 0
+
+    def add(self, part: np.ndarray) -> None:
+        self._waiting.append(part)
+        self._bytes += part.nbytes
+        if self._bytes > _SPOOL_BYTES and not self._full:
+            try:
+                self._store()
+            except OSError:
+                self._full = True
+
+    def _store(self) -> None:
+        if self._file is None:
+            self._file = self._files.enter_context(tempfile.TemporaryFile(buffering=0))
+        for part in self._waiting:
+            rest = np.ascontiguousarray(part).reshape(-1).view(np.uint8)
+            while rest.size:
+                rest = rest[self._file.write(rest.data) :]
+        self._stored += sum(map(len, self._waiting))
+        self._waiting = [self._waiting[0][:0].copy()]
+
+    def whole(self) -> np.ndarray:
+        if self._file is None or not self._stored:
+            return np.concatenate(self._waiting)
+        like = self._waiting[0]
+        shape = (self._stored, *like.shape[1:])
+        stored = np.asarray(np.memmap(self._file, like.dtype, "r+", shape=shape))
+        return np.concatenate([stored, *self._waiting]) if self._full else stored

@@ -12,7 +12,7 @@ import numpy as np
 from mlejax._likelihood.model import by_value
 from mlejax._likelihood.problem import Problem
 from mlejax._numerics.options import current, options
-from mlejax._numerics.precision import float_dtype, is_staging
+from mlejax._numerics.precision import float_dtype, full_products, is_staging
 from mlejax._run import devices
 from mlejax._run.batch import over_lanes
 from mlejax._run.compiler import WithBarriers, is_tuned, jit, suits_cpu
@@ -62,7 +62,8 @@ def _program(
     # The pytree's structure holds the model. Taking it out of JAX's sight and into this bounded
     # cache lets a model, and all that it closes over, be freed.
     def one(tree: Any) -> Any:
-        return fn(*settings, tree if route is None else route.apply(tree))
+        with full_products():
+            return fn(*settings, tree if route is None else route.apply(tree))
 
     lanes_last = fn in LANES_LAST and any(mapped) and is_tuned()
 

@@ -24,6 +24,20 @@ def advance(count: int) -> None:
     _ADVANCE.get()(count)
 
 
+@contextlib.contextmanager
+def _reporting(report: Callable[[int], None]) -> Iterator[None]:
+    token = _ADVANCE.set(report)
+    try:
+        yield
+    finally:
+        _ADVANCE.reset(token)
+
+
+def muted() -> contextlib.AbstractContextManager[None]:
+    """For work that counts in other units than the bar around it."""
+    return _reporting(lambda count: None)
+
+
 def _is_watched() -> bool:
     terminal = getattr(sys.stderr, "isatty", bool)()
     return (terminal or "ipykernel" in sys.modules) and bool(importlib.util.find_spec("tqdm"))
@@ -48,8 +62,5 @@ def progress_bar(total: int | None, unit: str) -> Iterator[None]:
             with lock:
                 bar.update(count)
 
-        token = _ADVANCE.set(update)
-        try:
+        with _reporting(update):
             yield
-        finally:
-            _ADVANCE.reset(token)

@@ -132,11 +132,16 @@ def sample_rows(leaves: Sequence[Any], stride: int) -> list[np.ndarray]:
     if isinstance(leaves[0], Streamed):
         stride = max(stride * len(leaves[0].stream.sample[0]) // len(leaves[0]), 1)
         leaves = [leaf.stream.sample[leaf.index] for leaf in leaves]
-    stride = max(stride, sum(leaf.nbytes for leaf in leaves) // SAMPLE_BYTES + 1)
+    stride = sample_stride(leaves, stride)
+    return [np.ascontiguousarray(leaf[::stride]) for leaf in leaves]
+
+
+def sample_stride(leaves: Sequence[Any], least: int) -> int:
+    stride = max(least, sum(leaf.nbytes for leaf in leaves) // SAMPLE_BYTES + 1)
     # A stride with no small factor does not fall in step with hours, weekdays or panels.
     while stride > 13 and math.gcd(stride, 2 * 3 * 5 * 7 * 11 * 13) > 1:
         stride += 1
-    return [np.ascontiguousarray(leaf[::stride]) for leaf in leaves]
+    return stride
 
 
 def padded(leaf: Any, first: int, length: int) -> Any:
@@ -185,7 +190,8 @@ class Spent(Deferred):
         self.shape, self.dtype = shape, dtype
 
     def __getitem__(self, index: Any) -> "Spent":
-        return Spent(np.broadcast_to(False, self.shape)[index].shape, self.dtype)
+        chosen = np.broadcast_to(False, len(self))[index]
+        return Spent(chosen.shape + self.shape[1:], self.dtype)
 
     def __array__(self, *args: Any, **keywords: Any) -> np.ndarray:
         raise InputError(

@@ -10,8 +10,8 @@ from mlejax._likelihood.density import call
 from mlejax._likelihood.model import has_keyword
 from mlejax._run.batch import Batch
 from mlejax._run.blocks import block_width, map_problems
+from mlejax._run.devices import is_immovable, sample_on_host
 from mlejax._run.programs import Function
-from mlejax._run.sources import LARGE_BYTES, Streamed, sample_rows
 
 
 @jax.tree_util.register_static
@@ -30,12 +30,11 @@ def default_start(init: Callable[..., Any], batch: Batch) -> Any:
 
 
 def _in_memory(batch: Batch) -> Batch:
-    """One problem; with a sample of its rows, if the host's data are too large to copy."""
+    """One problem; with a sample of its rows, if they are too many to bring together."""
     leaves, structure = jax.tree.flatten(batch.tree[:3])
-    large = isinstance(leaves[0], Streamed) or sum(a.nbytes for a in leaves) > LARGE_BYTES
-    if not large or any(isinstance(leaf, jax.Array) for leaf in leaves):
+    if not is_immovable(leaves):
         return batch
-    return Batch((*structure.unflatten(sample_rows(leaves, 1)), batch.tree[3]), batch.mapped)
+    return Batch((*structure.unflatten(sample_on_host(leaves)), batch.tree[3]), batch.mapped)
 
 
 def _counted(data: Any, weights: Any) -> Any:
