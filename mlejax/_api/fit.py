@@ -20,6 +20,7 @@ from mlejax._numerics.precision import concrete_float64, is_traced
 from mlejax._report import messages
 from mlejax._report.summary import Summary, summarise
 from mlejax._run.batch import Batch
+from mlejax._run.devices import untyped
 from mlejax._run.fits import Plan
 from mlejax._run.tall import locate_culprit
 from mlejax._solve.finding import Outcome
@@ -288,9 +289,12 @@ class Fit(Inference, Outputs):
         if isinstance(index, str | tuple):
             raise TypeError(f"A batch is indexed by position, not {index!r}. Use fits.params[...].")
         index = np.asarray(index, None if index else int) if isinstance(index, list) else index
-        outcome, trials = jax.tree.map(lambda leaf: leaf[index], (self._outcome, self._trials))
-        problem = self._batch.map(lambda leaf: leaf[index])
-        limits = jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, self._limits)
+
+        def chosen(leaf: Any) -> Any:
+            return untyped(leaf)[index] if np.ndim(leaf) else leaf
+
+        outcome, trials, limits = jax.tree.map(chosen, (self._outcome, self._trials, self._limits))
+        problem = self._batch.map(chosen)
         return Fit(outcome, problem, limits, self._facts, _trials=trials)
 
     def __iter__(self) -> Iterator["Fit"]:

@@ -32,11 +32,12 @@ def without_zero_weights(data: _T, weights: Array | None) -> _T:
     if weights is None or not len(weights):
         return data
     counts = weights > 0
-    first = jnp.argmax(counts)
+    # An array, since XLA would bring sharded rows together to slice them at a scalar.
+    first = jnp.argmax(counts)[None]
 
     def substitute(leaf: Array) -> Array:
         kept = lax.broadcast_in_dim(counts, leaf.shape, (0,))
-        return jnp.where(kept, leaf, jnp.asarray(leaf)[first][None])
+        return jnp.where(kept, leaf, jnp.asarray(leaf)[first])
 
     return jax.tree.map(substitute, data)
 
@@ -166,6 +167,10 @@ class Problem:
             # A joint logpdf has applied the weights itself.
             scores = scores / jnp.where(self.weights > 0, self.weights, 1)[:, None]
         return jnp.where(self.weights[:, None] > 0, scores, 0), self.weights
+
+    def is_one_block(self, size: int) -> bool:
+        """Whether a program may read all the rows at once, as a block of at most `size`."""
+        return self.n_rows <= size
 
     def sum_over_blocks(self, fn: Callable[["Problem"], _T], size: int) -> _T:
         """The sum of `fn` over blocks of at most `size` rows, in bounded memory.

@@ -67,20 +67,24 @@ def is_resident(value: Any) -> bool:
     return is_wide() or not on_cpu() or value.sharding.device_set != {working_devices()[0]}
 
 
+def untyped(value: Any) -> Any:
+    """`value` on the same devices; if on several, on a mesh that XLA may partition at will."""
+    if not is_spread(value):
+        return value
+    sharding = value.sharding
+    if not isinstance(sharding, NamedSharding):
+        raise InputError(f"The data have the sharding {sharding}. Use a NamedSharding.")
+    names = sharding.mesh.axis_names
+    mesh = Mesh(sharding.mesh.devices, names, axis_types=(AxisType.Auto,) * len(names))
+    shards = [shard.data for shard in value.addressable_shards]
+    return jax.make_array_from_single_device_arrays(
+        value.shape, NamedSharding(mesh, sharding.spec), shards
+    )
+
+
 def settled(array: jax.Array, dtype: Any) -> jax.Array:
-    """`array` in `dtype` on the same devices, on a mesh whose axes XLA may partition at will."""
-    if is_spread(array):
-        sharding = array.sharding
-        if not isinstance(sharding, NamedSharding):
-            raise InputError(f"The data have the sharding {sharding}. Use a NamedSharding.")
-        names = sharding.mesh.axis_names
-        mesh = Mesh(sharding.mesh.devices, names, axis_types=(AxisType.Auto,) * len(names))
-        array = jax.make_array_from_single_device_arrays(
-            array.shape,
-            NamedSharding(mesh, sharding.spec),
-            [shard.data for shard in array.addressable_shards],
-        )
-    return keep_on_device(array.astype(dtype))
+    """The user's `array` as data in `dtype`, on the same devices."""
+    return keep_on_device(untyped(array).astype(dtype))
 
 
 def to_host(value: Any) -> np.ndarray:
@@ -147,6 +151,7 @@ def over_shards(fn: Callable[[Batch, int], Any], batch: Batch) -> Any:
     Problems are independent, so nothing is exchanged but the results, which every process gets.
     """
     leaves, structure = jax.tree.flatten(batch.tree)
+    leaves = list(map(untyped, leaves))
     own = [leaf for leaf, mapped in zip(leaves, batch.mapped, strict=True) if mapped]
     split = leading_split(own)
     leaves = [

@@ -19,7 +19,7 @@ from mlejax._run.compiler import WithBarriers, is_tuned, jit, suits_cpu
 from mlejax._run.hosted import Hosted
 from mlejax._run.layout import LANES_LAST, map_lanes_last
 from mlejax._run.routes import Route, Sharded, Widened, data_of, problems_in
-from mlejax._run.sources import Deferred, Streamed
+from mlejax._run.sources import LARGE_BYTES, Deferred, Streamed
 from mlejax._run.stepwise import stepwise
 
 __all__ = ["Function", "compiled", "is_tuned", "route_for", "run", "traced"]
@@ -131,12 +131,16 @@ def route_for(problem: Problem) -> Route | None:
         hosted = n_bytes > devices.device_memory() // 4 or len(devices.working_devices()) > 1
     else:
         elements = max(n_bytes // 8, n_rows * problem.space.dimension)
-        hosted = n_rows > _TALL_ROWS and elements >= _TALL_ELEMENTS
+        hosted = (n_rows > _TALL_ROWS and elements >= _TALL_ELEMENTS) or n_bytes > LARGE_BYTES
     if not hosted:
         return Widened(factor) if wide else None
-    fitting = max(_BLOCK_BYTES * factor * n_rows // n_bytes, 2**9)
+    cached = _BLOCK_BYTES * factor * n_rows / n_bytes
+    # Long rows overflow the cache rather than make tiny blocks, but a run's size stays bounded.
+    fitting = int(max(cached, min(2**9, _BLOCKS_PER_RUN * cached), 1))
     rows = 1 << min(fitting, factor << 15, 2 * n_rows).bit_length() - 1
-    return Hosted(rows, 1 if wide else _BLOCKS_PER_RUN)
+    return Hosted(
+        rows, 1 if wide else int(np.clip(_BLOCKS_PER_RUN * cached / rows, 1, _BLOCKS_PER_RUN))
+    )
 
 
 def traced(fn: Callable[..., Any], settings: tuple[Hashable, ...], tree: Any) -> Any:
@@ -169,6 +173,8 @@ def run(fn: Callable[..., Any], settings: tuple[Hashable, ...], tree: Any) -> An
     leaves, structure = jax.tree.flatten(tree)
     if is_small(leaves):
         return _program(fn, settings, (), structure, None, suits_cpu())(*leaves)
+    leaves = list(map(devices.untyped, leaves))
+    tree = structure.unflatten(leaves)
     with options(devices=devices.home(leaves)), contextlib.ExitStack() as scope:
         problems = problems_in(tree)
         route = route_for(problems[0]) if len(problems) == 1 else None

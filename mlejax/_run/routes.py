@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ _DATA = ("y", "x", "weights")
 
 class Route(abc.ABC):
     """A way to sum. It is part of a program's key, and so compares by value."""
+
+    in_program: ClassVar[bool] = True
 
     @abc.abstractmethod
     def sum(self, problem: Problem, fn: Callable[[Problem], _T], size: int) -> _T:
@@ -76,6 +78,9 @@ class _Routed(Problem):
     @property
     def n_obs(self) -> Array:
         return self.route.n_obs(self._plain)
+
+    def is_one_block(self, size: int) -> bool:
+        return self.route.in_program and super().is_one_block(size)
 
     def sum_over_blocks(self, fn: Callable[[Problem], _T], size: int) -> _T:
         return self.route.sum(self._plain, fn, size)
