@@ -98,6 +98,7 @@ def test_large_results_go_to_files_while_the_disk_has_room(unbroken, monkeypatch
 
 def test_bias_reduction_streams_and_resumes(tmp_path, parts):
     successes = Y[:900] > 1
+    successes[:, :2] = True, False
     count = successes.sum(axis=1)
     for _ in range(2):
         blocks = iter(np.split(successes, [400]))

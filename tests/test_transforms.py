@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mlejax as mle
-from tests.quick_compile import once
 
 Y = np.array([0.3, 2.1, -0.7, 1.4, 0.9])
 # The data, the weights, a shift that the density closes over, a penalty's strength, a fixed value.
@@ -133,7 +132,8 @@ def test_a_bias_reduced_estimate_has_the_derivatives_of_its_root():
         return fit.params
 
     # The root is log((w₁ + ½) / (w₀ + ½)).
-    assert_allclose(once(jax.grad(reduced), np.array([3.0, 1.5])), [-1 / 3.5, 1 / 2], rtol=1e-7)
+    with jax.enable_x64(True):
+        assert_allclose(jax.grad(reduced)(np.array([3.0, 1.5])), [-1 / 3.5, 1 / 2], rtol=1e-7)
 
 
 def logistic_regression(beta, y, x):

@@ -14,7 +14,7 @@ from mlejax._errors import InputError
 from mlejax._inference.fitted import array_module
 from mlejax._likelihood.density import call
 from mlejax._likelihood.space import Space, path_name
-from mlejax._numerics.precision import float_dtype
+from mlejax._numerics.precision import float_dtype, full_products
 from mlejax._run.programs import Function
 
 
@@ -115,6 +115,7 @@ def _over_leading(fn: Callable[[Array], Array], theta: Any) -> Any:
     return array_module(theta).asarray(fn(jnp.asarray(theta, float_dtype())))
 
 
+@full_products()
 def propagate(jacobian: Any, factor: Any) -> Any:
     """The factor of a quantity's covariance: NaN where it depends on an entry that has none."""
     xp = array_module(jacobian, factor)
@@ -127,12 +128,14 @@ def propagate(jacobian: Any, factor: Any) -> Any:
     return xp.where(((unknown & (jacobian != 0)).any(axis=-1) | failed)[..., None], np.nan, product)
 
 
+@full_products()
 def lengths(factor: Any) -> Any:
     """The standard errors that a factor gives."""
     xp = array_module(factor)
     return xp.sqrt(xp.einsum("...ij,...ij->...i", factor, factor))
 
 
+@full_products()
 def gram(factor: Any) -> Any:
     """The covariance that a factor gives. An entry that is constant covaries with nothing."""
     xp = array_module(factor)

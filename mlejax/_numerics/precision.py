@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -39,7 +39,7 @@ def _leaves(tree: Any) -> list[Any]:
     def long(node: Any) -> bool:
         return isinstance(node, list) and len(node) > 1000
 
-    leaves = jax.tree.leaves(tree, is_leaf=long)
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: long(node) or isinstance(node, Iterator))
     return [part for x in leaves for part in (_leaves(x[0]) if long(x) else [x])]
 
 
@@ -84,11 +84,12 @@ def concrete_float64(fn: Callable[_P, _R]) -> Callable[_P, _R]:
     return scoped
 
 
-def full_products() -> contextlib.AbstractContextManager[Any]:
+@contextlib.contextmanager
+def full_products() -> Iterator[None]:
     """A scope for tracing. A GPU would round a float32 product's factors to ten bits."""
-    if float_dtype() == np.float64:
-        return contextlib.nullcontext()
-    return jax.default_matmul_precision("highest")
+    narrow = float_dtype() == np.float32
+    with jax.default_matmul_precision("highest") if narrow else contextlib.nullcontext():
+        yield
 
 
 def float_dtype() -> np.dtype:

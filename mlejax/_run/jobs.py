@@ -89,7 +89,7 @@ class _Spooled:
 
     def _store(self) -> None:
         if self._file is None:
-            self._file = self._files.enter_context(tempfile.TemporaryFile(buffering=0))
+            self._file = self._files.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
         for part in self._waiting:
             rest = np.ascontiguousarray(part).reshape(-1).view(np.uint8)
             while rest.size:
