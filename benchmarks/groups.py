@@ -52,6 +52,8 @@ if __name__ == "__main__":
         measure(sys.argv[1], *map(int, sys.argv[2:]))
     else:
         sizes = [*sys.argv[1:], *["1000000", "5000"][len(sys.argv) - 1 :]]
-        print(f"{'':20} {'rows':>11} {'first, s':>8} {'later, s':>8} {'MB':>8} converged", flush=True)
+        print(
+            f"{'':20} {'rows':>11} {'first, s':>8} {'later, s':>8} {'MB':>8} converged", flush=True
+        )
         for case in CASES:
             subprocess.run([sys.executable, __file__, case, *sizes], check=True)

@@ -52,7 +52,7 @@ def agree(printed: str, shown: str) -> bool:
 
 def run_page(page: Path, update: bool) -> None:
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    edits = []
+    done, kept = "", 0  # The updated page, as far as `text[:kept]`.
     for block in BLOCK.finditer(text):
         if block["language"] != "python" or block["skip"]:
             continue
@@ -65,16 +65,17 @@ def run_page(page: Path, update: bool) -> None:
         if block["output"] is not None:
             if not (update or agree(printed, block["output"])):
                 sys.exit(f"{page}:{line}: the block now prints\n{printed}Run with --update.")
-            edits.append((block.span("output"), printed))
+            if update:
+                done, kept = (
+                    done + text[kept : block.start("output")] + printed,
+                    block.end("output"),
+                )
+                page.write_text(done + text[kept:], encoding="utf-8")
         if pyplot := sys.modules.get("matplotlib.pyplot"):
             if block["picture"]:
                 target = page.parent / block["picture"] if update else io.BytesIO()
                 pyplot.gcf().savefig(target, dpi=80, metadata={"Software": None})
             pyplot.close("all")
-    if update and edits:
-        for (start, end), printed in reversed(edits):
-            text = text[:start] + printed + text[end:]
-        page.write_text(text, encoding="utf-8")
 
 
 def run_apart(path: Path, update: bool) -> bool:

@@ -1,5 +1,7 @@
 """Formulas, frames and predictions, against statsmodels and closed forms."""
 
+import decimal
+import pickle
 import subprocess
 import sys
 
@@ -57,6 +59,7 @@ def test_new_data_get_the_old_encoding(fit, truth):
     ("new", "text"),
     [
         (NEW.assign(b="z"), "levels {'z'}"),
+        (NEW.assign(b=1), "levels {1"),
         (NEW[["b"]], r"lack \['a'\]"),
         (NEW.assign(a="x"), "cannot be used"),
         (np.ones((2, 3)), "where the fit had"),
@@ -92,19 +95,43 @@ def test_every_kind_of_column_gives_one_matrix():
         plain.assign(scale=np.nan),
         pl.DataFrame(plain.to_dict("list"), schema_overrides={"b": pl.Enum(["u", "v"])}),
         plain.to_dict("list"),
+        plain.assign(**{"my a": [decimal.Decimal(a) for a in plain["my a"]]}),
+        plain.astype({"my a": ">f8"}).to_records(),
     ):
         np.testing.assert_array_equal(mle.design(formula, data), expected)
     assert expected[1:].columns == expected.columns and type(2 * expected) is np.ndarray
+    assert pickle.loads(pickle.dumps(expected.copy())).columns == expected.columns
     assert mle.design("b", plain, intercept=False).columns == ["b[T.v]"]
     assert mle.design("1", plain).shape == (3, 1)
     assert mle.design("f(scale)", plain, context={"f": np.negative})[0, 1] == -1
 
 
-def names_of(model, y, x, init=None):
-    options = {"weights": None, "fixed": None, "missing": "raise", "penalty": None, "in_axes": None}
+def test_new_rows_are_never_misread():
+    data = {"on": [True, False, True], "g": pd.Categorical([1, 2, 3]), "n": [1, 5, 10**7]}
+    x = mle.design("C(on) + g + I(n**3)", data)
+    assert x[2, -1] == 1e21
+    assert_allclose(x.encode({"on": 1, "g": 2, "n": 2}), [[1, 1, 1, 0, 8]])
+    assert_allclose(x.encode(pd.DataFrame(data).iloc[1]), x[1:2])
+    with pytest.raises(mle.InputError, match="depends on the other rows"):
+        mle.design("I(a - a.mean())", DATA).encode(NEW)
+
+
+def test_a_coefficient_is_fixed_by_its_name():
+    space = facts_of(POISSON, FORMULA, DATA, fixed={"beta[C(b)[T.v]]": 0.0})["space"]
+    assert space.free.tolist() == [True, True, False, True]
+    with pytest.raises(mle.InputError, match="not one coefficient"):
+        facts_of(POISSON, FORMULA, DATA, fixed={"beta[b]": 0.0})
+
+
+def facts_of(model, y, x, **given):
+    options = dict.fromkeys(["init", "weights", "fixed", "penalty", "in_axes", "tol"]) | given
     with jax.enable_x64(True):
-        run = {"method": "auto", "max_steps": 1, "tol": None, "record": False}
-        return list(prepare(model, y, x, init=init, **run, **options)[3]["space"].names)
+        run = {"method": "auto", "max_steps": 1, "missing": "raise", "record": False}
+        return prepare(model, y, x, **run, **options)[3]
+
+
+def names_of(model, y, x, init=None):
+    return list(facts_of(model, y, x, init=init)["space"].names)
 
 
 def test_columns_name_the_parameters_that_multiply_them():
@@ -128,6 +155,11 @@ def test_a_model_without_an_intercept_and_with_two_responses():
     ("y", "x", "text"),
     [
         ("y", DATA, "or a formula"),
+        ("~ a", DATA, "or a formula"),
+        (DATA, "y ~ a", "comes first"),
+        ("y ~ offset(a)", DATA, "An offset goes in x"),
+        ("y ~ a", {"y": [1, 2], "a": [1.5, "n/a"]}, "numbers and text"),
+        ("y ~ a", {"y": DATA.y, "a": DATA.a[::-1]}, "indexes"),
         ("y ~ a", None, "needs a data frame"),
         ("y ~ (a", DATA, "cannot be used"),
         ("y ~ c", DATA, "`c` is not present"),

@@ -88,7 +88,7 @@ def test_profiles_cross_the_cutoff(fits):
 def test_weights_gaps_and_one_warning():
     y, by, weights = Y.copy(), BY.astype(object), 1.0 + np.arange(len(Y)) % 3
     y[BY == "c"], y[BY == "b"], by[np.argmax(BY == "a")] = np.nan, 0, None
-    with pytest.warns(mle.ConvergenceWarning, match="2 of 4") as caught:
+    with pytest.warns(mle.ConvergenceWarning, match="2 of 4.*the group b") as caught:
         fits = mle.fit_groups(EXPONENTIAL, y, by=by, weights=weights, missing="drop")
     assert len(caught) == 1 and caught[0].filename == __file__
     assert list(fits.to_frame()["status"]) == ["CONVERGED", "DIVERGED", "NO_DATA", "CONVERGED"]
@@ -99,6 +99,13 @@ def test_weights_gaps_and_one_warning():
         mle.fit_groups(EXPONENTIAL, y, by=BY)
     with pytest.raises(mle.InputError, match=f"no label in row {np.argmax(BY == 'a')}\\."):
         mle.fit_groups(EXPONENTIAL, Y, by=by)
+
+
+def test_an_impossible_row_is_named_in_the_long_data():
+    row = np.flatnonzero(BY == "c")[3]
+    with pytest.warns(mle.ConvergenceWarning):
+        fits = mle.fit_groups(EXPONENTIAL, np.where(np.arange(len(Y)) == row, np.inf, Y), by=BY)
+    assert f"row 3 (row {row} of the long data)" in fits.message[2]
 
 
 def test_a_start_for_each_group(fits):
@@ -120,6 +127,7 @@ DAY = datetime.date(2020, 1, 1)
         (lambda code: [DAY + datetime.timedelta(int(k)) for k in code], DAY),
         (lambda code: [(k // 2, "xy"[k % 2]) for k in code.tolist()], (0, "x")),
         (lambda code: pd.DataFrame({"u": code // 2, "v": code % 2 == 1}), (0, False)),
+        (lambda code: [pd.Series(code // 2, name="u"), pd.Series(code % 2, name="v")], (0, 0)),
         (lambda code: [[1, 2, "1", "2"][k] for k in code], 1),
     ],
 )

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mlejax._api.tables import as_pandas, complete_rows, typed_like
 from mlejax._errors import InputError
 from mlejax._report.extras import require
 
@@ -16,32 +17,67 @@ from mlejax._report.extras import require
 _TOKENS = re.compile(
     r"""`([^`]*)`|Q\(\s*["'](.*?)["']\s*\)|"[^"]*"|'[^']*'|([\w.]+)(\s*(?:\(|=(?!=)))?"""
 )
+_CATEGORIES = re.compile(r"""\bC\(\s*(?:`([^`]*)`|Q\(\s*["'](.*?)["']\s*\)|([\w.]+))\s*[,)]""")
+_NUMBERS = ["number", "bool"]
+_REMEDIES = {
+    "name 'offset'": "An offset goes in x: {'design': mle.design(...), 'offset': ...}.",
+    "name 'factor'": "Write C(...) for a factor.",
+    "name 'Surv'": "Name the columns as the model needs them, as in 'time + event ~ ...'.",
+    "name 'cbind'": "Binomial trials go in x: {'design': mle.design(...), 'trials': ...}.",
+    "NameError": "Pass names that are no columns with mle.design(..., context={name: value}).",
+    "xor": "Write ** for a power.",
+    "M8[": "Turn dates into numbers, or write C(...).",
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Encoding:
-    """How a frame becomes a matrix: formulaic's specification, with its levels and centres."""
+    """How a frame becomes a matrix: formulaic's specification, with its levels and centres.
+
+    `samples` has the first and the last few rows of that frame, each with their part of the
+    matrix, and `sizes` has the largest entry of each of its columns.
+    """
 
     formula: str
     spec: Any
     variables: tuple[Any, ...]
     columns: tuple[str, ...]
     context: Mapping[str, Any] | None
+    samples: tuple[tuple[Any, Any], ...]
+    sizes: Any
 
     def apply(self, data: Any) -> "Design":
-        frame = _as_pandas(data)
+        frame = as_pandas(data)
         if absent := [name for name in self.variables if name not in frame.columns]:
             raise InputError(f"The new data lack {absent}, which {self.formula!r} uses.")
+        rows = complete_rows(frame, self.variables, _categories(self.formula))
         with _explained(self.formula):
-            rows = _complete_rows(frame, self.variables)
-            matrix = self.spec.get_model_matrix(rows, context=self.context)
+            matrix = self._matrix(typed_like(rows, self.samples[0][0]))
+        self._refuse_pooled_terms()
         return _as_design(matrix, frame, self)
+
+    def _matrix(self, rows: Any) -> Any:
+        return self.spec.get_model_matrix(rows, context=self.context)
+
+    def _refuse_pooled_terms(self) -> None:
+        """A term such as ``I(a - a.mean())`` would silently mean something else in new data."""
+        for rows, fitted in self.samples:
+            with _explained(self.formula):
+                alone = self._matrix(rows)
+            for name in self.columns:
+                new, old = (np.asarray(m[name].reindex(rows.index), float) for m in (alone, fitted))
+                if (abs(new - old) > 1e-9 * self.sizes[name]).any():
+                    raise InputError(
+                        f"The term {name} depends on the other rows, so new data would give it "
+                        "another meaning. Use center(...) or scale(...), which remember their "
+                        "values, or compute the column beforehand."
+                    )
 
 
 class Design(np.ndarray):
     """A design matrix that knows its `columns`, and can `encode` new data as it did its own.
 
-    A selection of its rows is a `Design` too. Whatever else is made from it is a plain array.
+    A copy, or a selection of its rows, is one too. Whatever else is made from it is a plain array.
     """
 
     _encoding: Encoding | None = None
@@ -61,7 +97,8 @@ class Design(np.ndarray):
         """The matrix of a new frame, with the same levels, contrasts, centres and knots."""
         return self._known().apply(data)
 
-    def _keeping(self, values: Any, encoding: Encoding | None, index: Any) -> "Design":
+    @staticmethod
+    def _keeping(values: Any, encoding: Encoding | None, index: Any) -> "Design":
         result = np.asarray(values).view(Design)
         result._encoding, result._index = encoding, index
         return result
@@ -76,6 +113,17 @@ class Design(np.ndarray):
         if isinstance(index, tuple) or np.ndim(values) != 2:
             return values
         return self._keeping(values, self._encoding, None)
+
+    def copy(self, order: Any = "C") -> "Design":
+        return self._keeping(np.array(self, order=order), self._encoding, self._index)
+
+    def __deepcopy__(self, memo: Any = None) -> "Design":
+        return self.copy()
+
+    __copy__ = __deepcopy__
+
+    def __reduce__(self) -> Any:
+        return Design._keeping, (np.asarray(self), self._encoding, self._index)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return np.asarray(array)[()] if return_scalar else np.asarray(array)
@@ -119,9 +167,9 @@ def evaluate(formula: Any, data: Any, context: Any = None) -> tuple[Any, Design]
     """A formula's left side (None, a series, or a frame of several), and its design matrix."""
     formulaic = require("formulaic", "formula", "A formula")
     if not isinstance(formula, str):
-        raise InputError(f"formula is {formula!r}. Pass text, such as 'a + C(b)'.")
-    frame = _as_pandas(data)
-    rows = _complete_rows(frame, _variables(formula, frame))
+        raise InputError(f"formula is a {type(formula).__name__}. Pass text, such as 'a + C(b)'.")
+    frame = as_pandas(data)
+    rows = complete_rows(frame, _variables(formula, frame), _categories(formula))
     if rows.empty and rows.shape[1]:
         raise InputError(f"No row of the data is complete in the columns that {formula!r} uses.")
     for name in rows.select_dtypes("category"):
@@ -138,7 +186,10 @@ def evaluate(formula: Any, data: Any, context: Any = None) -> tuple[Any, Design]
         )
     terms = " + ".join([formula.rpartition("~")[2], *(f"`{t}`" for t in right.model_spec.terms)])
     variables = _variables(terms, rows, dot=False)
-    encoding = Encoding(formula, right.model_spec, variables, tuple(right.columns), context)
+    ends = (rows[list(variables)].iloc[part].copy() for part in (slice(3), slice(-2, None)))
+    samples = tuple((end, right.__wrapped__.reindex(end.index)) for end in ends)
+    columns, sizes = tuple(right.columns), right.__wrapped__.select_dtypes(_NUMBERS).abs().max()
+    encoding = Encoding(formula, right.model_spec, variables, columns, context, samples, sizes)
     x = _as_design(right, frame, encoding)
     if left is None:
         return None, x
@@ -156,31 +207,6 @@ def _is_coded(term: Any, spec: Any) -> bool:
     return any(state and state[0].value == "categorical" for state in states)
 
 
-def _as_pandas(data: Any) -> Any:
-    pandas = require("pandas", "formula", "A formula")
-    if isinstance(data, pandas.DataFrame):
-        if not data.columns.is_unique:
-            raise InputError("data has two columns of one name. Rename or drop one.")
-        return data
-    if hasattr(data, "get_columns"):  # polars, whose own conversion would need pyarrow
-        return pandas.DataFrame({own.name: _from_polars(own, pandas) for own in data.get_columns()})
-    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-        try:
-            return pandas.DataFrame(data if isinstance(data, np.ndarray) else dict(data))
-        except ValueError as error:
-            raise InputError(f"data is no table ({error}). Give columns of one length.") from error
-    raise InputError(
-        f"A formula needs a data frame or a dict of columns, not {type(data).__name__}. The call "
-        "is fit(model, 'y ~ a + b', data)."
-    )
-
-
-def _from_polars(series: Any, pandas: Any) -> Any:
-    if type(series.dtype).__name__ == "Enum":
-        return pandas.Categorical(series.to_list(), series.dtype.categories.to_list())
-    return series.to_list() if series.dtype.is_nested() else series.to_numpy()
-
-
 def _variables(formula: str, frame: Any, dot: bool = True) -> tuple[Any, ...]:
     """The columns that a formula names. formulaic's own list misses those in ``center(a)``."""
     names = set()
@@ -192,23 +218,9 @@ def _variables(formula: str, frame: Any, dot: bool = True) -> tuple[Any, ...]:
     return tuple(name for name in frame.columns if name and name in names)
 
 
-def _complete_rows(frame: Any, variables: tuple[Any, ...]) -> Any:
-    """The rows without a null, indexed by position, in the plain types that formulaic knows.
-
-    Left in, one null would turn a whole centred column into NaN.
-    """
-    rows = frame[list(variables)].reset_index(drop=True).dropna()
-    for name in variables:
-        dtype = rows[name].dtype
-        if dtype.name != "category" and not (isinstance(dtype, np.dtype) and dtype.kind != "O"):
-            rows[name] = rows[name].astype(object).infer_objects()
-        if rows[name].dtype.kind in "iu":  # Narrow integers would overflow in a product.
-            rows[name] = rows[name].astype(np.int64)
-        elif rows[name].dtype.kind == "f":
-            rows[name] = rows[name].astype(np.float64)
-        elif rows[name].dtype.name in ("str", "string"):
-            rows[name] = rows[name].astype(object)
-    return rows
+def _categories(formula: str) -> set[str]:
+    """The columns that a formula names in ``C(...)``."""
+    return {"".join(found) for found in _CATEGORIES.findall(formula)}
 
 
 def _as_design(matrix: Any, frame: Any, encoding: Encoding) -> Design:
@@ -227,6 +239,8 @@ def _explained(formula: str) -> Iterator[None]:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", errors.DataMismatchWarning)
             yield
+    except InputError:
+        raise
     except errors.DataMismatchWarning as error:
         levels = "".join(re.findall(r"\{.*\}", str(error)))
         raise InputError(
@@ -234,7 +248,8 @@ def _explained(formula: str) -> Iterator[None]:
             "coefficient. Leave out those rows, or recode them."
         ) from error
     except (errors.FormulaicError, SyntaxError, TypeError, ValueError) as error:
-        cause = str(error).partition("\n")[0]
+        cause = str(error).partition("\n")[0].rstrip(".")
+        remedy = next((f" {text}" for sign, text in _REMEDIES.items() if sign in cause), "")
         raise InputError(
-            f"The formula {formula!r} cannot be used on these data: {cause}"
+            f"The formula {formula!r} cannot be used on these data: {cause}.{remedy}"
         ) from error

@@ -287,7 +287,8 @@ class Fit(Inference, Outputs):
         if isinstance(index, numbers.Integral) and not -size <= int(index) < size:
             raise IndexError(f"There is no problem {index} in a batch of {size}.")
         if isinstance(index, str | tuple):
-            raise TypeError(f"A batch is indexed by position, not {index!r}. Use fits.params[...].")
+            remedy = "fits.params[...]" if self.groups is None else "its place in fits.groups"
+            raise TypeError(f"A batch is indexed by position, not {index!r}. Use {remedy}.")
         index = np.asarray(index, None if index else int) if isinstance(index, list) else index
 
         def chosen(leaf: Any) -> Any:

@@ -12,7 +12,7 @@ from mlejax._api import inputs, refusals
 from mlejax._api.covariances import refuse_flaw
 from mlejax._api.entry import entry_point
 from mlejax._api.fit import Fit
-from mlejax._api.formulas import labelled, read_formulas
+from mlejax._api.formulas import by_position, labelled, read_formulas
 from mlejax._api.notices import warn
 from mlejax._api.parts import check_constant
 from mlejax._errors import ConvergenceWarning, InputError
@@ -63,6 +63,7 @@ def fit(
         weight_kind: ``"sampling"`` declares survey weights. The sandwich is then the default
             covariance, and AIC, BIC, profiles and likelihood-ratio tests are withheld.
         fixed: Values to hold, as ``{"shape": 1.0}`` or, for elements, ``{"beta": {2: 0.0}}``.
+            A formula's coefficient may go by its name, as in ``{"beta[age]": 0.0}``.
         method: A name from docs/methods.md, an optax transformation, or a `Method`.
         max_steps: The limit on accepted steps.
         tol: The limit on the remaining Newton gain ½gᵀJ⁻¹g: by default 1e-12, or 1e-6 in float32.
@@ -159,6 +160,7 @@ def prepare(
     if weight_kind == "sampling" and data["weights"] is None:
         raise InputError("weight_kind is 'sampling', and there are no weights. Pass weights=.")
     y, x, encodings = read_formulas(model, y, x, data["weights"])
+    data["fixed"], held = by_position(data["fixed"], encodings)
     batch, order = inputs.to_fit(model, y, x, **data)
     limits = _read_limits(max_steps, tol)
     plan = _read_plan(batch, method, record, limits)
@@ -167,7 +169,7 @@ def prepare(
         check_constant(batch.tree)
     facts = {
         "order": order,
-        "space": labelled(batch, encodings),
+        "space": labelled(batch, encodings, held),
         "weight_kind": None if data["weights"] is None else weight_kind,
         "bias_reduced": _read_bias_reduction(bias_reduction, batch.tree, weight_kind),
     }
@@ -179,6 +181,8 @@ def warn_about(result: Fit) -> None:
     if is_traced(result.status) or is_staging() or np.all(result.converged):
         return
     text = batch_warning(result.status) if np.ndim(result.status) else result.message
+    if result.groups is not None:
+        text += f" That is the group {result.groups[np.argmin(result.converged)]}."
     warn(ConvergenceWarning(text))
 
 

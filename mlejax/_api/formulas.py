@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 
 from mlejax._api.data import Reader
 from mlejax._api.design import Design, Encoding, evaluate
+from mlejax._api.start import check_names
 from mlejax._errors import InputError
 from mlejax._likelihood.density import joint_logpdf, row_logpdf
 from mlejax._likelihood.model import Model
@@ -46,9 +48,13 @@ def _walk(visit: Callable[[tuple[Any, ...], Any], Any], x: Any, keys: tuple[Any,
 def read_formulas(model: Any, y: Any, x: Any, weights: Any) -> tuple[Any, Any, Encodings]:
     """`y` and `x` with any formula evaluated and plain arrays for designs, and the encodings."""
     if isinstance(y, str):
-        if "~" not in y:
+        if not y.partition("~")[0].strip() or "~" not in y:
             raise InputError(f"y is the text {y!r}. Pass data, or a formula such as 'y ~ a + b'.")
         y, x = evaluate(y, x)
+        if x.columns == ["Intercept"] and getattr(model, "takes_x", None) is False:
+            x = None
+    elif isinstance(x, str):
+        raise InputError(f"x is the text {x!r}. A formula comes first: fit(model, formula, data).")
     designs: dict[tuple[Any, ...], Design] = {}
 
     def plain(keys: tuple[Any, ...], leaf: Any) -> Any:
@@ -70,6 +76,24 @@ def read_formulas(model: Any, y: Any, x: Any, weights: Any) -> tuple[Any, Any, E
     return y, plain_x, encodings
 
 
+def by_position(fixed: Any, encodings: Encodings) -> tuple[Any, list[str]]:
+    """`fixed` with ``{"beta": {2: value}}`` for ``{"beta[age]": value}``; and those names."""
+    if not encodings or type(fixed) is not dict:
+        return fixed, []
+    named = {key: found for key in fixed if (found := re.fullmatch(r"(\w+)\[(.+)\]", str(key)))}
+    result = {key: value for key, value in fixed.items() if key not in named}
+    for key, (leaf, column) in ((key, found.groups()) for key, found in named.items()):
+        designs = [own.columns for own in encodings.values()]
+        places = {columns.index(column) for columns in designs if column in columns}
+        if len(places) != 1 or type(others := result.get(leaf, {})) is not dict:
+            raise InputError(
+                f"fixed names {key!r}, which is not one coefficient of the columns {designs}. "
+                f"Give its position, as in {{{leaf!r}: {{0: value}}}}."
+            )
+        result[leaf] = others | {places.pop(): fixed[key]}
+    return result, list(named)
+
+
 def encode_new(space: Space, x: Any, fitted_x: Any) -> Any:
     """New covariates in the form of `fitted_x`, with frames encoded where it had designs.
 
@@ -79,7 +103,7 @@ def encode_new(space: Space, x: Any, fitted_x: Any) -> Any:
 
     def encode(keys: tuple[Any, ...], new: Any, old: Any) -> Any:
         is_table = isinstance(new, dict) or (
-            hasattr(new, "columns") and not isinstance(new, np.ndarray)
+            not isinstance(new, np.ndarray) and (hasattr(new, "columns") or hasattr(new, "iloc"))
         )
         if keys in encodings:
             if isinstance(new, Design) and new._encoding is not None:
@@ -112,8 +136,11 @@ def _same_columns(new: Design, encoding: Encoding) -> np.ndarray:
     return np.asarray(new if "Intercept" in encoding.columns else new._without_intercept())
 
 
-def labelled(batch: Batch, encodings: Encodings) -> Space:
-    """The space of the problems in `batch`, with coefficients named after their columns."""
+def labelled(batch: Batch, encodings: Encodings, held: Sequence[str] = ()) -> Space:
+    """The space of the problems in `batch`, with coefficients named after their columns.
+
+    `held` has the names that `by_position` read, which must be among them.
+    """
     problem, space = batch.tree, batch.tree.space
     if not encodings:
         return space
@@ -125,12 +152,13 @@ def labelled(batch: Batch, encodings: Encodings) -> Space:
         width = len(encoding.columns)
         for at, axis in _coefficients(problem.model, space, structure, tuple(leaves), keys, width):
             labels[at][axis] = list(encoding.columns)
-    names = (
+    names = tuple(
         f"{leaf.name}[{', '.join(index)}]" if index else leaf.name
         for leaf, axes in zip(space.leaves, labels, strict=True)
         for index in itertools.product(*axes)
     )
-    return LabelledSpace(space.tree, space.leaves, tuple(names), encodings)
+    check_names("fixed", held, names)
+    return LabelledSpace(space.tree, space.leaves, names, encodings)
 
 
 @functools.lru_cache(maxsize=64)

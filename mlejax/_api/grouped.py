@@ -25,6 +25,7 @@ from mlejax._likelihood.problem import Problem
 from mlejax._numerics.precision import concrete_float64, is_traced
 from mlejax._numerics.seeds import read_seed
 from mlejax._run.batch import Batch
+from mlejax._solve.status import Status
 
 
 def ranks_of(batch: Batch) -> tuple[int, ...]:
@@ -55,6 +56,19 @@ class GroupedFit(Fit):
     @property
     def _group_names(self) -> tuple[Any, ...]:
         return self._layout.names
+
+    @property
+    def message(self) -> Any:
+        """Each group's message. A row is given by its position in the long data too."""
+        texts = super().message
+        for at in np.flatnonzero(self.status == Status.NONFINITE):
+            rows = self._layout.rows(at)
+            texts[at] = re.sub(
+                r"\brow (\d+)",
+                lambda own, rows=rows: f"{own[0]} (row {rows[int(own[1])]} of the long data)",  # type: ignore[misc]
+                texts[at],
+            )
+        return texts
 
     def __getitem__(self, index: Any) -> Fit:
         chosen = super().__getitem__(index)

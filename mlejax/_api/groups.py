@@ -11,7 +11,7 @@ from mlejax._api import data, inputs, streams
 from mlejax._api.entry import entry_point
 from mlejax._api.fit import Fit
 from mlejax._api.fitting import MAX_STEPS, fit_quietly, warn_about
-from mlejax._api.formulas import Encodings, labelled, read_formulas
+from mlejax._api.formulas import Encodings, by_position, labelled, read_formulas
 from mlejax._api.grouped import GroupedFit, ranks_of
 from mlejax._api.labels import label_columns, read_labels
 from mlejax._api.layout import Layout, stitch
@@ -104,9 +104,10 @@ def read_long(
 def _named_columns(by: Any, frame: Any) -> Any:
     names = [by] if isinstance(by, str) else by
     known = list(frame.columns if hasattr(frame, "columns") else getattr(frame, "keys", list)())
-    if isinstance(names, list) and 0 < len(names) <= len(known) and all(n in known for n in names):
+    listed = isinstance(names, list) and all(isinstance(name, str) for name in names)
+    if listed and 0 < len(names) <= len(known) and all(name in known for name in names):
         return {name: frame[name] for name in names}
-    if isinstance(by, str):
+    if isinstance(by, str) or (listed and len(names) <= len(known) and set(names) & set(known)):
         raise InputError(f"by is {by!r}, and the data have the columns {known}.")
     return by
 
@@ -146,7 +147,7 @@ def _fit_groups(
     if options["weight_kind"] == "sampling" and weights is None:
         raise InputError("weight_kind is 'sampling', and there are no weights. Pass weights=.")
     rows, layout, encodings = read_long(model, y, x, weights, by, missing)
-    count = len(layout.sizes)
+    count, (options["fixed"], held) = len(layout.sizes), by_position(options["fixed"], encodings)
     own = {
         key: _per_group(key, options.pop(key), axes.get(key), count) for key in ("init", "fixed")
     }
@@ -175,7 +176,7 @@ def _fit_groups(
     long = Batch(problem, (*rows.mapped, True, *[False] * len(jax.tree.leaves(problem.penalty))))
     facts = dataclasses.replace(
         batch._facts,
-        space=labelled(long, encodings),
+        space=labelled(long, encodings, held),
         ranks=ranks_of(long),
         weight_kind=None if weights is None else options["weight_kind"],
     )

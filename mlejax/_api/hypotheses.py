@@ -146,7 +146,9 @@ def score_test(
     check_fit("null_fit", null_fit)
     check_choice("kind", kind, (None, "observed", "expected", "opg"))
     if grouped := first_grouped(null_fit):
-        return grouped._by_class(lambda part, _: score_test(part, kind=kind, draws=draws, seed=seed))
+        return grouped._by_class(
+            lambda part, _: score_test(part, kind=kind, draws=draws, seed=seed)
+        )
     null, key = null_fit._likelihood("A score test"), None
     model, released = null.problem.model, null.space.released()
     if (df := released.dimension - null.space.dimension) == 0:

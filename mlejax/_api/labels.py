@@ -23,8 +23,13 @@ def label_columns(by: Any) -> dict[Any, Any]:
     """`by` as named columns."""
     if isinstance(by, Mapping):
         return dict(by)
+    if type(by).__name__.endswith("GroupBy"):
+        raise InputError("by is a groupby object. Pass the labels, such as data['site'].")
     if hasattr(by, "columns"):
         return {name: by[name] for name in by.columns}
+    if type(by) is list and by and all(hasattr(own, "name") and np.ndim(own) == 1 for own in by):
+        named = {own.name: own for own in by}  # Series, as pandas' groupby takes them.
+        return named if len(named) == len(by) else dict(enumerate(by))
     name = getattr(by, "name", None)
     return {"group" if name is None or name == "" else name: by}
 
