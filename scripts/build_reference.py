@@ -4,6 +4,7 @@ python scripts/build_reference.py [--check]
 """
 
 import argparse
+import ast
 import inspect
 import re
 import sys
@@ -30,8 +31,36 @@ Every name is under `import mlejax as mle`. The examples are run by `pytest`.
 """
 
 
-def markdown(doc: str) -> str:
-    """A docstring's sections as lists, and its examples and tables as fenced blocks."""
+def as_a_user_writes(example: str, prefix: str) -> str:
+    """An example, which ran inside its own module, with the names that a user reaches."""
+    example = re.sub(r">>> import mlejax as mle\n|, mlejax as mle", "", example)
+    example = re.sub(r"from mlejax\._[\w.]+ import", "from mlejax import", example)
+    prompt = re.compile(r"^(?:>>>|\.\.\.) (.*)", re.MULTILINE)
+    nodes = list(ast.walk(ast.parse("\n".join(prompt.findall(example)))))
+    bound = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    bound |= {n.name for n in nodes if isinstance(n, ast.FunctionDef | ast.alias)}
+    bound |= {n.arg for n in nodes if isinstance(n, ast.arg)}
+    homes = dict.fromkeys(mle.__all__, "mle")
+    homes |= dict.fromkeys(getattr(mle, prefix.removeprefix("mle."), mle).__all__, prefix)
+
+    def qualify(word: re.Match[str]) -> str:
+        return f"{homes[word[0]]}.{word[0]}" if word[0] in homes.keys() - bound else word[0]
+
+    words = re.compile(r""""[^"]*"|'[^']*'|(?<![\w.])\w+\b(?!=)""")
+    return prompt.sub(lambda line: words.sub(qualify, line[0]), example)
+
+
+def table(chunk: str) -> str:
+    """A table between rules of equals signs, in Markdown."""
+    rule, *rows = chunk.splitlines()
+    starts = [found.start() for found in re.finditer("=+", rule)]
+    spans = list(zip(starts, [*starts[1:], None], strict=True))
+    cells = [["---" if row == rule else row[a:b].strip() for a, b in spans] for row in rows[:-1]]
+    return "\n".join(f"| {' | '.join(row)} |" for row in cells)
+
+
+def markdown(doc: str, prefix: str = "mle") -> str:
+    """A docstring's sections as lists, and its examples as fenced blocks."""
     parts = []
     for chunk in re.split(r"\n\s*\n", inspect.cleandoc(doc)):
         title, _, rest = chunk.partition("\n")
@@ -43,8 +72,11 @@ def markdown(doc: str) -> str:
         if re.fullmatch(r"(Returns|Raises|Examples?):", title):
             chunk = f"**{title}** " * (not title.startswith("Example")) + textwrap.dedent(rest)
         chunk = textwrap.dedent(chunk)
-        if chunk.startswith((">>>", "===")) or "\n>>>" in chunk:
-            parts.append(f"```{'text' if chunk.startswith('=') else 'pycon'}\n{chunk}\n```")
+        if chunk.startswith("==="):
+            parts.append(table(chunk))
+        elif ">>> " in chunk:
+            lead, prompt, rest = chunk.partition(">>> ")
+            parts.append(f"{lead}```pycon\n{as_a_user_writes(prompt + rest, prefix)}\n```")
         elif chunk.startswith("``") and "\n    " in chunk:
             terms = (item.partition("\n") for item in re.split(r"\n(?=\S)", chunk))
             parts.append("\n".join(f"- {a}: {' '.join(b.split())}" for a, _, b in terms))
@@ -88,12 +120,13 @@ def members(kind: type) -> Iterator[tuple[str, Any]]:
 
 
 def entry(name: str, value: Any, results: list[type], *, built: bool = True) -> Iterator[str]:
+    prefix = name.rpartition(".")[0] or "mle"
     yield f"### {name}"
     if not inspect.isclass(value):
         results += returned(value)
     if built and value not in (mle.Fit, mle.Status):
         yield signature(name, value) if not _is_exception(value) else ""
-    yield markdown(value.__doc__ or "")
+    yield markdown(value.__doc__ or "", prefix)
     if value is mle.Status:
         yield ", ".join(f"`{member.name}` ({member.value})" for member in value) + "."
     elif inspect.isclass(value):
@@ -102,7 +135,7 @@ def entry(name: str, value: Any, results: list[type], *, built: bool = True) -> 
             if not isinstance(member, property):
                 results += returned(member)
                 yield signature(own, member)
-            yield markdown(member.__doc__)
+            yield markdown(member.__doc__, prefix)
 
 
 def _is_exception(value: Any) -> bool:
@@ -126,7 +159,7 @@ def build() -> str:
     parts = [HEAD.rstrip(), " · ".join(links), f"## {titles[0]}", *listing("mle", mle, results)]
     for name in spaces:
         module = getattr(mle, name)
-        parts += [f"## mle.{name}", markdown(module.__doc__)]
+        parts += [f"## mle.{name}", markdown(module.__doc__, f"mle.{name}")]
         parts += listing(f"mle.{name}", module, results)
     parts += ["## Results", "Functions return these objects. They are not built directly."]
     public = [getattr(mle, name) for name in mle.__all__]

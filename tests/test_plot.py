@@ -67,6 +67,12 @@ def test_density_and_qq(fit, ax):
     assert_allclose(ordered, np.sort(Y))
 
 
+def test_an_outlier_is_counted_and_not_drawn(ax):
+    mle.plot.density(mle.fit(NORMAL, np.append(Y[1:], 500), record=True), ax=ax)
+    assert ax.get_xlim()[1] < 10 and "1 more beyond" in str(ax.get_legend_handles_labels()[1])
+    assert_allclose(sum(bar.get_height() * bar.get_width() for bar in ax.patches), 39 / 40)
+
+
 def test_weighted_counts_with_covariates(ax):
     model = mle.Model(
         lambda b, y, x: poisson.logpmf(y, b * x),

@@ -54,7 +54,7 @@ def complete_rows(frame: Any, variables: tuple[Any, ...], categories: Collection
 
 
 def _native(column: Any) -> Any:
-    swapped = not getattr(column.dtype, "isnative", True)
+    swapped = isinstance(column.dtype, np.dtype) and not column.dtype.isnative
     return column.astype(column.dtype.newbyteorder("=")) if swapped else column
 
 

@@ -46,6 +46,14 @@ def _by_weight(weights: np.ndarray, count: int) -> np.ndarray:
     return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) * weights.sum() / count)
 
 
+def _bulk(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`y` without the values that would squeeze the middle 80% into a tenth of the axis."""
+    order = np.argsort(y)
+    low, *_, high = y[order[_by_weight(weights[order], 5)]]
+    reach = 5 * (high - low)
+    return y[(low - reach <= y) & (y <= high + reach)] if reach > 0 else y
+
+
 def _is_discrete(problem: Problem) -> bool:
     support = problem.model.support
     if support is None:
@@ -67,20 +75,22 @@ def density(fit: Fit, *, bins: Any = None, ax: Any = None) -> Any:
     """A histogram of the data under the fitted density; for counts, bars and fitted points.
 
     With covariates the curve is the average of the rows' densities. `bins` is a count or a list of
-    edges, and is for continuous data. ``logpdf`` must include its constants.
+    edges. Without edges, values far beyond the rest are left out, and counted in the legend.
+    ``logpdf`` must include its constants.
     """
     problem, y, weights = _observed(fit, "density")
     discrete, support = _is_discrete(problem), problem.model.support
+    as_bars = isinstance(support, Finite) or (discrete and np.ptp(y) < 80 and bins is None)
+    if as_bars and bins is not None:
+        raise InputError("bins is for a histogram, and these data get a bar for each value.")
+    edges = histogram_edges(y if as_bars else _bulk(y, weights), bins)
     if isinstance(support, Finite):
         grid = np.sort(support.values.ravel()).astype(float)
     elif discrete:
-        grid = np.unique(np.linspace(y.min(), y.max() + 1, 400).round())
+        grid = np.unique(np.linspace(edges[0], edges[-1] + 1, 400).round())
     else:
-        margin = 0.05 * (np.ptp(y) or abs(y[0]) or 1)
-        grid = np.linspace(y.min() - margin, y.max() + margin, 400)
-    as_bars = isinstance(support, Finite) or (discrete and np.ptp(y) < 80)
-    if as_bars and bins is not None:
-        raise InputError("bins is for a histogram, and these data get a bar for each value.")
+        margin = 0.05 * np.ptp(edges)
+        grid = np.linspace(edges[0] - margin, edges[-1] + margin, 400)
     sample = _by_weight(weights, 1 if problem.x is None else _ROWS)
     curve = np.asarray(
         run(probes.average_density, (), (_rows(problem, sample), _like_y(problem, grid)))
@@ -94,11 +104,13 @@ def density(fit: Fit, *, bins: Any = None, ax: Any = None) -> Any:
         ax.plot(grid, curve, "o", markersize=5, label="fitted")
         ax.xaxis.get_major_locator().set_params(integer=bool((grid % 1 == 0).all()))
     else:
-        edges = histogram_edges(y, bins)
         if discrete and not np.ndim(bins):  # Each bin then holds as many possible counts.
             width = np.ceil(edges[1] - edges[0])
-            edges = np.arange(y.min() - 0.5, y.max() + width, width)
-        heights = ax.hist(y, edges, weights=weights, density=True, **shade)[0]
+            edges = np.arange(edges[0] - 0.5, edges[-1] + width, width)
+        heights = np.histogram(y, edges, weights=weights)[0] / weights.sum() / np.diff(edges)
+        if beyond := weights[(y < edges[0]) | (y > edges[-1])].sum():
+            shade["label"] = f"data ({beyond:.6g} more beyond)"
+        ax.bar(edges[:-1], heights, np.diff(edges), align="edge", **shade)
         ax.plot(grid, np.where(curve > 0, curve, np.nan), label="fitted")
     # A pole at the end of the support must not flatten the rest.
     ax.set_ylim(0, 1.08 * np.clip(np.nanmax(curve, initial=0), heights.max(), 1.6 * heights.max()))
@@ -156,10 +168,10 @@ def _residuals(problem: Problem, y: np.ndarray, sample: np.ndarray, key: Any) ->
         return np.array([tail(model, params, rows, problem.x)[sample] for tail in (logcdf, logsf)])
 
     below, above = at = tails(y)
-    if _is_discrete(problem):
-        gap = np.min(
-            np.diff(np.unique(getattr(model.support, "values", y)).astype(float)), initial=1
-        )
+    if _is_discrete(problem) or model.support is None:
+        values = np.unique(getattr(model.support, "values", y)).astype(float)
+        # A continuous model without a support may have atoms, as zero-inflated amounts do.
+        gap = np.diff(values).min(initial=1) if _is_discrete(problem) else 1e-15 * abs(y) + 1e-300
         share = np.asarray(jax.random.uniform(key, sample.shape, minval=1e-12))[None]
         below, above = np.logaddexp(np.log(share) + at, np.log1p(-share) + tails(y - gap))
     # Each tail is accurate where it is the smaller.
