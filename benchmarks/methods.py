@@ -1,13 +1,13 @@
 """Every named method on the reference problems: how often it finds the maximum, in how many steps.
 
-Run ``python -m benchmarks.methods [method ...]``; it needs the test extras and
+Run ``python -m benchmarks.methods {published,r,nist} [method ...]``; it needs the test extras and
 ../shared/reference. A run succeeds if it is CONVERGED at the reference log-likelihood.
+Nearly all the time goes into compiling a program for each pair of a model and a method.
 """
 
 import functools
 import sys
 import warnings
-from math import inf
 from typing import Any, NamedTuple
 
 import jax
@@ -20,24 +20,10 @@ from jax.scipy.stats import norm
 import mlejax as mle
 from tests import reference
 
-METHODS = [
-    "auto",
-    "newton",
-    "trust_region",
-    "levenberg",
-    "scoring",
-    "bhhh",
-    "bfgs",
-    "dfp",
-    "lbfgs",
-    "fletcher_reeves",
-    "polak_ribiere",
-    "adaptive_bound",
-    "cubic_bound",
-]
-# A support is its two ends, and whether it holds whole numbers only.
-REAL, POSITIVE, COSINE = ((lo, hi, False) for lo, hi in ((-inf, inf), (0, inf), (-1, 1)))
-TWO, THREE, COUNTS, NONZERO = ((lo, hi, True) for lo, hi in ((0, 1), (0, 2), (0, inf), (1, inf)))
+METHODS = ["auto", "newton", "trust_region", "levenberg", "scoring", "bhhh", "bfgs", "dfp", "lbfgs"]
+METHODS += ["fletcher_reeves", "polak_ribiere", "adaptive_bound", "cubic_bound"]
+REAL, POSITIVE, COUNTS = mle.support.real, mle.support.positive, mle.support.integers()
+TWO, THREE = mle.support.finite([0, 1]), mle.support.finite([0, 1, 2])
 
 
 class Case(NamedTuple):
@@ -155,11 +141,13 @@ def published():
     def fading(b, t):
         return b[0] + (0.49 - b[0]) * jnp.exp(-b[1] * (t - 8))
 
-    yield Case("muon", muon, COSINE, [0.6], [], -19.58454, reference.MUON)
+    yield Case("muon", muon, mle.support.interval(-1, 1), [0.6], [], -19.58454, reference.MUON)
     yield Case("rainfall", gamma, POSITIVE, [], [1, 1], 185.34772, rain["inches"])
     yield Case("leukaemia", weibull, POSITIVE, [], [20, 2], -62.09617, reference.LEUKAEMIA)
     y, weights = reference.TRUNCATED.values()
-    yield Case("truncated", truncated, NONZERO, [], [2], -2304.659, y, None, weights)
+    yield Case(
+        "truncated", truncated, mle.support.integers(1), [], [2], -2304.659, y, None, weights
+    )
     yield Case("beetles", logit, TWO, [2, 1], [], -186.2354, *grouped(*beetles.values()))
     yield Case("coupons", logit, TWO, [0.15, 0.15], [], -584.3816, *grouped(*coupons.values()))
     rows = counted(
@@ -198,91 +186,36 @@ def from_r():
         yield Case(name, logpdf, support, b, s, r.loglik, r.data["y"], x, r.data.get("weight"))
 
 
-def widened(array, size, filler):
-    array = np.asarray(array, float)
-    return np.concatenate([array, np.full((*array.shape[:-1], size - array.shape[-1]), filler)], -1)
+@functools.cache
+def model_of(logpdf, support, has_positive):
+    def of_params(p, y, x=None):
+        return logpdf(p.get("b"), p.get("s"), y, x)
+
+    constraints = {"s": mle.constraints.positive} if has_positive else None
+    return mle.Model(of_params, constraints=constraints, support=support)
 
 
-class Together:
-    """Several cases as one model, so that a method compiles once and not once for each.
-
-    The fixed parameter "form" selects the density. Spare rows have weight 0, and spare parameters
-    start at the minimum of a penalty, where they stay.
-    """
-
-    def __init__(self, cases, expects):
-        self.rows = max(len(case.y) for case in cases)
-        self.forms = list(dict.fromkeys(map(self.form, cases)))
-        self.sizes = np.array([form[1:3] for form in self.forms])
-        branches = [functools.partial(self.branch, *form) for form in self.forms]
-        kind = mle.support.integers if cases[0].support[2] else mle.support.interval
-
-        @jax.jit
-        def logpdf(p, y, x):
-            return jax.lax.switch(p["form"].astype(int), branches, p["b"], p["s"], y, x["x"])
-
-        support = kind(lambda p, x: x["lo"], lambda p, x: x["hi"]) if expects else None
-        self.model = mle.Model(logpdf, constraints={"s": mle.constraints.positive}, support=support)
-
-    @staticmethod
-    def form(case):
-        return case.logpdf, len(case.b), len(case.s), np.shape(case.x)[1:]
-
-    @staticmethod
-    def branch(logpdf, n_b, n_s, shape, b, s, y, x):
-        return logpdf(b[:n_b], s[:n_s], y, x[: shape[0]] if shape else x[0])
-
-    def penalty(self, p):
-        used = jnp.asarray(self.sizes)[p["form"].astype(int)]
-        spare = jnp.append(jnp.arange(12) >= used[0], jnp.arange(2) >= used[1])
-        return jnp.sum(jnp.where(spare, jnp.append(p["b"], p["s"] - 1), 0) ** 2) / 2
-
-    def fit(self, case, method):
-        n = len(case.y)
-        rows, form = np.arange(self.rows) % n, float(self.forms.index(self.form(case)))
-        x = widened(np.zeros((n, 1)) if case.x is None else np.reshape(case.x, (n, -1)), 10, 0)
-        lo, hi, _ = np.outer(case.support or REAL, np.ones(self.rows))
-        return mle.fit(
-            self.model,
-            np.asarray(case.y, float)[rows],
-            {"x": x[rows], "lo": lo, "hi": hi},
-            weights=widened(np.ones(n) if case.weights is None else case.weights, self.rows, 0),
-            init={"b": widened(case.b, 12, 0), "s": widened(case.s, 2, 1), "form": form},
-            fixed={"form": form},
-            penalty=self.penalty,
-            method=method,
-        )
-
-
-def group(case, method):
-    """Cases share a model unless they need expectations, which are dear in spare rows."""
-    if method in ("scoring", "levenberg") and case.support:
-        return "whole" if case.support[2] else "short" if len(case.y) <= 64 else "long"
-    return None
-
-
-def report(suites, method, models):
-    everything, cells, misses = [case for suite in suites for case in suite], "", []
-    for suite in suites:
-        steps, cases = [], [case for case in suite if case.support or method != "scoring"]
-        for case in cases:
-            key = group(case, method)
-            if key not in models:
-                members = [c for c in everything if key in (None, group(c, method))]
-                models[key] = Together(members, expects=key is not None)
-            fit = models[key].fit(case, method)
-            # The status vouches for the digits; the value only says which maximum this is.
-            if fit.converged and fit.loglik > case.best - 0.05:
-                steps.append(int(fit.n_steps))
-            else:
-                misses.append(f"{case.name} {'elsewhere' if fit.converged else fit.status.name}")
-        cells += f"{f'{len(steps)}/{len(cases)}':>8}{np.median(steps):7g}{max(steps):6}"
-    print(f"{method:16}{cells}  {', '.join(misses)}", flush=True)
+def report(cases, method):
+    steps, misses = [], []
+    for case in cases:
+        if method == "scoring" and case.support is None:
+            continue
+        init = {key: np.array(v, float) for key, v in (("b", case.b), ("s", case.s)) if len(v)}
+        model = model_of(case.logpdf, case.support, "s" in init)
+        fit = mle.fit(model, case.y, case.x, weights=case.weights, init=init, method=method)
+        # The status vouches for the digits; the value only says which maximum this is.
+        if fit.converged and fit.loglik > case.best - 0.05:
+            steps.append(int(fit.n_steps))
+        else:
+            misses.append(f"{case.name} {'elsewhere' if fit.converged else fit.status.name}")
+    found = f"{len(steps)}/{len(steps) + len(misses)}"
+    counts = f"{np.median(steps):7g} {max(steps):6}"
+    print(f"{method:16} {found:>6} {counts}  {', '.join(misses)}", flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mle.ConvergenceWarning)
-    suites, models = ([*published(), *from_r()], [*nist()]), {}
-    print(f"{'method':16} classic median  most    NIST median  most  misses")
-    for name in sys.argv[1:] or METHODS:
-        report(suites, name, models)
+    suite = list({"r": from_r, "nist": nist}.get("".join(sys.argv[1:2]), published)())
+    print(f"{'method':16} {'found':>6} {'median':>7} {'most':>6}  misses")
+    for name in sys.argv[2:] or METHODS:
+        report(suite, name)
