@@ -46,7 +46,16 @@ def stirling_tail(t):
 
 
 REDUCED = (3 - 2 * mp.sqrt(2)) ** 2 * 1.0001
+HALF_LOG_2 = mp.log(2) / 2 * 1.0001
 FITS = [
+    (
+        "EXP",
+        "(exp(r) - 1 - r)/r² in r, |r| ≤ log(2)/2",
+        lambda r: (mp.expm1(r) - r) / r**2,
+        2 * HALF_LOG_2,
+        (9, 0),
+        lambda u: u - HALF_LOG_2,
+    ),
     ("LOG", "2 (atanh(s)/s - 1)/s² in s², s ≤ 3 - √8", atanh_tail, REDUCED, (6, 0)),
     ("LOG_UNIT", "The same for s ≤ 1/3", atanh_tail, mp.mpf(1) / 9, (9, 0)),
     (

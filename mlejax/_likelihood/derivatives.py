@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from mlejax._likelihood.predictors import Features, Predictors
 from mlejax._likelihood.problem import Problem
-from mlejax._numerics.vectorised import rewrite
+from mlejax._numerics.vectorised import rewrite, with_cheap_slopes
 
 # Tracing and compiling a scalar per Hessian entry grows with the square of these.
 _MAX_SCALARS = 8
@@ -28,6 +28,7 @@ _MAX_ENTRYWISE = 10
 # Rows are summed in blocks whose working arrays stay in the cache.
 _BLOCK_ROWS = 4096
 _DENSE_ELEMENTS = 2**21
+_VECTOR = 8
 
 
 class Expansion(NamedTuple):
@@ -117,6 +118,8 @@ def _weighted(terms: Any, weight: Array | None) -> Any:
     if weight is None:
         return terms
     # Masking after differentiation is safe even if the row holds NaN.
+    if weight.dtype == bool:
+        return jax.tree.map(lambda term: jnp.where(weight, term, 0), terms)
     return jax.tree.map(lambda term: jnp.where(weight > 0, weight * term, 0), terms)
 
 
@@ -132,6 +135,19 @@ def _add(terms: Sequence[Any], zero: Any) -> Any:
     return functools.reduce(operator.add, terms) if terms else zero
 
 
+def _in_whole_vectors(
+    features: Features, weights: Array | None, n_rows: int
+) -> tuple[Features, Array | None, int]:
+    """With rows added that do not count: each row left over would cost as much as a vector."""
+    extra = -n_rows % _VECTOR
+
+    def padded(leaf: Array) -> Array:
+        return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], extra, axis=0)])
+
+    counts = np.arange(n_rows + extra) < n_rows if weights is None else jnp.pad(weights, (0, extra))
+    return jax.tree.map(padded, features), jnp.asarray(counts), n_rows + extra
+
+
 def _entrywise(
     predictors: Predictors,
     free: np.ndarray,
@@ -140,6 +156,8 @@ def _entrywise(
     n_rows: int,
     tuned: bool,
 ) -> Callable[[Array], Expansion]:
+    if tuned and n_rows % _VECTOR > 1:
+        features, weights, n_rows = _in_whole_vectors(features, weights, n_rows)
     columns = [list(features[linear.design].T) for linear in predictors.linear]
     pairs = [(i, j) for i in range(len(free)) for j in range(i, len(free))]
 
@@ -148,7 +166,7 @@ def _entrywise(
             _add([value * theta[entry] for value, entry in zip(row, p.entries, strict=True)], 0.0)
             for row, p in zip(columns, predictors.linear, strict=True)
         ] + [theta[entry] for entry in predictors.direct]
-        density = jax.jit(lambda z: predictors.logpdf(z, theta, features))
+        density = jax.jit(lambda z: predictors.logpdf(z, theta, features, with_cheap_slopes))
         value, first, second = _row_derivatives(density, z)
 
         # For each free entry of theta: the scalars that it moves, and at what rate.
@@ -200,7 +218,7 @@ def _by_design(
     entries += [np.array([entry]) for entry in predictors.direct]
 
     def row(z: list[Array], theta: Array, features: Features, weight: Any) -> Any:
-        density = jax.jit(lambda z: predictors.logpdf(z, theta, features))
+        density = jax.jit(lambda z: predictors.logpdf(z, theta, features, with_cheap_slopes))
         return _weighted(_row_derivatives(density, z), weight)
 
     def at(theta: Array) -> Expansion:

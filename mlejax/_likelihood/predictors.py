@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from mlejax._likelihood.space import Space
-from mlejax._numerics.tape import Operation, Tape
+from mlejax._numerics.tape import Operation, Swap, Tape
 
 Features = dict[int, Any]
 
@@ -153,7 +153,9 @@ class Predictors:
         rows = [zero.at[p.entries].add(features[p.design]) for p in self.linear]
         return jnp.stack(rows + [zero.at[i].set(1) for i in self.direct])
 
-    def logpdf(self, scalars: Sequence[Array], theta: Array, features: Features) -> Array:
+    def logpdf(
+        self, scalars: Sequence[Array], theta: Array, features: Features, swap: Swap | None = None
+    ) -> Array:
         """h(z; features). Only fixed entries are read from `theta`."""
         direct = dict(zip(self.direct, scalars[len(self.linear) :], strict=True))
         values = dict(features)
@@ -170,4 +172,4 @@ class Predictors:
                 assemble(slot, [direct[i] if i in direct else theta[i] for i in entries.flat])
         for slot in self._used & self._made_of.keys():
             assemble(slot, [scalars[index] for index in self._made_of[slot]])
-        return self._tape.run(self._work, values)[self._tape.output]
+        return self._tape.run(self._work, values, swap)[self._tape.output]

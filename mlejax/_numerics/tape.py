@@ -7,6 +7,9 @@ from typing import Any
 import jax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+# Gives a function to call in place of an equation that has one result, or None.
+Swap = Callable[[JaxprEqn], Callable[..., Any] | None]
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Operation:
@@ -96,15 +99,18 @@ class Tape:
                 kept.append(op)
         return kept[::-1]
 
-    def run(self, operations: Sequence[Operation], given: dict[int, Any]) -> dict[int, Any]:
+    def run(
+        self, operations: Sequence[Operation], given: dict[int, Any], swap: Swap | None = None
+    ) -> dict[int, Any]:
         """The values of all slots that `operations` fill, starting from `given`."""
         values = self._constants | given
         for op in (*self._on_constants, *operations):
-            primitive = op.eqn.primitive
+            primitive, inputs = op.eqn.primitive, [values[slot] for slot in op.inputs]
+            if swap is not None and (function := swap(op.eqn)) is not None:
+                values[op.outputs[0]] = function(*inputs)
+                continue
             with op.eqn.ctx.manager:
-                result = primitive.bind(
-                    *(values[slot] for slot in op.inputs), **primitive.get_bind_params(op.params)
-                )
+                result = primitive.bind(*inputs, **primitive.get_bind_params(op.params))
             results = result if primitive.multiple_results else [result]
             values.update(zip(op.outputs, results, strict=True))
         return values

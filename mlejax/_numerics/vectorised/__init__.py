@@ -6,5 +6,6 @@ They manipulate bits and so have no derivatives: :func:`rewrite` comes last.
 """
 
 from mlejax._numerics.vectorised.interpreter import rewrite
+from mlejax._numerics.vectorised.slopes import with_cheap_slopes
 
-__all__ = ["rewrite"]
+__all__ = ["rewrite", "with_cheap_slopes"]

@@ -16,7 +16,7 @@ from mlejax._numerics.vectorised.arithmetic import choose, from_bits, leading, s
 _ONE = 0x3FF << 52
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 # Constants in two parts, the first short enough for its products to be exact.
-_LOG_2 = 0.6931471803691238, 1.9082149292705877e-10
+LOG_2 = 0.6931471803691238, 1.9082149292705877e-10
 _TWO_THIRDS = 44739242 / 2**26, 2 / (3 * 2**26)
 
 
@@ -80,18 +80,12 @@ def log1p_unit(x: Array) -> Array:
     return _log_reduced(x, coefficients.LOG_UNIT)
 
 
-def odds(a: Array, b: Array) -> Array:
-    """The smaller of exp(a) and exp(b) over the larger, which logaddexp and its slopes share."""
-    return lax.exp(-lax.abs(a - b))
+def gap(a: Array, b: Array) -> Array:
+    return -lax.abs(a - b)
 
 
 def logaddexp(a: Array, b: Array, odds: Array) -> Array:
     return choose(odds == odds, choose(a > b, a, b) + log1p_unit(odds), a + b)
-
-
-def share(a: Array, b: Array, odds: Array) -> Array:
-    """exp(a)/(exp(a) + exp(b))."""
-    return choose(a > b, 1.0, odds) * (1.0 / (odds + 1.0))
 
 
 class Base(NamedTuple):
@@ -119,8 +113,8 @@ def base(x: Array) -> Base:
     t_high = leading(linear + cubic + rest)
     t_low = ((linear - t_high) + cubic) + rest
 
-    whole, part = k * _LOG_2[0], t_high * _TWO_THIRDS[0]
-    rest = t_high * _TWO_THIRDS[1] + t_low * (2 / 3) + k * _LOG_2[1]
+    whole, part = k * LOG_2[0], t_high * _TWO_THIRDS[0]
+    rest = t_high * _TWO_THIRDS[1] + t_low * (2 / 3) + k * LOG_2[1]
     high = leading(whole + part + rest)
     return Base(x, _with_limits(size, high), ((whole - high) + part) + rest)
 

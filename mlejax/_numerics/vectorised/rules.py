@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax.extend.core import JaxprEqn
 
-from mlejax._numerics.vectorised import gamma, logarithms, normal
+from mlejax._numerics.vectorised import exponential, gamma, logarithms, normal
 from mlejax._numerics.vectorised.graph import Graph, Node, is_float64
 
 
@@ -23,29 +23,13 @@ def _log1p(graph: Graph, x: Node) -> Node:
 
 
 def _logaddexp(graph: Graph, a: Node, b: Node) -> Node:
-    return graph.call(logarithms.logaddexp, a, b, graph.call(logarithms.odds, a, b))
-
-
-def _unguarded(node: Node) -> Node | None:
-    """The x of ``where(x == inf, 0, x)``."""
-    if node.operation != "select_n" or len(node.inputs) != 3:
-        return None
-    test, x, otherwise = node.inputs
-    is_guard = test.inside("eq") is x and test.inputs[1].constant == math.inf
-    return x if is_guard and otherwise.constant == 0 else None
+    odds = graph.call(exponential.exp_negative, graph.call(logarithms.gap, a, b))
+    return graph.call(logarithms.logaddexp, a, b, odds)
 
 
 def _exp(graph: Graph, x: Node) -> Node | None:
-    """JAX writes a slope of logaddexp(a, b) as exp(a - logaddexp(a, b)); a division is cheaper."""
-    if x.operation != "sub":
-        return None
-    part, total = map(_unguarded, x.inputs)
-    if part is None or total is None or total.operation != "logaddexp":
-        return None
-    a, b, odds = total.inputs
-    if part not in (a, b):
-        return None
-    return graph.call(logarithms.share, part, b if part is a else a, odds)
+    # With both limits to guard, ours is no faster than XLA's.
+    return graph.call(exponential.exp_negative, x) if x.inside("neg", "abs") else None
 
 
 def _pow(graph: Graph, x: Node, y: Node) -> Node | None:
@@ -97,18 +81,19 @@ _PRIMITIVES: dict[str, Rule] = {
 _COMPOSITES: dict[str, Rule] = {"log_ndtr": _log_ndtr, "logaddexp": _logaddexp}
 
 
-def _rule(eqn: JaxprEqn) -> Rule | None:
+def composite_name(eqn: JaxprEqn) -> str:
+    """The name of the function with its own derivative rule that `eqn` calls, if that is JAX's."""
     if eqn.primitive.name != "custom_jvp_call":
-        return _PRIMITIVES.get(eqn.primitive.name)
+        return ""
     # A user's function may bear the name of one of JAX's.
     origin = eqn.params["call_jaxpr"].jaxpr.debug_info
     from_jax = (origin.func_filename or "").startswith(os.path.dirname(jax.__file__) + os.sep)
-    return _COMPOSITES.get(origin.func_name) if from_jax else None
+    return origin.func_name if from_jax else ""
 
 
 def replacement(graph: Graph, eqn: JaxprEqn, inputs: tuple[Node, ...]) -> Node | None:
     """The equation's result by a faster route, if there is one."""
-    rule = _rule(eqn)
+    rule = _PRIMITIVES.get(eqn.primitive.name) or _COMPOSITES.get(composite_name(eqn))
     if rule is None or not all(map(is_float64, eqn.invars)):
         return None
     result: Any = eqn.outvars[0].aval
