@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from jax import lax
 from jax.extend.core import Var
 from jax.scipy import special, stats
 
-from mlejax._numerics.vectorised import rewrite
+from mlejax._numerics.tape import Tape
+from mlejax._numerics.vectorised import rewrite, with_cheap_slopes
 
 SLOW = {"log", "log1p", "pow", "lgamma", "digamma", "polygamma", "erf", "erfc"}
 
@@ -119,15 +121,25 @@ def test_repeated_work_is_done_once():
     assert rewrite(lambda x: jnp.log(jnp.exp(x)))(1000.0) == 1000.0
 
 
-def test_slopes_of_logaddexp_share_its_exponential():
-    def terms(a, b):
-        return jax.value_and_grad(jnp.logaddexp, (0, 1))(a, b)
+def test_the_cheap_slopes_of_logaddexp_keep_their_digits_in_the_tails():
+    tape = Tape(jnp.logaddexp, 1.0, 2.0)
 
-    assert primitives(rewrite(terms), 1.0, 2.0).count("exp") == 1
-    assert primitives(rewrite(jax.hessian(jax.nn.softplus)), 1.0).count("exp") == 1
-    values = np.array([-np.inf, -700.0, -1.5, 0.0, 0.3, 40.0, np.nan])
-    assert_same(terms, *(grid.ravel() for grid in np.meshgrid(values, values)), wrap=jax.vmap)
-    assert jax.jit(rewrite(terms))(np.inf, 1.0) == (np.inf, (1.0, 0.0))
+    def ours(pair):
+        given = dict(zip(tape.inputs, pair, strict=True))
+        return tape.run(tape.operations, given, with_cheap_slopes)[tape.output]
+
+    def terms(pair):
+        return ours(pair), jax.jacfwd(ours)(pair), jax.jacfwd(jax.jacfwd(ours))(pair)
+
+    values = np.array([-700.0, -1.5, 0.0, 0.3, 40.0, np.nan])
+    a, b = (grid.ravel() for grid in np.meshgrid(values, np.r_[values, -np.inf]))
+    value, slopes, bends = jax.jit(jax.vmap(rewrite(terms)))(np.stack([a, b], axis=1))
+    first, second = scipy.special.expit(a - b), scipy.special.expit(b - a)
+    with np.errstate(invalid="ignore"):
+        np.testing.assert_allclose(value, np.logaddexp(a, b), rtol=1e-14)
+    np.testing.assert_allclose(slopes.T, [first, second], rtol=1e-14, atol=1e-307)
+    bend = (first * second)[:, None, None] * np.array([[1, -1], [-1, 1]])
+    np.testing.assert_allclose(bends, bend, rtol=1e-14, atol=1e-307)
 
 
 def test_constants_that_compare_equal_stay_apart():

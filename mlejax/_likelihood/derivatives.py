@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from mlejax._likelihood.predictors import Features, Predictors
 from mlejax._likelihood.problem import Problem
-from mlejax._numerics.vectorised import rewrite, with_cheap_slopes
+from mlejax._numerics.vectorised import rewrite, vector_length, with_cheap_slopes
 
 # Tracing and compiling a scalar per Hessian entry grows with the square of these.
 _MAX_SCALARS = 8
@@ -28,7 +28,6 @@ _MAX_ENTRYWISE = 10
 # Rows are summed in blocks whose working arrays stay in the cache.
 _BLOCK_ROWS = 4096
 _DENSE_ELEMENTS = 2**21
-_VECTOR = 8
 
 
 class Expansion(NamedTuple):
@@ -73,6 +72,14 @@ def has_few_scalars(problem: Problem) -> bool:
     return not problem.predictors.has_loops
 
 
+def is_entrywise(problem: Problem) -> bool:
+    """Whether `by_predictors` applies, and sums all the entries in one loop."""
+    if not has_few_scalars(problem):
+        return False
+    direct, linear = problem.predictors.direct, problem.predictors.linear
+    return len(direct) + sum(len(each.entries) for each in linear) <= _MAX_ENTRYWISE
+
+
 def by_predictors(problem: Problem, tuned: bool) -> Callable[[Array], Expansion]:
     """The function from `theta` to the expansion in its free entries.
 
@@ -80,8 +87,7 @@ def by_predictors(problem: Problem, tuned: bool) -> Callable[[Array], Expansion]
     selects the arithmetic that suits our own CPU programs, and is not differentiable.
     """
     predictors, free = problem.predictors, np.flatnonzero(problem.space.free)
-    width = len(predictors.direct) + sum(len(linear.entries) for linear in predictors.linear)
-    route = _entrywise if width <= _MAX_ENTRYWISE else _by_design
+    route = _entrywise if is_entrywise(problem) else _by_design
     compiled = rewrite if tuned else lambda fn: fn
 
     def prepared(rows: Problem) -> Callable[[Array], Expansion]:
@@ -139,7 +145,7 @@ def _in_whole_vectors(
     features: Features, weights: Array | None, n_rows: int
 ) -> tuple[Features, Array | None, int]:
     """With rows added that do not count: each row left over would cost as much as a vector."""
-    extra = -n_rows % _VECTOR
+    extra = -n_rows % vector_length()
 
     def padded(leaf: Array) -> Array:
         return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], extra, axis=0)])
@@ -156,7 +162,7 @@ def _entrywise(
     n_rows: int,
     tuned: bool,
 ) -> Callable[[Array], Expansion]:
-    if tuned and n_rows % _VECTOR > 1:
+    if tuned and n_rows % vector_length() > 1:
         features, weights, n_rows = _in_whole_vectors(features, weights, n_rows)
     columns = [list(features[linear.design].T) for linear in predictors.linear]
     pairs = [(i, j) for i in range(len(free)) for j in range(i, len(free))]

@@ -1,5 +1,7 @@
 """Run a function of one problem over a batch: in blocks that suit the device, on all cores."""
 
+import threading
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -20,6 +22,8 @@ _BLOCK_ELEMENTS = 2**15
 _MAX_WIDTH = 512
 # On an accelerator: room for 32 working arrays of float64, in each of two blocks in flight.
 _BYTES_PER_ELEMENT = 512
+# The shapes for which each program is known to be compiled.
+_LAST_CALL: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
 def block_width(work: int) -> int:
@@ -119,7 +123,8 @@ def _map(
     # What the problems share goes to each device once.
     shared = [None if own else np.asarray(a) if isinstance(a, Deferred) else a for a, own in pairs]
     copies = [jax.device_put(shared, device) for device in targets[: -(-size // width)]]
-    results, structure, cutter = [], [], Cutter(width)
+    cutter, call = Cutter(width), (width, *(np.shape(a)[own:] for a, own in pairs))
+    results, structure, lock = list[np.ndarray](), list[Any](), threading.Lock()
 
     def block(first: int) -> None:
         # A short block is filled with copies of its last problem, which add no passes.
@@ -131,16 +136,20 @@ def _map(
         if all(batch.mapped) or any(isinstance(a, jax.Array) for a, own in pairs if own):
             leaves = jax.device_put(leaves, targets[turn])
         values, tree = jax.tree.flatten(program(*leaves))
-        if not structure:
-            results.extend(np.empty((size, *a.shape[1:]), a.dtype) for a in values)
-            structure.append(tree)
+        with lock:
+            if not structure:
+                results.extend(np.empty((size, *a.shape[1:]), a.dtype) for a in values)
+                structure.append(tree)
         for result, value in zip(results, values, strict=True):
             result[first : first + width] = np.asarray(value)[: size - first]
         if report is not None:
             report(min(width, size - first))
 
-    # The first block compiles the program, and shows the shapes of the results.
-    block(0)
-    if size > width:
-        in_threads(block, range(width, size, width), threads_for_blocks(targets))
+    firsts = range(0, size, width)
+    if size <= width or _LAST_CALL.get(program) != call:
+        # The user's functions are traced in the user's thread, where a debugger can follow.
+        block(0)
+        firsts, _LAST_CALL[program] = firsts[1:], call
+    if firsts:
+        in_threads(block, firsts, threads_for_blocks(targets))
     return structure[0].unflatten(results)

@@ -17,7 +17,7 @@ from mlejax._numerics.options import options
 from mlejax._numerics.precision import float_dtype, is_staging, is_traced
 from mlejax._run import devices, progress
 from mlejax._run.batch import Batch
-from mlejax._run.blocks import block_width, map_problems, shares_tall_rows
+from mlejax._run.blocks import map_problems, shares_tall_rows
 from mlejax._run.checkpoints import Folder, digest_data
 from mlejax._run.compiler import is_tuned
 from mlejax._run.hosted import Hosted
@@ -25,9 +25,10 @@ from mlejax._run.implicit import with_derivatives
 from mlejax._run.jobs import Job, piled
 from mlejax._run.layout import lanes_last
 from mlejax._run.limits import MAX_DENSE
-from mlejax._run.programs import is_small, route_for
+from mlejax._run.programs import is_small, route_for, run
 from mlejax._run.sources import window
 from mlejax._run.tall import from_sample
+from mlejax._run.widths import fit_width
 from mlejax._solve.examine import examine
 from mlejax._solve.finding import Finding, Outcome, to_outcome
 from mlejax._solve.loop import Limits
@@ -106,7 +107,7 @@ def fit_problems(plan: Plan, batch: Batch, limits: Limits, finish: Finish | None
                 "A checkpoint or an iterator of blocks needs a concrete call. Call fit_batch "
                 "outside jit, vmap and grad."
             )
-        return map_problems(_solve, (plan,), batch.beside(limits), _width(plan, batch))
+        return map_problems(_solve, (plan,), batch.beside(limits), fit_width(plan.method, batch))
     if not any(batch.mapped):
         return _fit_single(plan, batch.tree, limits)
     folder, blocks = (batch.checkpoint, batch.blocks) if isinstance(batch, Job) else (None, None)
@@ -122,20 +123,18 @@ def fit_problems(plan: Plan, batch: Batch, limits: Limits, finish: Finish | None
 
 
 def _fit_single(plan: Plan, problem: Problem, limits: Limits) -> Outcome:
-    leaves = jax.tree.leaves(problem)
-    alone = (False,) * len(leaves)
-
     def searched(problem: Problem, limits: Limits) -> tuple[Outcome, Finding]:
-        arguments = Batch(problem, alone).beside((limits, None))
-        return map_problems(_search, (plan, is_tuned()), arguments, 1)
+        outcome, found = run(_search, (plan, is_tuned()), (problem, (limits, None), ()))
+        return _on_host(outcome), found
 
     def fitted() -> Outcome:
         outcome, found = searched(problem, limits)
         if outcome.status != UNDECIDED:
             return outcome
-        arguments = Batch(problem, alone).beside(limits, found)
-        return map_problems(_examine, (plan.method._safeguarded,), arguments, 1)
+        arguments = problem, limits, _on_host(found)
+        return _on_host(run(_examine, (plan.method._safeguarded,), arguments))
 
+    leaves = jax.tree.leaves(problem)
     if is_small(leaves):
         return fitted()
     with options(devices=devices.home(leaves)), progress.progress_bar(None, "rows"):
@@ -145,6 +144,10 @@ def _fit_single(plan: Plan, problem: Problem, limits: Limits) -> Outcome:
             if outcome is not None:
                 return outcome
         return fitted()
+
+
+def _on_host(result: Any) -> Any:
+    return result._make(None if part is None else np.asarray(part) for part in result)
 
 
 def _fit_in_parts(
@@ -157,7 +160,7 @@ def _fit_in_parts(
     offset: int,
 ) -> Outcome:
     """The problems on one device: those of block `number`, from `offset` on."""
-    size, width = batch.size or 0, _width(plan, batch)
+    size, width = batch.size or 0, fit_width(plan.method, batch)
     count = _PART_BLOCKS if folder is None else _SAVED_BLOCKS
     length = width * (_WIDE_BLOCKS * len(devices.working_devices()) if devices.is_wide() else count)
     ledger = None
@@ -202,6 +205,8 @@ def _fit_part(
         results = map_problems(_search, settings, part.beside((limits, yields)), width, report)
         (late,) = np.nonzero(results[0].status == RUNNING)
         if len(late):
+            # Those with the most left to gain go together, and first.
+            late = late[np.argsort(results[1].value[late], kind="stable")]
             _scatter(results, late, searched(part.take(late)))
         return results
 
@@ -233,16 +238,6 @@ def _lowered(plan: Plan, structure: Any, shapes: tuple[Any, ...]) -> str:
         return _search(plan, False, (problem, (limits, None), ()))[0]
 
     return jax.jit(program).trace(*shapes).lower(lowering_platforms=("cpu",)).as_text()
-
-
-def _width(plan: Plan, batch: Batch) -> int:
-    problem = batch.tree
-    rows = jax.tree.leaves(problem.y)[0].shape[int(batch.mapped[0])]
-    size = problem.space.dimension
-    if plan.method.direction.curvature == "expected":
-        # Every expectation evaluates the density at hundreds of nodes.
-        rows = max(16 * rows, 1024) if problem.x is not None else max(rows, 1024)
-    return block_width(max(rows * max(size // 2, 1), 4 * size * size))
 
 
 def _scatter(results: Any, index: Any, values: Any) -> None:

@@ -18,8 +18,8 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 
 _LONGEST_SMALL_AXIS = 16
 _ELEMENTWISE = frozenset(
-    "abs add add_any and clamp convert_element_type div eq exp ge gt integer_pow is_finite le log "
-    "logistic lt max min mul ne neg not or pow rsqrt select_n sign sqrt square sub".split()
+    """abs add add_any and clamp convert_element_type div eq exp ge gt integer_pow is_finite le log
+    logistic lt max min mul ne neg not or pow rsqrt select_n sign sqrt square sub""".split()  # noqa: SIM905
 )
 
 

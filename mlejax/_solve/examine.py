@@ -177,8 +177,10 @@ def _classify(
 ) -> Finding:
     """The status of a point that is no regular maximum; UNDECIDED after a move to a higher one."""
     point, bounded = signs.point, jnp.any(signs.pinned != 0)
-    weakness = survey.find_weakness(point, signs.extent, signs.held, signs.noise)
-    ladder = survey.walk_ladder(objective, point, signs.extent * weakness.direction, signs.noise)
+    constrained = objective.ends.any(axis=1)
+    weakness = survey.find_weakness(point, signs.extent, signs.held, signs.noise, constrained)
+    ways = signs.extent * weakness.direction, signs.extent * weakness.ray
+    ladder = survey.walk_ladder(objective, point, *ways, signs.noise)
     lost_digits = (
         (signs.roughness > 0) & ~bounded & (jnp.any(ladder.falls) | ~jnp.any(frame.ridges > 0))
     )
@@ -190,6 +192,7 @@ def _classify(
     outwards = jnp.where(jnp.abs(outwards) > 0.1, jnp.sign(outwards), 0)
     ends = jnp.where(outwards < 0, objective.ends[:, 0], objective.ends[:, 1])
     to_bound = jnp.all(ends | (outwards == 0))
+    along_ray = jnp.where(weakness.share > 0.1, jnp.sign(weakness.ray), 0)
     on_ridge = jnp.where(jnp.any(frame.ridges > 0), frame.ridges > 1e-3, weakness.share > 0.05)
     unsettled = jnp.where(out_of_steps, Status.MAX_STEPS, Status.STALLED)
     steepest = _largest(jnp.abs(point.gradient) * jnp.where(signs.held, 0, signs.extent))
@@ -199,6 +202,7 @@ def _classify(
         (ladder.rises & weakness.stationary, Status.NOT_MAXIMUM, outwards),
         (road & to_bound, Status.BOUNDARY, jnp.where(outwards != 0, outwards, signs.pinned)),
         (road, Status.DIVERGED, outwards),
+        (level & ladder.straight_road, Status.DIVERGED, along_ray),
         (level & bounded, Status.BOUNDARY, signs.pinned),
         (level, Status.SINGULAR, on_ridge),
     ]

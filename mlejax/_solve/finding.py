@@ -18,6 +18,7 @@ class Finding(NamedTuple):
     """The end of a search, in its coordinates u.
 
     Attributes:
+        value: The objective there; or minus the gain that remains, if the search has yielded.
         factor: F with covariance F Fᵀ; a coordinate that is held has a row of zeros. None if the
             problem is too large.
         involved: +1 or −1 for each coordinate that the status concerns, by the way it is heading.

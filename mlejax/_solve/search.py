@@ -17,7 +17,7 @@ from mlejax._solve.loop import Limits, Loop, Search
 from mlejax._solve.matrix_free import run_unverified
 from mlejax._solve.methods import AUTO
 from mlejax._solve.protocol import Method
-from mlejax._solve.status import Status
+from mlejax._solve.status import RUNNING, Status
 from mlejax._solve.verification import run_and_verify
 
 
@@ -36,9 +36,10 @@ def conclude(state: Search, polish: bool) -> Finding:
     """The finding of a search that holds the information; `polish` adds the final Newton step."""
     model = certificate.quadratic(state.point)
     final = (state.status == Status.CONVERGED) & polish
+    value = state.point.value + jnp.where(final, model.gain, 0)
     return Finding(
         position=state.point.position + jnp.where(final, model.step, 0),
-        value=state.point.value + jnp.where(final, model.gain, 0),
+        value=jnp.where(state.status == RUNNING, -model.gain, value),
         status=state.status,
         n_steps=state.n_steps,
         factor=model.whitener.T,

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +13,8 @@ from mlejax._numerics.linalg import diagonal, matmul, scale_both
 
 # Multiples of a direction as long as the coordinates themselves.
 _RUNGS = 2.0 ** np.concatenate([np.arange(-31, -7, 3), np.arange(-7, 4)])
+# Three back towards the origin, and two outwards.
+_RAY_RUNGS = np.array([-1 + 2.0**-20, -63 / 64, -3 / 4, 1, 8])
 
 
 def _roughness(objective: Objective, position: Array, extent: Array) -> tuple[Array, Array]:
@@ -138,16 +141,20 @@ class Weakness(NamedTuple):
     """The directions in which moving the coordinates by their own size changes the value least.
 
     `direction` is one of them, or one of negative curvature, in units of the extent; `share` says
-    how far each coordinate takes part in any.
+    how far each coordinate takes part in any. `ray` is the one that comes closest to doubling the
+    parameters themselves, which for a constrained one adds about 1 to its coordinate.
     """
 
     direction: Array
+    ray: Array
     share: Array
     exists: Array
     stationary: Array
 
 
-def find_weakness(point: Point, extent: Array, held: Array, noise: Array) -> Weakness:
+def find_weakness(
+    point: Point, extent: Array, held: Array, noise: Array, bounded: np.ndarray
+) -> Weakness:
     assert point.information is not None
     extent = jnp.where(held, 0, extent)
     matrix = scale_both(point.information, extent)
@@ -159,14 +166,19 @@ def find_weakness(point: Point, extent: Array, held: Array, noise: Array) -> Wea
     weak = sizes <= level
     basis = jnp.where(weak[None, :], vectors, 0)
     # A road leads away from the origin, so the position's weak part points along all of them.
-    outwards = matmul(basis, matmul(point.position / jnp.where(held, jnp.inf, extent), basis))
+    doubling = jnp.where(bounded, jnp.sign(point.position), point.position)
+    outwards, ray = (
+        matmul(basis, matmul(way / jnp.where(held, jnp.inf, extent), basis))
+        for way in (point.position, doubling)
+    )
+    ray /= jnp.max(jnp.abs(ray) * jnp.where(bounded, extent, 1))
     weakest = vectors[:, jnp.argmin(sizes)]
     direction = jnp.where(jnp.max(jnp.abs(outwards)) > 0.1, outwards, weakest)
     direction = jnp.where(values[0] < -level, vectors[:, 0], direction)
     slopes = matmul(extent * point.gradient, vectors)
     stationary = jnp.sum(slopes**2 / jnp.maximum(sizes, 1)) < jnp.maximum(1e-5, 30 * noise)
     direction /= jnp.max(jnp.abs(direction))
-    return Weakness(direction, jnp.linalg.norm(basis, axis=1), jnp.any(weak), stationary)
+    return Weakness(direction, ray, jnp.linalg.norm(basis, axis=1), jnp.any(weak), stationary)
 
 
 class Ladder(NamedTuple):
@@ -176,17 +188,28 @@ class Ladder(NamedTuple):
     rises: Array
     best: Array
     best_value: Array
+    straight_road: Array  # Whether the ray, kept straight on the user's scale, is a road.
 
 
-def walk_ladder(objective: Objective, point: Point, direction: Array, noise: Array) -> Ladder:
+def walk_ladder(
+    objective: Objective, point: Point, direction: Array, ray: Array, noise: Array
+) -> Ladder:
     rungs = np.outer([-1, 1], _RUNGS).astype(objective.dtype)
-    values = lax.map(lambda t: objective.value(point.position + t * direction)[0], rungs.ravel())
-    change = values.reshape(rungs.shape) - point.value
+    positions = point.position[None, :] + rungs.reshape(-1, 1) * direction[None, :]
+    if objective.ends.any():
+        # A transform bends a road, such as that of a separation with a positive slope.
+        theta, slope = jax.jvp(objective.theta, (point.position,), (ray,))
+        on_ray = theta[None, :] + _RAY_RUNGS[:, None].astype(theta.dtype) * slope[None, :]
+        positions = jnp.concatenate([positions, jax.vmap(objective.space.unconstrain)(on_ray)])
+    changes = lax.map(lambda position: objective.value(position)[0], positions) - point.value
+    change, along_ray = changes[: rungs.size].reshape(rungs.shape), changes[rungs.size :]
+    drop = -jnp.maximum(1e-4, 30 * noise)
+    straight_road = jnp.any(along_ray[:-2] < drop) & jnp.all(jnp.abs(along_ray[-2:]) < -drop)
     # A value that is not finite is no evidence: far along a road, many densities overflow.
     change = jnp.where(jnp.isfinite(change), change, 0)
-    fallen = jnp.cumsum(change < -jnp.maximum(1e-4, 30 * noise), axis=1) > 0
+    fallen = jnp.cumsum(change < drop, axis=1) > 0
     gains = jnp.where(fallen, 0, change)
     best = jnp.argmax(gains)
     gain = gains.ravel()[best]
-    position = point.position + jnp.asarray(rungs).ravel()[best] * direction
-    return Ladder(fallen[:, -1], gain > jnp.maximum(1e-6, 30 * noise), position, point.value + gain)
+    rises = gain > jnp.maximum(1e-6, 30 * noise)
+    return Ladder(fallen[:, -1], rises, positions[best], point.value + gain, straight_road)

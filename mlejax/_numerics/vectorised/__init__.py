@@ -5,7 +5,8 @@ the whole fused loop around it. The versions here are branch-free arithmetic wit
 They manipulate bits and so have no derivatives: :func:`rewrite` comes last.
 """
 
+from mlejax._numerics.vectorised.arithmetic import vector_length
 from mlejax._numerics.vectorised.interpreter import rewrite
 from mlejax._numerics.vectorised.slopes import with_cheap_slopes
 
-__all__ = ["rewrite", "with_cheap_slopes"]
+__all__ = ["rewrite", "vector_length", "with_cheap_slopes"]

@@ -1,10 +1,18 @@
 """The few operations from which the replacements are built."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jax import Array, lax
+
+
+@functools.cache
+def vector_length() -> int:
+    """How many float64 fill a register of this CPU: 8 with AVX-512, and otherwise at most 4."""
+    in_use = np.lib.introspect.opt_func_info("^exp$", "float64").get("exp", {}).get("dd", {})
+    return 8 if in_use.get("current", "").startswith(("AVX512", "X86_V4")) else 4
 
 
 def choose(condition: Array, if_true: Any, if_false: Any) -> Array:

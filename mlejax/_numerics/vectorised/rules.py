@@ -1,6 +1,5 @@
 """Which replacement stands in for which float64 operation. A rule that declines returns None."""
 
-import math
 import os
 from collections.abc import Callable
 from typing import Any

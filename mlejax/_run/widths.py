@@ -1,0 +1,51 @@
+"""How many problems share a block of fits, by what one of their rows costs."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from mlejax._likelihood.derivatives import is_entrywise
+from mlejax._numerics.precision import is_staging
+from mlejax._run.batch import Batch
+from mlejax._run.blocks import block_width
+from mlejax._run.compiler import is_tuned
+from mlejax._solve.protocol import Method
+
+# A numerical integral evaluates the density at about this many nodes.
+_NODES = 512
+
+
+def fit_width(method: Method, batch: Batch) -> int:
+    """The width for a batch of `Problem`s."""
+    problem, curvature = batch.tree, method.direction.curvature
+    rows = jax.tree.leaves(problem.y)[0].shape[int(batch.mapped[0])]
+    size = problem.space.dimension
+    has_loops = fused = False
+    if not (is_staging() or problem.model.joint):
+        leaves, structure = jax.tree.flatten(problem)
+        pairs = zip(leaves, batch.mapped, strict=True)
+        shapes = tuple(jax.ShapeDtypeStruct(np.shape(a)[own:], _dtype(a)) for a, own in pairs)
+        has_loops, fused = _nature(structure, shapes)
+
+    if curvature == "expected":
+        rows = max(16 * rows, 2 * _NODES) if problem.x is not None else max(rows, 2 * _NODES)
+    work = rows * max(size // 2, 1)
+    if has_loops:
+        work *= 32
+    elif fused and curvature == "observed" and is_tuned():
+        # One loop holds no array per row, and a wide block shares the cost of each small step.
+        work = rows * max(size // 3, 1) // 2
+    return block_width(max(work, 4 * size * size))
+
+
+def _dtype(leaf: Any) -> Any:
+    return jax.dtypes.canonicalize_dtype(leaf.dtype if hasattr(leaf, "dtype") else type(leaf))
+
+
+@functools.lru_cache(maxsize=32)
+def _nature(structure: Any, shapes: tuple[Any, ...]) -> tuple[bool, bool]:
+    """Whether a row's density holds a loop, and whether one fused loop sums its derivatives."""
+    problem = structure.unflatten(shapes)
+    return problem.predictors.has_loops, is_entrywise(problem)
