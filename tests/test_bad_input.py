@@ -176,7 +176,7 @@ def fills_an_array(p, y):
         (lambda p, y: p[p > y].sum(), "jnp.where"),
         (lambda p, y: len(y) * p[0], "joint=True"),
         (lambda p, y: p[y], "codes as integers"),
-        (lambda y, loc, scale: y, "It gets params, then y"),
+        (lambda y, loc, scale: y, "parameters as one argument"),
         (lambda p, y: -((y - p[0] - p[2]) ** 2), r"index 2 of params, whose shape is \(2,\)"),
         (mle.Model(lambda p, y: -((y - p[2]) ** 2), joint=True), "index 2 of params"),
         (lambda p, y: jax.scipy.special.betainc(*p, y / 9), "log_betainc"),

@@ -33,6 +33,14 @@ CASES = {
     "greater_than": (c.greater_than(-3), [[0, 0]], None, 2, lambda v: v > -3),
     "less_than": (c.less_than(-3), -4, None, 1, lambda v: v < -3),
     "interval": (c.interval(*MIXED), [0.5] * 4, None, 4, lambda v: (MIXED[0] < v) & (v < MIXED[1])),
+    "by index": (
+        {-1: c.positive, 0: c.less_than(0)},
+        [-1, 0, 1],
+        None,
+        3,
+        lambda v: v[0] < 0 < v[2],
+    ),
+    "by position": ([None, c.unit_interval], np.full(2, 0.5), None, 2, lambda v: 0 < v[1] < 1),
     "ordered": (c.ordered, [[0, 1, 2]] * 2, None, 6, rising),
     "ordered, fixed": (c.ordered, list(range(7)), {1: 1, 4: 4}, 5, rising),
     "simplex": (c.simplex, [[0.25] * 4] * 2, None, 6, shares),
@@ -136,6 +144,8 @@ def test_matrix_scores_are_projected():
         (c.correlation, 2 * np.eye(2), None, "correlation"),
         (c.correlation, np.eye(2), {(0, 1): 0}, "only as a whole"),
         (c.greater_than([0, 0]), [1, 1, 1], None, "does not broadcast"),
+        ({2: c.positive}, [1, 1], None, "counted from 0"),
+        ([c.positive] * 3, np.ones(2), None, "counted from 0"),
     ],
 )
 def test_a_start_outside_its_constraint_is_refused(constraint, init, fixed, words):

@@ -170,6 +170,17 @@ def test_results_have_the_structure_of_the_parameters(make, read):
     assert read(score) == pytest.approx((1.5, 1))
 
 
+def test_a_list_of_scalars_is_one_array():
+    score = mle.score(lookup, [jnp.ones(()), np.float32(2), 3], [2, 2, 0])
+    np.testing.assert_array_equal(score, np.array([1.0, 0, 2]), strict=True)
+    assert isinstance(score, np.ndarray)
+
+
+def test_the_parts_take_a_formula():
+    frame = pd.DataFrame(COLUMNS)
+    assert mle.loglik(lambda b, y, x: y * (x @ b), [1, 10], "t ~ code", frame) == 57
+
+
 def test_a_model_s_start_is_completed_from_the_user_s():
     def start(y, given):
         return {"scale": jnp.std(y), "loc": jnp.mean(y)} | (given or {})

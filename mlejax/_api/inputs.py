@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mlejax._api import data, streams
+from mlejax._api.formulas import read_formulas
 from mlejax._api.start import (
     Start,
     build_start,
@@ -145,6 +146,7 @@ def _refuse_missing(gaps: list[tuple[data.Column, Any]], weights: Any) -> None:
 def at_params(model: Any, params: Any, y: Any, x: Any, weights: Any) -> Problem:
     """The problem whose `start` is `params`, for evaluating the likelihood's parts."""
     model = as_model(model)
+    y, x, _ = read_formulas(model, y, x, weights)
     rows = read_rows(model, y, x, weights, "raise", {})
     start = build_start("params", read_params("params", params, model), model.constraints)
     return Problem(model, start.space, rows.y, rows.x, rows.weights, start.theta)

@@ -34,7 +34,12 @@ def _is_numbers(node: Any) -> bool:
     """Whether `node` is a (nested) list of numbers, which users mean as one array."""
     if not isinstance(node, list) or not node:
         return False
-    return all(isinstance(entry, numbers.Number) or _is_numbers(entry) for entry in node)
+    return all(
+        isinstance(entry, numbers.Number)
+        or getattr(entry, "shape", None) == ()
+        or _is_numbers(entry)
+        for entry in node
+    )
 
 
 def read_params(name: str, params: Any, model: Model | None = None) -> Any:
@@ -103,10 +108,29 @@ def _paired(argument: str, prefix: Any, params: Any) -> list[tuple[Any, Any]]:
     return [(given.get(key), child) for key, child in own.items()]
 
 
-def _constraints(prefix: Any, params: Any) -> list[Constraint]:
+def _constraints(prefix: Any, params: Any) -> list[Any]:
+    """For each leaf, its constraint, or a dict of its elements' constraints."""
     if prefix is None or isinstance(prefix, Constraint):
         return [prefix or known.real] * len(jax.tree.leaves(params))
+    if _is_leaf(params) and all(type(at) is int for at in children(prefix)):
+        return [prefix]
     return [c for pair in _paired("constraints", prefix, params) for c in _constraints(*pair)]
+
+
+def _by_element(label: str, shape: tuple[int, ...], prefix: Any) -> Constraint:
+    """One constraint for a vector, from a list or an ``{index: constraint}`` of plain bounds."""
+    own = children(prefix)
+    plain = all(isinstance(part, Bounds) and not part.shape for part in own.values())
+    if len(shape) == 1 and plain and (isinstance(prefix, Mapping) or len(prefix) == shape[0]):
+        limits = np.tile([-np.inf, np.inf], (*shape, 1))
+        if all(-shape[0] <= at < shape[0] for at in own):
+            for at, part in own.items():
+                limits[at] = part.limits(())
+            return known.interval(*limits.T)
+    raise InputError(
+        f"constraints has {prefix!r} for {label}, whose shape is {shape}. Give one constraint for "
+        "all of it or, for a vector, bounds on elements that are counted from 0."
+    )
 
 
 def _held(fixed: Any, axes: Any, params: Any) -> list[list[tuple[Any, Any, bool]]]:
@@ -225,6 +249,8 @@ def _assembled(
         if has_axis:
             count(f"{name} for {label}", len(value) if value.ndim else -1)
         shape = value.shape[has_axis:]
+        if not isinstance(constraint, Constraint):
+            constraint = _by_element(label, shape, constraint)
         # Every part gets a leading axis, of length 1 unless it differs between problems.
         flat = value.reshape(len(value) if has_axis else 1, int(np.prod(shape)))
         positions: set[int] = set()

@@ -39,7 +39,8 @@ _REMEDIES: tuple[tuple[type[Exception], str], ...] = (
 )
 # The mistakes that have no class of error to themselves.
 _REMEDIES_BY_WORDS = {
-    "positional argument": "does not take these arguments. It gets params, then y, and x if given",
+    "positional argument": "does not take these arguments. It gets x only if the call has one, "
+    "and any parameters as one argument",
     "setting an array element": "fills a NumPy array. Use jnp.stack, or a JAX array's .at[i].set",
     "'dict'": "uses a dict otherwise than by its keys. A data frame arrives as a dict of columns: "
     "for a matrix pass frame.to_numpy(), and for one column pass that column",

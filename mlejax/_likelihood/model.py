@@ -26,7 +26,7 @@ class Model:
     Args:
         logpdf: ``logpdf(params, y)`` or ``logpdf(params, y, x)``: the log-density of one row.
         constraints: Members of ``mle.constraints``, as a pytree prefix of ``params``. A dict may
-            leave out free parameters.
+            leave out free parameters, and ``{index: bound}`` bounds single elements of a vector.
         support: Where ``y`` lives, from ``mle.support``; for expectations and simulation.
         sampler: ``sampler(key, params)`` or ``sampler(key, params, x)`` draws one ``y``.
         init: The default start: a pytree, or a JAX function ``init(y)`` or ``init(y, x)`` of one
