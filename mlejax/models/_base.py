@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 import mlejax as mle
+from mlejax.models._checks import require
 from mlejax.models._starts import Sample, as_numbers, complete
 
 Params = dict[str, Any]
@@ -62,8 +62,8 @@ def only_if(possible: Array) -> Array:
     return jnp.where(possible, 0.0, -jnp.inf)
 
 
-def is_count(y: Array) -> Array:
-    return (y >= 0) & (y == jnp.floor(y)) & (y < jnp.inf)
+def is_count(y: Any) -> Any:
+    return (y >= 0) & (y == y.round()) & (y < math.inf)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,10 +74,11 @@ class Domain:
     lo: float
     hi: float
     inner: float
+    values: str
     includes_lo: bool = False
     counts: bool = False
 
-    def holds(self, y: Array) -> Array:
+    def holds(self, y: Any) -> Any:
         if self.counts:
             return is_count(y)
         return ((y >= self.lo) if self.includes_lo else (y > self.lo)) & (y < self.hi)
@@ -88,12 +89,20 @@ class Domain:
         possible = self.holds(y)
         return jnp.where(possible | jnp.isnan(y), y, self.inner), only_if(possible)
 
+    def check(self, name: str, y: Any, x: Any, weights: Any) -> None:
+        remedy = "Correct such rows, or leave them out."
+        if self.lo == 0 and not self.includes_lo:
+            remedy += " For zeros, see mle.models.zero_inflated and mle.models.censored."
+        require(self.holds, f"{name} takes only {self.values}. {remedy}", y, weights)
 
-REAL = Domain(mle.support.real, -math.inf, math.inf, 0.0)
-POSITIVE = Domain(mle.support.positive, 0.0, math.inf, 1.0)
-NON_NEGATIVE = dataclasses.replace(POSITIVE, includes_lo=True)
-UNIT = Domain(mle.support.interval(0, 1), 0.0, 1.0, 0.5)
-COUNTS = Domain(mle.support.integers(), 0.0, math.inf, 0.0, includes_lo=True, counts=True)
+
+REAL = Domain(mle.support.real, -math.inf, math.inf, 0.0, "finite values")
+POSITIVE = Domain(mle.support.positive, 0.0, math.inf, 1.0, "finite values above 0")
+NON_NEGATIVE = dataclasses.replace(POSITIVE, values="finite values from 0 up", includes_lo=True)
+UNIT = Domain(mle.support.interval(0, 1), 0.0, 1.0, 0.5, "values strictly between 0 and 1")
+COUNTS = Domain(
+    mle.support.integers(), 0.0, math.inf, 0.0, "counts 0, 1, 2, ...", includes_lo=True, counts=True
+)
 
 
 def distribution(
@@ -122,6 +131,7 @@ def distribution(
         logcdf=partial(_tail, domain, tail, False),
         logsf=partial(_tail, domain, tail, True),
         mean=mean,
+        check_data=partial(domain.check, name),
     )
 
 
@@ -159,9 +169,3 @@ def _init(
     sample = Sample.of(y, weights)
     sample = sample._replace(y=domain.guard(sample.y)[0])
     return complete(partial(start, sample), given, dict(constraints))
-
-
-def locate(wrong: np.ndarray) -> str:
-    """Where the first flag is set, among rows or among the problems and rows of a batch."""
-    at = np.unravel_index(np.argmax(wrong), wrong.shape)
-    return f"row {at[-1]}" + (f" of problem {at[0]}" if len(at) > 1 else "")

@@ -1,5 +1,6 @@
 """The binomial distribution of a row, given its linear predictor and its number of trials."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax.scipy.special import gammaln
 
 from mlejax.models import _terms
 from mlejax.models._base import is_count, only_if
+from mlejax.models._checks import is_count_up_to, require
 from mlejax.models._design import read_columns
 from mlejax.models._links import Link
 from mlejax.models._starts import as_numbers
@@ -42,6 +44,15 @@ def sample(key: Array, probability: Array, trials: Array | None) -> Array:
     if trials is None:
         return jax.random.bernoulli(key, probability).astype(int)
     return jax.random.binomial(key, trials, probability).astype(int)
+
+
+def check(y: Any, x: Any, weights: Any) -> None:
+    remedy = (
+        "a binomial y counts the successes among x['trials'], which is 1 unless given. For "
+        "proportions, pass the counts as y, and x={'design': ..., 'trials': ...}."
+    )
+    trials = x.get("trials", 1) if isinstance(x, Mapping) else 1
+    require(is_count_up_to, remedy, y, weights, trials)
 
 
 def most_successes(params: Any, x: Any) -> Array | float:

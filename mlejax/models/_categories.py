@@ -10,6 +10,7 @@ from jax import Array
 import mlejax as mle
 from mlejax.models import _terms
 from mlejax.models._base import Params, ReadyModel, choose, only_if, whole_number
+from mlejax.models._checks import is_count_up_to, require
 from mlejax.models._design import predictor, read_columns
 from mlejax.models._links import LINKS, PROBABILITY_LINKS, Link
 from mlejax.models._starts import Sample, as_numbers, complete, least_squares
@@ -74,9 +75,18 @@ def _categorical(name: str, count: int, logpdf: partial[Array], **parts: Any) ->
         logcdf=partial(_tail, count, logpdf, False),
         logsf=partial(_tail, count, logpdf, True),
         mean=partial(_probabilities, count, logpdf),
+        check_data=partial(_check_codes, name, count),
         takes_x=True,
         **parts,
     )
+
+
+def _check_codes(name: str, count: int, y: Any, x: Any, weights: Any) -> None:
+    remedy = (
+        f"{name} takes the codes 0 to {count - 1}. Number the categories from 0, as "
+        "np.unique(y, return_inverse=True)[1] does."
+    )
+    require(is_count_up_to, remedy, y, weights, count - 1)
 
 
 def _log_probabilities(count: int, logpdf: Any, params: Params, x: Any) -> Array:

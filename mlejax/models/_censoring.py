@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 import mlejax as mle
-from mlejax.models._base import ReadyModel, locate
+from mlejax.models._base import ReadyModel
+from mlejax.models._checks import is_single, locate, without
 from mlejax.models._parts import Part, start_of
 
 
@@ -36,9 +37,9 @@ def censored(model: Any) -> ReadyModel:
         constraints=part.model.constraints,
         init=partial(_init, part, init) if callable(init) else init,
         mean=part.extra("mean"),
-        check_data=_check_order,
+        check_data=partial(_check_data, part),
         takes_x=part.takes_x,
-        absorbs_intercept=bool(part.extra("absorbs_intercept")),
+        absorbs_intercept=part.absorbs_intercept,
     )
 
 
@@ -51,7 +52,7 @@ def _require_bounds(y: Any) -> None:
         )
 
 
-def _check_order(y: Any, x: Any, weights: Any) -> None:
+def _check_data(part: Part, y: Any, x: Any, weights: Any) -> None:
     _require_bounds(y)
     if np.shape(y["lower"]) != np.shape(y["upper"]):
         return
@@ -60,6 +61,8 @@ def _check_order(y: Any, x: Any, weights: Any) -> None:
         wrong = wrong & (weights > 0)
     if wrong.any():
         raise mle.InputError(f"y['lower'] is above y['upper'] in {locate(wrong)}. Swap the bounds.")
+    if is_single(y["lower"], weights):
+        part.check(y["lower"], x, without(weights, y["lower"] != y["upper"]))
 
 
 def _read(part: Part, y: Any) -> tuple[Array, Array, Array, Array]:

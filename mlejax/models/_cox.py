@@ -10,7 +10,8 @@ from jax import Array, lax
 
 import mlejax as mle
 from mlejax import special
-from mlejax.models._base import Params, ReadyModel, choose, locate
+from mlejax.models._base import Params, ReadyModel, choose
+from mlejax.models._checks import locate
 from mlejax.models._cox_bounds import lower_bound
 from mlejax.models._design import predictor, read_columns
 from mlejax.models._risk_sets import RiskSets, require_survival_data

@@ -9,12 +9,13 @@ from jax import Array
 import mlejax as mle
 
 Columns = dict[str, Array]
+FROM_FRAME = "From a data frame, make one with mle.design('a + b', frame) or frame.to_numpy()."
 
 
 def read_design(name: str, design: Any, rank: int) -> Array:
     """`design` as floats. `rank` is 1 for one row, and 2 for a whole problem."""
     if isinstance(design, Mapping | tuple):
-        raise mle.InputError(f"{name} must be a matrix. For a data frame, pass its to_numpy().")
+        raise mle.InputError(f"{name} must be a matrix. {FROM_FRAME}")
     if jnp.ndim(design) != rank:
         raise mle.InputError(
             f"{name} has {jnp.ndim(design) + 2 - rank} axes per problem, and must be a matrix with "
@@ -32,8 +33,8 @@ def read_columns(x: Any, extras: tuple[str, ...], rank: int) -> Columns:
         return {"design": read_design("x", x, rank)}
     if "design" not in x or x.keys() - {"design", *extras}:
         raise mle.InputError(
-            f"x has the columns {list(x)}. This model takes a design matrix (for a data frame, its "
-            f"to_numpy()), or a dict of 'design' with any of {list(extras)}."
+            f"x has the columns {list(x)}. This model takes a design matrix, or a dict of 'design' "
+            f"with any of {list(extras)}. {FROM_FRAME}"
         )
     columns = {"design": read_design("x['design']", x["design"], rank)}
     for name in x.keys() - {"design"}:

@@ -113,6 +113,7 @@ def glm(family: str, link: str | None = None) -> ReadyModel:
             logsf=partial(_binomial_tail, chosen, True),
             mean=partial(_binomial_mean, chosen),
             lower_bound=_binomial.logit_bound if link == "logit" else None,
+            check_data=_binomial.check,
             takes_x=True,
         )
     kind = _FAMILIES[family]
@@ -126,6 +127,7 @@ def glm(family: str, link: str | None = None) -> ReadyModel:
         logcdf=partial(_tail, "logcdf", kind, chosen),
         logsf=partial(_tail, "logsf", kind, chosen),
         mean=partial(_mean, chosen),
+        check_data=partial(kind.domain.check, name),
         takes_x=True,
     )
 

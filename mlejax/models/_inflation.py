@@ -10,6 +10,7 @@ from jax import Array
 
 import mlejax as mle
 from mlejax.models._base import Params, ReadyModel, only_if
+from mlejax.models._checks import is_single, without
 from mlejax.models._parts import Bound, Part, at, span, start_of, with_x
 from mlejax.models._starts import Sample, as_numbers, read_given, shaped
 from mlejax.models._terms import log_sum
@@ -53,8 +54,15 @@ def zero_inflated(model: Any) -> ReadyModel:
         logcdf=partial(_tail, part, False) if own_tails else None,
         logsf=partial(_tail, part, True) if own_tails else None,
         mean=mean and partial(_mean, mean),
+        check_data=partial(_check_data, part),
         takes_x=part.takes_x,
+        absorbs_intercept=part.absorbs_intercept,
     )
+
+
+def _check_data(part: Part, y: Any, x: Any, weights: Any) -> None:
+    if is_single(y, weights):
+        part.check(y, x, without(weights, y == 0))
 
 
 def _inner(params: Params) -> Params:

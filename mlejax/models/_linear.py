@@ -11,16 +11,10 @@ from jax import Array
 
 import mlejax as mle
 from mlejax.models._base import Params, ReadyModel, choose
-from mlejax.models._design import Columns, predictor, read_design
-from mlejax.models._links import LINKS, Map
+from mlejax.models._design import FROM_FRAME, Columns, predictor, read_design
+from mlejax.models._links import LINKS, Map, natural_link
 from mlejax.models._parts import Bound, Part, span, start_of, with_x
 from mlejax.models._starts import least_squares, read_given, shares
-
-_DEFAULT_LINKS = {
-    mle.constraints.real: "identity",
-    mle.constraints.positive: "log",
-    mle.constraints.unit_interval: "logit",
-}
 
 
 def linear(model: Any, /, *names: str, **links: Any) -> ReadyModel:
@@ -30,8 +24,10 @@ def linear(model: Any, /, *names: str, **links: Any) -> ReadyModel:
     the predictors, or a dict in which ``"scale"`` is that parameter's own design, ``"design"``
     serves the others, and ``"offset_scale"`` is optional. What remains goes on to `model`.
 
-    The link is the identity, log or logit for a real, positive or unit-interval parameter. Choose
-    another with a keyword: ``scale="identity"``, or a pair of functions ``(link, inverse)``.
+    The link follows the constraint: the identity if there is none, the log of the distance to one
+    bound, the logit between two, the log odds against a simplex's first share, and an ordered
+    vector's first value and log gaps. A vector has a column of coefficients per element. Choose
+    another link with a keyword: ``scale="identity"``, or a pair of functions ``(link, inverse)``.
 
     >>> import mlejax as mle
     >>> varying = linear(mle.models.normal, "loc", "scale")
@@ -69,15 +65,11 @@ def linear(model: Any, /, *names: str, **links: Any) -> ReadyModel:
 def _read_link(name: str, link: Any, constraints: dict[str, Any]) -> tuple[Map, Map]:
     if link is None:
         constraint = constraints.get(name) or mle.constraints.real
-        if (
-            not isinstance(constraint, mle.constraints.Constraint)
-            or constraint not in _DEFAULT_LINKS
-        ):
+        if (link := natural_link(constraint)) is None:
             raise mle.InputError(
                 f"linear has no default link for {name}, whose constraint is {constraint}. Pass "
-                f"{name}=(link, inverse), such as (jnp.arctanh, jnp.tanh) for a correlation."
+                f"{name}=(link, inverse): a map from it to a free number or vector, and back."
             )
-        link = _DEFAULT_LINKS[constraint]
     if isinstance(link, tuple) and len(link) == 2 and all(map(callable, link)):
         return link
     choose(f"linear: the link of {name}, unless a pair (link, inverse),", link, LINKS)
@@ -106,8 +98,8 @@ class _Term:
         key = self.name if self.name in x else "design"
         if key not in x:
             raise mle.InputError(
-                f"x has the columns {list(x)}, and no design matrix for {self.name}. Pass a matrix "
-                f"(for a data frame, its to_numpy()), or a dict with {self.name!r} or 'design'."
+                f"x has the columns {list(x)}, and no design matrix for {self.name}. Pass a "
+                f"matrix, or a dict with {self.name!r} or 'design'. {FROM_FRAME}"
             )
         columns = {"design": read_design(f"x[{key!r}]", x[key], rank)}
         if self.offset in x:

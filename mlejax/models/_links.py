@@ -1,14 +1,18 @@
 """Link functions, with the logs of the mean and of its complement taken without rounding."""
 
 import dataclasses
+import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr, logit, ndtr, ndtri
 
+import mlejax as mle
 from mlejax import special
+from mlejax.models._parts import Bound
 from mlejax.models._terms import hazard_tail
 
 Map = Callable[[Array], Array]
@@ -46,3 +50,58 @@ LINKS = {
     ),
 }
 PROBABILITY_LINKS = ("logit", "probit", "cloglog")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Between:
+    """The log of the distance to one finite bound, or the logit of the way between two."""
+
+    lo: float
+    hi: float
+
+    def forward(self, value: Array) -> Array:
+        above = jnp.log(value - self.lo) if self.lo > -math.inf else 0
+        return above - (jnp.log(self.hi - value) if self.hi < math.inf else jnp.zeros(()))
+
+    def inverse(self, eta: Array) -> Array:
+        if self.hi == math.inf:
+            return self.lo + jnp.exp(eta)
+        if self.lo == -math.inf:
+            return self.hi - jnp.exp(-eta)
+        return self.lo + (self.hi - self.lo) * jax.nn.sigmoid(eta)
+
+
+def _log_odds(shares: Array) -> Array:
+    return jnp.log(shares[1:] / shares[0])
+
+
+def _shares(log_odds: Array) -> Array:
+    return jax.nn.softmax(jnp.append(0.0, log_odds))
+
+
+def _log_gaps(values: Array) -> Array:
+    return jnp.append(values[0], jnp.log(jnp.diff(values)))
+
+
+def _increasing(log_gaps: Array) -> Array:
+    return jnp.cumsum(jnp.append(log_gaps[0], jnp.exp(log_gaps[1:])))
+
+
+_NATURAL: dict[Any, tuple[Map, Map]] = {
+    mle.constraints.real: (LINKS["identity"].forward, LINKS["identity"].inverse),
+    mle.constraints.positive: (jnp.log, jnp.exp),
+    mle.constraints.simplex: (_log_odds, _shares),
+    mle.constraints.ordered: (_log_gaps, _increasing),
+}
+
+
+def natural_link(constraint: Any) -> tuple[Map, Map] | None:
+    """The link from a number or vector under `constraint` onto all the reals, and its inverse."""
+    if not isinstance(constraint, mle.constraints.Constraint):
+        return None
+    if constraint in _NATURAL:
+        return _NATURAL[constraint]
+    if getattr(constraint, "shape", None) != ():
+        return None
+    between = _Between(*constraint.lower, *constraint.upper)  # type: ignore[attr-defined]
+    return Bound(_Between.forward, (between,)), Bound(_Between.inverse, (between,))

@@ -72,7 +72,9 @@ def mixture(model: Any, k: int | None = None) -> ReadyModel:
         logcdf=partial(_Mixture.tail, mix, False) if own_tails else None,
         logsf=partial(_Mixture.tail, mix, True) if own_tails else None,
         mean=partial(_Mixture.mean, mix, means) if all(means) else None,
+        check_data=parts[0].check if mix.stacked else None,
         takes_x=mix.takes_x,
+        absorbs_intercept=all(part.absorbs_intercept for part in parts),
     )
 
 

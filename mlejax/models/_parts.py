@@ -60,6 +60,14 @@ class Part:
         """An attribute that only ready-made models are sure to have."""
         return getattr(self.model, name, None)
 
+    def check(self, y: Any, x: Any, weights: Any) -> None:
+        if (check := self.extra("check_data")) is not None:
+            check(y, x, weights)
+
+    @property
+    def absorbs_intercept(self) -> bool:
+        return bool(self.extra("absorbs_intercept"))
+
     @property
     def listed(self) -> Any:
         """The outcomes of a finite support, or None."""
@@ -213,13 +221,13 @@ def span(discrete: bool, lo: Any, hi: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Bound:
-    """The bound ``fn(*arguments, params, x)``, which, unlike a partial, compares by value."""
+    """`fn` with its first `arguments` given. Unlike a partial, it compares by value."""
 
     fn: Callable[..., Any]
     arguments: tuple[Any, ...]
 
-    def __call__(self, params: Any, x: Any) -> Any:
-        return self.fn(*self.arguments, params, x)
+    def __call__(self, *rest: Any) -> Any:
+        return self.fn(*self.arguments, *rest)
 
 
 def start_of(init: Any, y: Any, x: Any, weights: Array | None, given: Any) -> Any:

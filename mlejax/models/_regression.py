@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 import mlejax as mle
-from mlejax.models._base import Params, ReadyModel
+from mlejax.models._base import REAL, Params, ReadyModel
 from mlejax.models._location import normal
 from mlejax.models._starts import Sample, complete, read_given
 
@@ -41,6 +41,7 @@ def regression(mean: Mean, *, constraints: Any = None) -> ReadyModel:
         logcdf=partial(_as_normal, normal.logcdf, mean),
         logsf=partial(_as_normal, normal.logsf, mean),
         mean=partial(_mean, mean),
+        check_data=partial(REAL.check, "regression"),
         takes_x=True,
     )
 

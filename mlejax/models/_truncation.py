@@ -13,6 +13,7 @@ from jax import Array
 
 import mlejax as mle
 from mlejax.models._base import ReadyModel, only_if
+from mlejax.models._checks import require
 from mlejax.models._parts import Bound, Part, at, span, start_of, with_x
 from mlejax.models._starts import as_numbers
 
@@ -44,8 +45,9 @@ def truncated(model: Any, lo: Any = -math.inf, hi: Any = math.inf) -> ReadyModel
         logcdf=partial(_Window.tail, window, False),
         logsf=partial(_Window.tail, window, True),
         mean=partial(_Window.mean, window),
+        check_data=window.check,
         takes_x=True if moves else part.takes_x,
-        absorbs_intercept=bool(part.extra("absorbs_intercept")),
+        absorbs_intercept=part.absorbs_intercept,
     )
 
 
@@ -87,6 +89,19 @@ class _Window:
                 f"x has no {end!r}, which truncated uses. Pass x={{{end!r}: ...}}."
             )
         return jnp.asarray(x[end], float)
+
+    def check(self, y: Any, x: Any, weights: Any) -> None:
+        self.part.check(y, x, weights)
+        columns = x if isinstance(x, Mapping) else {}
+        lo, hi = (
+            none if callable(end) else columns.get(end, none) if isinstance(end, str) else end
+            for end, none in ((self.lo, -math.inf), (self.hi, math.inf))
+        )
+        remedy = (
+            f"the model is truncated to [{self.lo}, {self.hi}], outside which nothing is observed. "
+            "Widen the bounds, or leave out such rows."
+        )
+        require(lambda y, lo, hi: (lo <= y) & (y <= hi), remedy, y, weights, lo, hi)
 
     def limits(self, params: Any, x: Any) -> tuple[Array | None, Array | None]:
         """The window as (after, upto], with None for an end that is known to be open."""
