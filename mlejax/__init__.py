@@ -11,7 +11,7 @@ from mlejax._api.hypotheses import lr_test, score_test
 from mlejax._api.multistart import multistart
 from mlejax._api.parts import information, loglik, score
 from mlejax._api.saving import load
-from mlejax._api.simulate import logcdf, logsf, simulate
+from mlejax._api.simulate import log_probability, logcdf, logsf, simulate
 from mlejax._api.streams import Block
 from mlejax._api.study import study
 from mlejax._errors import ConvergenceWarning, InputError
@@ -47,6 +47,7 @@ __all__ = [
     "fit_groups",
     "information",
     "load",
+    "log_probability",
     "logcdf",
     "loglik",
     "logsf",

@@ -101,16 +101,42 @@ def test_censored_rows_of_every_kind_keep_their_digits_and_finite_scores():
     np.testing.assert_allclose(scores["loc"][[1, 2, 6]], [60.016657, -60.016657, 0], rtol=1e-6)
 
 
-def test_a_users_density_can_be_censored():
-    y = {"lower": np.array([1.0, 2, 0, 1, 30]), "upper": np.array([1.0, INF, 1, 3, 31])}
-    values, scores = rows(jax.value_and_grad(models.censored(RAYLEIGH).logpdf), {"scale": 2.0}, y)
+def test_a_users_density_can_be_censored_in_little_memory():
+    lower, upper = np.tile([[1.0, 2, 0, 1, 30, 1], [1.0, INF, 1, 3, 31, 1 + 2**-40]], 50)
+    logpdf = models.censored(RAYLEIGH).logpdf
 
-    def truth(scale):
-        tails = stats.rayleigh.sf([y["lower"][1:], y["upper"][1:]], 0, scale)
-        return np.append(stats.rayleigh.logpdf(1, 0, scale), np.log(tails[0] - tails[1]))
+    def ours(scale):
+        y = {"lower": lower, "upper": upper}
+        return jax.vmap(logpdf, (None, 0))({"scale": scale}, y)
 
-    np.testing.assert_allclose(values, truth(2.0), rtol=1e-7)
-    np.testing.assert_allclose(scores["scale"], (truth(2.00001) - truth(1.99999)) / 2e-5, rtol=1e-6)
+    def closed_form(scale):
+        gap = jnp.where(np.isin(upper - lower, (0, INF)), 1, (upper - lower) * (upper + lower))
+        inside = jnp.where(upper == INF, 0, jnp.log(-jnp.expm1(-gap / 2 / scale**2)))
+        exact = rayleigh({"scale": scale}, 1.0)
+        return jnp.where(lower == upper, exact, inside - (lower / scale) ** 2 / 2)
+
+    def expansion(terms):
+        slope = jax.grad(lambda scale: terms(scale).sum())
+        return lambda scale: (terms(scale), *jax.jvp(slope, (scale,), (1.0,)))
+
+    with jax.enable_x64(True):
+        program = jax.jit(expansion(ours)).lower(2.0).compile()
+        results = program(2.0)
+    for got, wanted in zip(results, once(expansion(closed_form), 2.0), strict=True):
+        np.testing.assert_allclose(got, wanted, rtol=1e-8)
+    assert program.memory_analysis().temp_size_in_bytes < 100_000 * len(lower)
+
+
+def test_integrals_of_a_density_with_many_parameters_have_the_same_slopes():
+    def many(params, y):
+        return poisson({"rate": jnp.sum(params**2)}, y)
+
+    model = mle.Model(many, support=mle.support.integers())
+    params = np.linspace(0, 0.3, 70)
+    slopes = once(jax.grad(lambda p: mle.log_probability(model, p, 0.5, 3)), params)
+    truth = stats.poisson(params @ params)
+    wanted = 2 * params * (truth.pmf(0) - truth.pmf(3)) / (truth.cdf(3) - truth.cdf(0))
+    np.testing.assert_allclose(slopes, wanted, rtol=1e-9)
 
 
 def test_bounds_on_counts_include_both_ends():
@@ -214,6 +240,40 @@ def test_a_predictor_on_a_users_density_with_its_own_design_and_offset():
 
 
 @pytest.mark.parametrize(
+    ("constraint", "value"),
+    [
+        (mle.constraints.interval(-1, 3), 2.5),
+        (mle.constraints.greater_than(2), 2.5),
+        (mle.constraints.less_than(2), -7.0),
+        (mle.constraints.simplex, [0.2, 0.3, 0.5]),
+        (mle.constraints.ordered, [-1.0, 0.3, 0.5]),
+    ],
+    ids=str,
+)
+def test_a_predictor_keeps_its_parameter_inside_any_constraint(constraint, value):
+    value = np.array(value)
+    own = mle.Model(lambda p, y: p["a"], constraints={"a": constraint}, init={"a": value})
+    model, x = models.linear(own, "a"), np.array([[1.0], [1.0]])
+
+    def evaluate(x):
+        start = model.init(x[:, 0], x)
+        return [model.logpdf(start, 0.0, factor * x[0]) for factor in (1, -3, 3)]
+
+    at_start, *moved = once(evaluate, x)
+    np.testing.assert_allclose(at_start, value, rtol=1e-8)
+    assert not any(constraint._violations(a, np.ones(a.shape, bool)).any() for a in moved)
+    assert model == models.linear(own, "a")
+
+
+def test_inflated_amounts_can_be_censored():
+    model = models.censored(models.zero_inflated(models.exponential))
+    y = {"lower": np.array([0.0, -INF, 1, 1]), "upper": np.array([0.0, 1, INF, 2])}
+    values = rows(model.logpdf, {"rate": 1.0, "zero_prob": 0.3}, y)
+    one, two = 0.7 * np.exp([-1, -2])
+    np.testing.assert_allclose(np.exp(values), [0.3, 1 - one, one, one - two], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
     "make",
     [
         lambda: models.censored(models.truncated(models.glm("binomial"), "entry", 3)),
@@ -240,6 +300,18 @@ def test_models_built_alike_are_equal_and_so_share_their_programs(make):
         (lambda: models.truncated(models.poisson, 0.2, 0.8), "nothing of the support"),
         (lambda: models.truncated(models.gamma, np.ones(3)), "bound per row"),
         (lambda: mle.loglik(models.truncated(RAYLEIGH, "entry"), {"scale": 1}, [1]), "no 'entry'"),
+        (lambda: mle.fit(models.truncated(models.poisson, 1), [2, 0]), "0 in row 1.*truncated"),
+        (
+            lambda: mle.fit(models.truncated(RAYLEIGH, "entry"), [2, 1], {"entry": [0, 3]}),
+            "1 in row 1.*entry",
+        ),
+        (
+            lambda: mle.fit(models.censored(models.weibull), {"lower": [0, 0], "upper": [1, 0]}),
+            "0 in row 1.*above 0",
+        ),
+        (lambda: mle.fit(models.zero_inflated(models.gamma), [0, 1, -1]), "-1 in row 2"),
+        (lambda: mle.log_probability(rayleigh, {"scale": 1}, 0, 1), "support="),
+        (lambda: mle.log_probability(RAYLEIGH, {"scale": 1}, [0, 1], [1, 2, 3]), "one per row"),
         (lambda: models.zero_inflated(poisson), "needs the support"),
         (lambda: models.zero_inflated(models.zero_inflated(POISSON)), "already has"),
         (lambda: mle.fit(models.zero_inflated(POISSON), [0, 1]), "init is missing"),

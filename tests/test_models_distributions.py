@@ -169,6 +169,8 @@ def test_a_partial_start_is_kept_and_completed_inside_the_support(given):
     [
         (({"a": [1.0, 2.0]},), {}, "takes one array"),
         ((np.ones((3, 2)),), {}, "one number per row"),
+        (([1.0, 0.0],), {}, "0 in row 1, but gamma takes only finite values above 0"),
+        (([-1.0, 1.0, np.inf],), {"weights": [0, 1, 1]}, "inf in row 2"),
         (([1.0, 2.0], np.ones((2, 1))), {}, "no covariates"),
         (([1.0, 2.0],), {"init": {"scale": 1.0}}, "names 'scale'"),
         (([1.0, 2.0],), {"init": [1.0, 1.0]}, "must be a dict"),

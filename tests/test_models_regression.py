@@ -155,10 +155,9 @@ def test_ordered_probabilities_are_differences_of_the_link(link):
     assert (beyond == -np.inf).all()
 
 
-@pytest.mark.parametrize("name", ["BoxBOD", "MGH10"])
-def test_hard_nist_problems_to_six_digits(name):
+def test_a_hard_nist_problem_to_six_digits():
     """benchmarks/nist_regression.py runs all 27."""
-    case = reference.nist()[name]
+    case = reference.nist()["MGH10"]
     starts = {"beta": np.array([case.start1, case.start2], float)}
     fits = mle.fit_batch(
         models.regression(case.mean),
@@ -185,6 +184,9 @@ def test_hard_nist_problems_to_six_digits(name):
         (lambda: mle.fit(models.glm("poisson"), TRIALS, {"age": OFFSET}), "design matrix"),
         (lambda: mle.fit(models.glm("poisson"), TRIALS, {"design": X, "trials": TRIALS}), "trials"),
         (lambda: mle.fit(models.glm("poisson"), TRIALS, {"design": X, "offset": X}), "vector"),
+        (lambda: mle.fit(models.glm("poisson"), OFFSET, X), "row 0.*only counts"),
+        (lambda: mle.fit(models.glm("binomial"), OFFSET, X), "For proportions"),
+        (lambda: mle.fit(models.ordered(8), TRIALS, X[:, 1:]), "y is 8.*codes 0 to 7"),
         (lambda: mle.fit(models.glm("binomial"), X, X), "one number per row"),
         (lambda: mle.fit(models.glm("normal"), OFFSET, X, init={"beta": [0.0]}), r"needs \(2,\)"),
         (lambda: mle.fit(models.regression(jnp.dot), OFFSET, X), "init is missing"),

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -87,6 +88,36 @@ def logsf(model: Any, params: Any, y: Any, x: Any = None) -> Any:
     return _tail(model, params, y, x, upper=True)
 
 
+@concrete_float64
+def log_probability(model: Any, params: Any, lower: Any, upper: Any, x: Any = None) -> Any:
+    """log P(lower < Y ≤ upper | x), one value per row, by integrating the density between them.
+
+    It needs a support, and is called like `logcdf`. A bound may be infinite, or one number for all
+    rows. Unlike a difference of tails, it keeps its digits on a narrow interval.
+
+    >>> import jax.numpy as jnp, mlejax as mle
+    >>> die = mle.Model(lambda p, y: -jnp.log(4.0), support=mle.support.finite([1, 2, 3, 4]))
+    >>> print(jnp.exp(log_probability(die, 0.0, 1, [2, 4])).round(2))
+    [0.25 0.75]
+    """
+    model, reader = as_model(model), data.Reader()
+    ends = reader.array("lower", lower, real=True), reader.array("upper", upper, real=True)
+    params, x = _read_inside(model, params), reader.tree("x", x)
+    shapes = {end.shape for end in ends} - {()}
+    if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
+        raise InputError(
+            f"lower and upper have the shapes {ends[0].shape} and {ends[1].shape}. Give each one "
+            "number, or one per row."
+        )
+    if shapes:
+        data.count_rows(
+            data.columns("the bounds", max(ends, key=np.ndim), None) + data.columns("x", x, None)
+        )
+    value, check = run(_log_probabilities, (model,), (params, ends, x))
+    refuse("log_probability", check)
+    return value
+
+
 def refuse(what: str, check: Check) -> None:
     """Raise for the first fault in a concrete `check`, of all rows together or of each."""
     if is_traced(check):
@@ -134,6 +165,16 @@ def _log_tails(model: Model, upper: bool, single: bool, given: Any) -> tuple[Arr
         return distribution.log_tail(model, params, *row, upper=upper)
 
     return one_row((y, x)) if single else map_in_blocks(one_row, (y, x), _BLOCK_ROWS)
+
+
+def _log_probabilities(model: Model, given: Any) -> tuple[Array, Check]:
+    params, ends, x = given
+
+    def one_row(row: Any) -> tuple[Array, Check]:
+        return distribution.log_between(model, params, *row)
+
+    rows = (*jnp.broadcast_arrays(*ends), x)
+    return map_in_blocks(one_row, rows, _BLOCK_ROWS) if rows[0].ndim else one_row(rows)
 
 
 def _simulate(model: Model, rows: int | None, given: Any) -> tuple[Any, Check]:

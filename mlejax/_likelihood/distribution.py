@@ -14,6 +14,7 @@ from mlejax._likelihood.row import Density, form_of
 from mlejax._likelihood.support import Finite
 from mlejax._numerics import quadrature
 from mlejax._numerics.blocks import map_in_blocks
+from mlejax._numerics.closures import frozen
 from mlejax._numerics.special import log1mexp
 
 
@@ -62,6 +63,58 @@ def log_tail(model: Model, params: Any, y: Any, x: Any, *, upper: bool) -> tuple
     unknown = jnp.isnan(point)
     check = Check(jnp.where(unknown, 0, check.fault), check.figure)
     return value * jnp.where((check.fault == 0) & ~unknown, 1, jnp.nan), check
+
+
+def log_between(model: Model, params: Any, lower: Any, upper: Any, x: Any) -> tuple[Array, Check]:
+    """log P(lower < Y ≤ upper) for one row, by one integral over that part of the support."""
+    if model.support is None or model.joint:
+        raise InputError(
+            "model: log_probability integrates one row, and needs Model(..., support=...)."
+        )
+    density = Density(model, params, x)
+    lower, upper = (jnp.asarray(end, density.dtype) for end in (lower, upper))
+    if isinstance(model.support, Finite):
+        values, masses = density.outcomes(), density.listed_log_masses()
+        member = (lower < values) & (values <= upper) & jnp.isfinite(masses)
+        terms = jnp.where(member, masses, jnp.where(member.any(), -jnp.inf, 0))
+        value = jnp.where(member.any(), jax.nn.logsumexp(terms), -jnp.inf)
+        total, error = jax.nn.logsumexp(lax.stop_gradient(masses)), jnp.zeros(())
+    else:
+        value, total, error = _integral_between(density, lower, upper)
+    check = check_mass(total, error, normalized=not model.normalize)
+    if model.normalize:
+        value -= density.log_mass()[0]
+    unknown = jnp.isnan(lower) | jnp.isnan(upper)
+    check = Check(jnp.where(unknown, 0, check.fault), check.figure)
+    return value * jnp.where((check.fault == 0) & ~unknown, 1, jnp.nan), check
+
+
+def _integral_between(density: Density, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    """The log masses of (lower, upper] and of the whole support, and their relative error."""
+    kernel, whole = density.on_nodes(), density.domain()
+
+    def survey() -> tuple[quadrature.Peak, Array, Array]:
+        """Work that all rows share, unless they have an x. The whole mass is only a check."""
+        peak = quadrature.locate(kernel, whole)
+        parts = quadrature.partition(kernel, whole, peak)
+        return peak, parts.log_mass, parts.error
+
+    peak, total, total_error = frozen(survey)
+    if whole.discrete:
+        lower, upper = jnp.floor(lower) + 1, jnp.floor(upper)
+    lo, hi = (
+        jnp.where(lower > whole.lo, lower, whole.lo),
+        jnp.where(upper < whole.hi, upper, whole.hi),
+    )
+    empty = ~(lo <= hi) | (lo == jnp.inf) | (hi == -jnp.inf)
+    part = quadrature.Domain(
+        jnp.where(empty, peak.centre + whole.discrete, lo),
+        jnp.where(empty, peak.centre, hi),
+        whole.discrete,
+    )
+    value, error = quadrature.log_integral(kernel, part, peak)
+    depth = jnp.where(jnp.isfinite(value), total - lax.stop_gradient(value), 1)
+    return value, total, jnp.maximum(total_error, error / jnp.maximum(depth, 1))
 
 
 def quantiles(density: Density, levels: Array) -> tuple[Array, Check]:

@@ -23,6 +23,8 @@ class ReadyModel(mle.Model):
     Attributes:
         name: How the model prints.
         mean: ``mean(params)`` or ``mean(params, x)``: E[y | x] for one row.
+        log_between: ``log_between(params, after, upto, x)``: log P(after < Y ≤ upto) for one row,
+            where that is cheaper than the two tails. An end that is None is open.
         lower_bound: ``lower_bound(y, x, weights)``: a matrix that dominates the information.
         check_data: ``check_data(y, x, weights)`` refuses concrete data that the model cannot fit.
         takes_x: Whether the model's functions are given an ``x``.
@@ -31,6 +33,7 @@ class ReadyModel(mle.Model):
 
     name: str
     mean: Callable[..., Any] | None = None
+    log_between: Callable[..., Any] | None = None
     lower_bound: Callable[..., Any] | None = None
     check_data: Callable[..., None] | None = None
     takes_x: bool | None = False

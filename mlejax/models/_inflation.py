@@ -11,7 +11,7 @@ from jax import Array
 import mlejax as mle
 from mlejax.models._base import Params, ReadyModel, only_if
 from mlejax.models._checks import is_single, without
-from mlejax.models._parts import Bound, Part, at, span, start_of, with_x
+from mlejax.models._parts import Bound, Part, at, closed, span, start_of, with_x
 from mlejax.models._starts import Sample, as_numbers, read_given, shaped
 from mlejax.models._terms import log_sum
 
@@ -54,6 +54,7 @@ def zero_inflated(model: Any) -> ReadyModel:
         logcdf=partial(_tail, part, False) if own_tails else None,
         logsf=partial(_tail, part, True) if own_tails else None,
         mean=mean and partial(_mean, mean),
+        log_between=partial(_log_between, part),
         check_data=partial(_check_data, part),
         takes_x=part.takes_x,
         absorbs_intercept=part.absorbs_intercept,
@@ -108,6 +109,12 @@ def _tail(part: Part, upper: bool, params: Params, y: Any, x: Any = None) -> Arr
     y, share = as_numbers(y), params[_NAME]
     own = jnp.log1p(-share) + part.tail(_inner(params), y, x, upper)
     return log_sum([own, jnp.log(share) + only_if((y < 0) == upper)])
+
+
+def _log_between(part: Part, params: Params, after: Any, upto: Any, x: Any) -> Array:
+    share, (lo, hi) = params[_NAME], closed(after, upto)
+    own = jnp.log1p(-share) + part.log_between(_inner(params), after, upto, x)
+    return log_sum([own, jnp.log(share) + only_if((lo < 0) & (hi >= 0))])
 
 
 def _sampler(part: Part, key: Array, params: Params, x: Any = None) -> Array:

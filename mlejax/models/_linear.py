@@ -57,6 +57,7 @@ def linear(model: Any, /, *names: str, **links: Any) -> ReadyModel:
         logcdf=own.logcdf and partial(_Linear.call, whole, "logcdf"),
         logsf=own.logsf and partial(_Linear.call, whole, "logsf"),
         mean=mean and partial(_Linear.mean, whole, mean),
+        log_between=whole.log_between if part.has_tails else None,
         check_data=check,
         takes_x=True,
     )
@@ -148,6 +149,9 @@ class _Linear:
 
     def call(self, which: str, params: Params, y: Any, x: Any = None) -> Array:
         return with_x(getattr(self.part.model, which), self.row(params, x), y, x=self.inner_x(x))
+
+    def log_between(self, params: Params, after: Any, upto: Any, x: Any) -> Array:
+        return self.part.log_between(self.row(params, x), after, upto, self.inner_x(x))
 
     def draw(self, key: Array, params: Params, x: Any = None) -> Any:
         return self.part.draw(key, self.row(params, x), self.inner_x(x))

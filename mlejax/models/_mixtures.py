@@ -72,6 +72,7 @@ def mixture(model: Any, k: int | None = None) -> ReadyModel:
         logcdf=partial(_Mixture.tail, mix, False) if own_tails else None,
         logsf=partial(_Mixture.tail, mix, True) if own_tails else None,
         mean=partial(_Mixture.mean, mix, means) if all(means) else None,
+        log_between=mix.log_between if own_tails else None,
         check_data=parts[0].check if mix.stacked else None,
         takes_x=mix.takes_x,
         absorbs_intercept=all(part.absorbs_intercept for part in parts),
@@ -135,6 +136,11 @@ class _Mixture:
     def tail(self, upper: bool, params: Params, y: Any, x: Any = None) -> Array:
         tails = [part.tail(own, y, own_x, upper) for part, own, own_x in self.each(params, x)]
         return log_sum(self.weighted(params, tails))
+
+    def log_between(self, params: Params, after: Any, upto: Any, x: Any) -> Array:
+        each = self.each(params, x)
+        terms = [part.log_between(own, after, upto, own_x) for part, own, own_x in each]
+        return log_sum(self.weighted(params, terms))
 
     def draw(self, key: Array, params: Params, x: Any = None) -> Any:
         choosing, drawing = jax.random.split(key)

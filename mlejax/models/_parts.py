@@ -103,8 +103,12 @@ class Part:
     def has_own_tails(self) -> bool:
         return self.model.logcdf is not None or self.model.logsf is not None
 
+    @property
+    def has_tails(self) -> bool:
+        return self.model.support is not None or self.has_own_tails
+
     def require_tails(self, owner: str) -> None:
-        if self.model.support is None and not self.has_own_tails:
+        if not self.has_tails:
             raise mle.InputError(
                 f"{owner} needs the distribution function of {self.name}. Give that Model a "
                 "support, such as mle.support.positive, or its logcdf or logsf."
@@ -154,12 +158,6 @@ class Part:
             return _complement(with_x(other, params, y, x=x))
         return (mle.logsf if upper else mle.logcdf)(self.model, params, y, x)
 
-    def _both_tails(self, params: Any, y: Array, x: Any) -> tuple[Array, Array]:
-        upper = self.tail(params, y, x, True)
-        if self.has_own_tails:
-            return self.tail(params, y, x, False), upper
-        return _complement(upper), upper  # One integral gives both with full relative accuracy.
-
     def just_below(self, value: Any) -> Array:
         """The point a at which Y > a means Y ≥ `value`."""
         if self.listed is not None:
@@ -176,9 +174,11 @@ class Part:
         """log P(after < Y ≤ upto). An end that is None is known to be open, and costs nothing."""
         if after is None and upto is None:
             return jnp.zeros(())
-        points = jnp.array(
-            [-jnp.inf if after is None else after, jnp.inf if upto is None else upto]
-        )
+        if (own := self.extra("log_between")) is not None:
+            return own(params, after, upto, x)
+        points = jnp.array(closed(after, upto))
+        if not self.has_own_tails:
+            return mle.log_probability(self.model, params, points[0], points[1], x)
         no_start, no_end = self.open_ends(*points)
         # An open end is evaluated at the other, since its own derivatives may be NaN.
         usable = jnp.stack([~no_start, ~no_end]) & ~jnp.isinf(points)
@@ -187,7 +187,10 @@ class Part:
             return jnp.where(no_start, 0.0, self.tail(params, points[0], x, True))
         if after is None:
             return jnp.where(no_end, 0.0, self.tail(params, points[1], x, False))
-        cdf, sf = jax.vmap(lambda point: self._both_tails(params, point, x))(points)
+        cdf, sf = (
+            jax.vmap(lambda y, upper=upper: self.tail(params, y, x, upper))(points)
+            for upper in (False, True)
+        )
         start = jnp.where(no_start, -jnp.inf, cdf[0]), jnp.where(no_start, 0.0, sf[0])
         end = jnp.where(no_end, 0.0, cdf[1]), jnp.where(no_end, -jnp.inf, sf[1])
         return jnp.where(
@@ -203,6 +206,11 @@ class Part:
             return with_x(self.model.sampler, key, params, x=x)
         rows = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], x)
         return mle.simulate(self.model, params, rows, n=1, seed=key)[0]
+
+
+def closed(after: Any, upto: Any) -> tuple[Any, Any]:
+    """The ends of an interval, with an infinite one for None."""
+    return -jnp.inf if after is None else after, jnp.inf if upto is None else upto
 
 
 def _complement(log_tail: Array) -> Array:

@@ -45,6 +45,7 @@ def truncated(model: Any, lo: Any = -math.inf, hi: Any = math.inf) -> ReadyModel
         logcdf=partial(_Window.tail, window, False),
         logsf=partial(_Window.tail, window, True),
         mean=partial(_Window.mean, window),
+        log_between=window.log_between,
         check_data=window.check,
         takes_x=True if moves else part.takes_x,
         absorbs_intercept=part.absorbs_intercept,
@@ -124,14 +125,18 @@ class _Window:
     def logpdf(self, params: Any, y: Any, x: Any = None) -> Array:
         return self.kernel(params, y, x) - self.log_mass(params, x)
 
-    def tail(self, upper: bool, params: Any, y: Any, x: Any = None) -> Array:
-        (after, upto), y = self.limits(params, x), as_numbers(y)
-        if upper:
-            after = y if after is None else jnp.where(y > after, y, after)
-        else:
-            upto = y if upto is None else jnp.where(y < upto, y, upto)
+    def log_between(self, params: Any, after: Any, upto: Any, x: Any) -> Array:
+        lo, hi = self.limits(params, x)
+        if lo is not None:
+            after = lo if after is None else jnp.where(after > lo, after, lo)
+        if hi is not None:
+            upto = hi if upto is None else jnp.where(upto < hi, upto, hi)
         part = self.part.log_between(params, after, upto, self.inner_x(x))
         return part - self.log_mass(params, x)
+
+    def tail(self, upper: bool, params: Any, y: Any, x: Any = None) -> Array:
+        ends = (as_numbers(y), None) if upper else (None, as_numbers(y))
+        return self.log_between(params, *ends, x)
 
     def start(
         self, init: Any, y: Any, x: Any = None, *, weights: Any = None, given: Any = None

@@ -1,6 +1,6 @@
 """The logarithm of an integral, differentiable to any order in forward and reverse mode.
 
-A sweep chooses the panels, out of sight of differentiation. A ``scan`` then sums them again, so
+A sweep chooses the panels, out of sight of differentiation. A loop then sums them again, so
 the derivatives are those of a fixed rule whose nodes stretch with the bounds.
 """
 
@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlejax._numerics.lanes import any_lane
+from mlejax._numerics.closures import frozen
 from mlejax._numerics.quadrature import ends
 from mlejax._numerics.quadrature.locate import Domain, Peak
 from mlejax._numerics.quadrature.rays import Ray, RealRay, make_rays, side
+from mlejax._numerics.quadrature.summation import sum_over_rows
 from mlejax._numerics.quadrature.sweep import Piece, sweep
 
 CAPACITY = 256
@@ -65,7 +66,7 @@ def log_integral(
     interval. ``peak`` may lie outside the domain, which is then a tail. Without mass the result
     is -inf, with zero derivatives.
     """
-    parts = partition(log_density, domain, peak)
+    parts = frozen(lambda: partition(log_density, domain, peak))
     dtype = parts.log_mass.dtype
     found = jnp.isfinite(parts.log_mass)
     shift = jnp.where(found, parts.log_mass, 0)
@@ -91,12 +92,7 @@ def log_integral(
             mass = jnp.where(at_end, jnp.exp(law.log_mass - jnp.where(at_end, shift, 0)), mass)
         return mass
 
-    @jax.checkpoint
-    def add(total: Array, entry: Array) -> tuple[Array, None]:
-        used = any_lane(entry[3] > -jnp.inf)
-        return total + lax.cond(used, panel_mass, lambda _: jnp.zeros((), dtype), entry), None
-
-    total, _ = lax.scan(add, jnp.zeros((), dtype), parts.panels)
+    total = sum_over_rows(panel_mass, parts.panels, parts.panels[:, 3] > -jnp.inf)
     found &= total > 0
     value = jnp.log(jnp.where(found, total, 1))
     # The sweep's own total also holds the last rounding units before an end.
