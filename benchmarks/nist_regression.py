@@ -16,38 +16,29 @@ from tests import reference
 
 
 def digits(values, certified):
-    """For each run, the least number of correct digits."""
-    certified = np.array(certified)
-    return -np.log10(np.max(np.abs(values / certified - 1), axis=-1) + 1e-16)
+    """The least number of correct digits."""
+    return -np.log10(np.max(np.abs(values / np.array(certified) - 1)) + 1e-16)
 
 
 def main(names):
     runs = estimates_right = errors_right = 0
     for name in names or reference.nist():
         case = reference.nist()[name]
-        starts = {"beta": np.array([case.start1, case.start2], float)}
-        with warnings.catch_warnings(action="ignore", category=mle.ConvergenceWarning):
-            fits = mle.fit_batch(
-                mle.models.regression(case.mean),
-                case.y,
-                case.x,
-                init=starts,
-                in_axes={"init": 0},
-                max_steps=20_000,
-            )
-            errors = fits.stderr("expected")["beta"]
-        n, p = len(case.y), len(case.certified)
-        estimates = digits(fits.params["beta"], case.certified)
-        deviations = digits(errors * np.sqrt(n / (n - p)), case.certified_sd)
-        for i in range(2):
+        model, n, p = mle.models.regression(case.mean), len(case.y), len(case.certified)
+        for number, start in enumerate((case.start1, case.start2), 1):
+            with warnings.catch_warnings(action="ignore", category=mle.ConvergenceWarning):
+                fit = mle.fit(model, case.y, case.x, init={"beta": start}, max_steps=20_000)
+            errors = fit.stderr("expected")["beta"] * np.sqrt(n / (n - p))
+            estimates = digits(fit.params["beta"], case.certified)
+            deviations = digits(errors, case.certified_sd)
             print(
-                f"{name:9} start {i + 1}  {mle.Status(fits.status[i]).name:10}"
-                f"{fits.n_steps[i]:6} steps  {estimates[i]:5.1f} {deviations[i]:5.1f} digits",
+                f"{name:9} start {number}  {mle.Status(fit.status).name:10}{fit.n_steps:6} steps  "
+                f"{estimates:5.1f} {deviations:5.1f} digits",
                 flush=True,
             )
-        runs += 2
-        estimates_right += np.sum(estimates >= 6)
-        errors_right += np.sum(deviations >= 4)
+            runs += 1
+            estimates_right += estimates >= 6
+            errors_right += deviations >= 4
     print(
         f"Of {runs} runs: {estimates_right} estimates to six digits, {errors_right} errors to four."
     )

@@ -265,6 +265,21 @@ def test_a_predictor_keeps_its_parameter_inside_any_constraint(constraint, value
     assert model == models.linear(own, "a")
 
 
+def test_a_predictor_that_moves_the_data_starts_at_their_trend():
+    rng, x = np.random.default_rng(0), np.column_stack([np.ones(300), np.linspace(1900, 2000, 300)])
+    wild, times = 1e3 * x[:, 1] + rng.standard_cauchy(300), rng.gamma(3, np.exp(x @ [-390, 0.2]))
+    bounds = {"lower": times, "upper": np.where(np.arange(300) % 10, times, INF)}
+
+    def starts(wild, bounds, x):
+        t = models.linear(models.student_t, "loc").init(wild, x)
+        return t, models.linear(models.censored(models.gamma), "rate").init(bounds, x)
+
+    t, gamma = once(starts, wild, bounds, x)
+    assert np.abs(x @ (t["beta_loc"] - [0, 1e3])).max() < 1 and t["df"] == 1
+    assert np.abs(x @ (gamma["beta_rate"] - [390, -0.2])).max() < 0.4
+    assert gamma["shape"] == pytest.approx(3, rel=0.2)
+
+
 def test_inflated_amounts_can_be_censored():
     model = models.censored(models.zero_inflated(models.exponential))
     y = {"lower": np.array([0.0, -INF, 1, 1]), "upper": np.array([0.0, 1, INF, 2])}

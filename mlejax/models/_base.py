@@ -11,7 +11,7 @@ from jax import Array
 
 import mlejax as mle
 from mlejax.models._checks import require
-from mlejax.models._starts import Sample, as_numbers, complete
+from mlejax.models._starts import Sample, Shift, as_numbers, complete
 
 Params = dict[str, Any]
 
@@ -26,6 +26,7 @@ class ReadyModel(mle.Model):
         log_between: ``log_between(params, after, upto, x)``: log P(after < Y ≤ upto) for one row,
             where that is cheaper than the two tails. An end that is None is open.
         lower_bound: ``lower_bound(y, x, weights)``: a matrix that dominates the information.
+        shift: The parameter, if any, whose change merely moves y or log y.
         check_data: ``check_data(y, x, weights)`` refuses concrete data that the model cannot fit.
         takes_x: Whether the model's functions are given an ``x``.
         absorbs_intercept: Whether the design must have no constant column.
@@ -35,6 +36,7 @@ class ReadyModel(mle.Model):
     mean: Callable[..., Any] | None = None
     log_between: Callable[..., Any] | None = None
     lower_bound: Callable[..., Any] | None = None
+    shift: Shift | None = None
     check_data: Callable[..., None] | None = None
     takes_x: bool | None = False
     absorbs_intercept: bool = False
@@ -118,6 +120,7 @@ def distribution(
     sampler: Callable[[Array, Params], Array],
     start: Callable[[Sample, Params], Params],
     mean: Callable[[Params], Array],
+    shift: Shift | None = None,
 ) -> ReadyModel:
     """A scalar distribution from formulas that need hold only inside its domain.
 
@@ -134,6 +137,7 @@ def distribution(
         logcdf=partial(_tail, domain, tail, False),
         logsf=partial(_tail, domain, tail, True),
         mean=mean,
+        shift=shift,
         check_data=partial(domain.check, name),
     )
 

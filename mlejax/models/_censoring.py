@@ -30,13 +30,14 @@ def censored(model: Any) -> ReadyModel:
     """
     part = Part.of("censored", model)
     part.require_tails("censored")
-    init = part.model.init
+    init, shift = part.model.init, part.extra("shift")
     return ReadyModel(
         partial(_logpdf, part),
         name=f"censored({part.name})",
         constraints=part.model.constraints,
         init=partial(_init, part, init) if callable(init) else init,
         mean=part.extra("mean"),
+        shift=shift and shift._replace(values=partial(_typical_values, part)),
         check_data=partial(_check_data, part),
         takes_x=part.takes_x,
         absorbs_intercept=part.absorbs_intercept,
@@ -79,6 +80,11 @@ def _read(part: Part, y: Any) -> tuple[Array, Array, Array, Array]:
     value = jnp.where(no_start & no_end, part.inner_point, value)
     exact = lower == upper
     return lower, upper, jnp.where(exact, lower, value), exact | ~(no_start & no_end)
+
+
+def _typical_values(part: Part, y: Any) -> Array:
+    _, _, values, informative = jax.vmap(partial(_read, part))(y)
+    return jnp.where(informative, values, jnp.nan)
 
 
 def _logpdf(part: Part, params: Any, y: Any, x: Any = None) -> Array:

@@ -15,7 +15,7 @@ from mlejax import special
 from mlejax.models import _terms
 from mlejax.models._base import NON_NEGATIVE, REAL, Params, distribution, only_if
 from mlejax.models._location import LOC_SCALE, standard
-from mlejax.models._starts import Sample, positive_or
+from mlejax.models._starts import Sample, Shift, positive_or
 
 # The shapes that a start chooses from, each with its scale widened by each factor.
 _SHAPES = (0.0, -0.6, -0.4, -0.2, 0.2, 0.5, 1.0, 2.0)
@@ -87,6 +87,7 @@ gev = distribution(
     tail=_gev_tail,
     sampler=lambda key, p: p["loc"] + p["scale"] * _expand(jax.random.gumbel(key), p["shape"]),
     start=_gev_start,
+    shift=Shift("loc"),
     mean=_gev_mean,
 )
 
@@ -118,5 +119,6 @@ generalized_pareto = distribution(
     tail=_pareto_tail,
     sampler=lambda key, p: p["scale"] * _expand(jax.random.exponential(key), p["shape"]),
     start=_pareto_start,
+    shift=Shift("scale", "log", 1),
     mean=lambda p: jnp.where(p["shape"] < 1, p["scale"] / (1 - p["shape"]), jnp.inf),
 )

@@ -14,7 +14,7 @@ from mlejax.models._base import Params, ReadyModel, choose
 from mlejax.models._design import FROM_FRAME, Columns, predictor, read_design
 from mlejax.models._links import LINKS, Map, natural_link
 from mlejax.models._parts import Bound, Part, span, start_of, with_x
-from mlejax.models._starts import least_squares, read_given, shares
+from mlejax.models._starts import least_squares, read_given, shaped, shares
 
 
 def linear(model: Any, /, *names: str, **links: Any) -> ReadyModel:
@@ -109,12 +109,14 @@ class _Term:
             columns["offset"] = x[self.offset]
         return columns
 
-    def start(self, value: Any, x: Any, share: Array) -> Array:
-        """The coefficients that come nearest to giving every row this `value`."""
+    def start(self, value: Any, x: Any, share: Array, trend: Array | None) -> Array:
+        """The coefficients that come nearest to giving every row this `value`, on any `trend`."""
         columns = self.columns(x, 2)
         level = jnp.zeros(()) if value is None else self.link(jnp.asarray(value, float))
         if level.ndim > 1:
             raise mle.InputError(f"linear needs {self.name} to be a number or a vector.")
+        if trend is not None:
+            return trend + least_squares(columns["design"], jnp.full(len(share), level), share)
         offset = columns.get("offset", jnp.zeros(len(share)))
         target = jax.vmap(lambda row: level - row)(offset)
         return least_squares(columns["design"], target, share)
@@ -171,11 +173,25 @@ class _Linear:
     def start(
         self, init: Any, y: Any, x: Any = None, *, weights: Any = None, given: Any = None
     ) -> Params:
-        """The inner start, with each predictor as near to constant as its design allows."""
+        """The inner start, with each predictor as near to constant as its design allows.
+
+        A predictor that moves the data is regressed out of them first.
+        """
         given, share = read_given(given), shares(weights, len(jax.tree.leaves(y)[0]))
+        rest, trends, shift = self.others(given), {}, self.part.extra("shift")
         for term in self.terms:
-            term.columns(x, 2)
-        rest = self.others(given)
+            columns = term.columns(x, 2)
+            if not shift or term.name != shift.name or term.link is not LINKS[shift.link].forward:
+                continue
+            design = columns["design"]
+            if term.coefficients in given:
+                beta = shaped(term.coefficients, given[term.coefficients], design.shape[1:])
+                rest[term.name] = term.inverse(jnp.zeros(()))
+            elif term.name not in given:
+                beta = shift.regress(y, design, columns.get("offset", 0.0), share)
+            else:
+                continue
+            y, trends[term.name] = shift.remove(y, predictor(beta, columns)), beta
         inner = (
             rest if given and init is None else start_of(init, y, self.inner_x(x), weights, rest)
         )
@@ -187,7 +203,7 @@ class _Linear:
                 choose("linear: the parameter", term.name, inner)
             own = given.get(term.coefficients)
             if own is None or jnp.ndim(own) == 0:
-                start = term.start(inner.get(term.name), x, share)
+                start = term.start(inner.get(term.name), x, share, trends.get(term.name))
                 own = start if own is None else jnp.full_like(start, own)
             values[term.name] = own
         return self.renamed(inner, values)

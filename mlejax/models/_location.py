@@ -13,7 +13,7 @@ import mlejax as mle
 from mlejax import special
 from mlejax.models import _terms
 from mlejax.models._base import REAL, Params, ReadyModel, distribution
-from mlejax.models._starts import Sample, as_numbers, complete, positive_or, shares
+from mlejax.models._starts import Sample, Shift, as_numbers, complete, positive_or, shares
 
 LOC_SCALE = {"loc": mle.constraints.real, "scale": mle.constraints.positive}
 
@@ -35,6 +35,7 @@ normal = distribution(
     tail=lambda p, y, upper: log_ndtr(-standard(p, y) if upper else standard(p, y)),
     sampler=lambda key, p: p["loc"] + p["scale"] * jax.random.normal(key),
     start=_moments,
+    shift=Shift("loc"),
     mean=lambda p: p["loc"],
 )
 
@@ -57,6 +58,7 @@ logistic = distribution(
     tail=lambda p, y, upper: -special.log1pexp(standard(p, y) if upper else -standard(p, y)),
     sampler=lambda key, p: p["loc"] + p["scale"] * jax.random.logistic(key),
     start=_logistic_start,
+    shift=Shift("loc"),
     mean=lambda p: p["loc"],
 )
 
@@ -101,6 +103,7 @@ student_t = distribution(
     tail=_t_tail,
     sampler=lambda key, p: p["loc"] + p["scale"] * jax.random.t(key, p["df"]),
     start=_t_start,
+    shift=Shift("loc"),
     mean=lambda p: jnp.where(p["df"] > 1, p["loc"], jnp.nan),
 )
 

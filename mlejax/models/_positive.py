@@ -11,7 +11,7 @@ import mlejax as mle
 from mlejax import special
 from mlejax.models import _terms
 from mlejax.models._base import NON_NEGATIVE, POSITIVE, UNIT, Params, distribution
-from mlejax.models._starts import Sample, positive_or
+from mlejax.models._starts import Sample, Shift, positive_or
 
 _positive = mle.constraints.positive
 
@@ -35,6 +35,7 @@ exponential = distribution(
     tail=_exponential_tail,
     sampler=lambda key, p: jax.random.exponential(key) / p["rate"],
     start=lambda sample, given: {"rate": 1 / sample.mean()},
+    shift=Shift("rate", "log", -1),
     mean=lambda p: 1 / p["rate"],
 )
 
@@ -67,6 +68,7 @@ gamma = distribution(
     tail=_gamma_tail,
     sampler=lambda key, p: _above_zero(jax.random.gamma(key, p["shape"]) / p["rate"]),
     start=_gamma_start,
+    shift=Shift("rate", "log", -1),
     mean=lambda p: p["shape"] / p["rate"],
 )
 
@@ -96,6 +98,7 @@ weibull = distribution(
     tail=lambda p, y, upper: _terms.hazard_tail(_weibull_log_hazard(p, y), upper),
     sampler=lambda key, p: _above_zero(p["scale"] * jnp.exp(-jax.random.gumbel(key) / p["shape"])),
     start=_weibull_start,
+    shift=Shift("scale", "log", 1),
     mean=lambda p: p["scale"] * jnp.exp(gammaln(1 + 1 / p["shape"])),
 )
 
@@ -114,6 +117,7 @@ lognormal = distribution(
     tail=lambda p, y, upper: log_ndtr((jnp.log(y) - p["mu"]) / p["sigma"] * (-1 if upper else 1)),
     sampler=lambda key, p: jnp.exp(p["mu"] + p["sigma"] * jax.random.normal(key)),
     start=_lognormal_start,
+    shift=Shift("mu", "identity", 1),
     mean=lambda p: jnp.exp(p["mu"] + p["sigma"] ** 2 / 2),
 )
 

@@ -13,6 +13,7 @@ import mlejax as mle
 
 # Beyond this many columns, least squares forms no matrix.
 _DENSE_COLUMNS = 500
+_REWEIGHTINGS = 4
 
 
 def as_numbers(y: Any) -> Array:
@@ -151,3 +152,39 @@ def least_squares(design: Array, target: Array, weights: Array) -> Array:
             maxiter=30,
         )
     return jnp.where(jnp.isfinite(scaled).all(), scaled / size, 0.0)
+
+
+class Shift(NamedTuple):
+    """Adding η to link(parameter) adds η to y; or, with a `power`, multiplies y by exp(power·η).
+
+    `values` gives a number for each row of a y that is not one already.
+    """
+
+    name: str
+    link: str = "identity"
+    power: int = 0
+    values: Callable[[Any], Array] = as_numbers
+
+    def regress(self, y: Any, design: Array, offset: Array, share: Array) -> Array:
+        """The coefficients of η up to a constant, by least squares that discounts outliers."""
+        values = Sample.of(self.values(y), None).y
+        target = (self.power * jnp.log(values) if self.power else values) - offset
+        share = jnp.where(jnp.isfinite(target), share, 0)
+        target = jnp.where(share > 0, target, 0)
+
+        def reweight(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            beta = least_squares(design, target, share * state[1])
+            gaps = jnp.abs(target - design @ beta)
+            return beta, 1 / jnp.maximum(gaps / positive_or(2 * share @ gaps, 1), 1)
+
+        first = jnp.zeros(design.shape[1]), jnp.ones(len(design))
+        return jax.lax.fori_loop(0, _REWEIGHTINGS, reweight, first)[0]
+
+    def remove(self, y: Any, eta: Array) -> Any:
+        """The data as they would be if η were 0."""
+
+        def moved(leaf: Array) -> Array:
+            own = eta.reshape(jnp.shape(leaf))
+            return leaf * jnp.exp(-self.power * own) if self.power else leaf - own
+
+        return jax.tree.map(moved, y)
