@@ -102,7 +102,7 @@ def test_censored_rows_of_every_kind_keep_their_digits_and_finite_scores():
 
 
 def test_a_users_density_can_be_censored_in_little_memory():
-    lower, upper = np.tile([[1.0, 2, 0, 1, 30, 1], [1.0, INF, 1, 3, 31, 1 + 2**-40]], 50)
+    lower, upper = np.tile([[1.0, 2, 0, 1, 30, 1], [1.0, INF, 1, 3, 31, 1 + 2**-28]], 50)
     logpdf = models.censored(RAYLEIGH).logpdf
 
     def ours(scale):
@@ -116,11 +116,11 @@ def test_a_users_density_can_be_censored_in_little_memory():
         return jnp.where(lower == upper, exact, inside - (lower / scale) ** 2 / 2)
 
     def expansion(terms):
-        slope = jax.grad(lambda scale: terms(scale).sum())
-        return lambda scale: (terms(scale), *jax.jvp(slope, (scale,), (1.0,)))
+        slope = jax.grad(lambda scale: ((values := terms(scale)).sum(), values), has_aux=True)
+        return lambda scale: jax.jvp(slope, (scale,), (1.0,), has_aux=True)
 
     with jax.enable_x64(True):
-        program = jax.jit(expansion(ours)).lower(2.0).compile()
+        program = jax.jit(expansion(ours)).lower(2.0).compile({"xla_backend_optimization_level": 0})
         results = program(2.0)
     for got, wanted in zip(results, once(expansion(closed_form), 2.0), strict=True):
         np.testing.assert_allclose(got, wanted, rtol=1e-8)

@@ -61,9 +61,9 @@ def _scanned(term: _Term, inputs: list[Any], table: Array, used: Array) -> Array
 def _total_jvp(term: _Term, primals: Any, tangents: Any) -> tuple[Array, Array]:
     inputs, table, used = primals
     moving = {
-        at: tangent
+        at: jnp.asarray(tangent)
         for at, tangent in enumerate(tangents[0])
-        if not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.floating)
+        if not isinstance(tangent, SymbolicZero) and jnp.result_type(inputs[at]).kind == "f"
     }
     if not moving:
         value = _total(term, *primals)
