@@ -177,6 +177,12 @@ def test_a_simplex_inside_and_on_its_edge():
     for kind in ("expected", "sandwich"):
         assert_allclose(fits.stderr(kind), errors, rtol=1e-7)
     assert_allclose(fits.derive(lambda p: p[0] - p[2]).stderr()[1], 2 * errors[1, 0], rtol=1e-5)
+    # Proportions have no bias to remove.
+    with pytest.warns(mle.ConvergenceWarning, match="1 BOUNDARY"):
+        reduced = mle.fit_batch(
+            DIE, np.arange(3), weights=counts, in_axes={"weights": 0}, bias_reduction=True
+        )
+    assert_allclose((reduced.params, reduced.stderr()), (p, errors), rtol=1e-7)
     # Three restrictions of which two are free: Neyman's χ².
     test = fits[0].wald_test(lambda p: p - 1 / 3)
     assert_allclose(test[:2], (np.sum((counts[0] - 10 / 3) ** 2 / counts[0]), 2), rtol=1e-5)

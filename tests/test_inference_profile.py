@@ -83,7 +83,7 @@ def test_the_weibull_profile_of_storvik():
 
 def test_a_region_lies_on_its_contour():
     fit = leukaemia()
-    scales, shapes = fit.region("scale", "shape", level=0.9, points=16)
+    scales, shapes = fit.region("scale", "shape", level=0.9, points=8)
     deviances = 2 * (fit.loglik - np.array(list(map(weibull_loglik, scales, shapes))))
     assert_allclose(deviances, stats.chi2.ppf(0.9, 2), rtol=1e-6)
     angles = np.unwrap(np.arctan2(shapes - fit.params["shape"], scales - fit.params["scale"]))

@@ -10,6 +10,7 @@ import numpy as np
 
 from mlejax._api import fitting, inputs
 from mlejax._api.covariances import is_count
+from mlejax._api.entry import entry_point
 from mlejax._api.fit import Fit
 from mlejax._errors import InputError
 from mlejax._inference import multistart as starts
@@ -17,6 +18,7 @@ from mlejax._numerics.precision import concrete_float64
 from mlejax._numerics.seeds import read_seed
 
 
+@entry_point
 @concrete_float64
 def multistart(
     model: Any,

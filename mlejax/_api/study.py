@@ -10,6 +10,7 @@ import numpy as np
 
 from mlejax._api import data, fitting
 from mlejax._api.covariances import is_count, normal_quantile
+from mlejax._api.entry import entry_point
 from mlejax._api.inputs import check_choice
 from mlejax._api.multistart import with_defaults
 from mlejax._api.simulate import refuse
@@ -87,6 +88,7 @@ class Study:
         return self.summary()._repr_html_()
 
 
+@entry_point
 @concrete_float64
 def study(
     model: Any,
