@@ -42,6 +42,7 @@ class _Ray(NamedTuple):
     scale: Any
     slope: Any
     start: Any
+    bend: Any  # What a cubic adds to Newton's step from the last refit, or NaN.
     last: Any  # t, r and dt/dr of the last refit that settled.
     inner: Any  # The bracket, and the deviance and a start at its inner end.
     outer: Any
@@ -158,6 +159,7 @@ def _follow(tasks: Tasks, z: float, start: Any, origin: Any, frame: Any, limit: 
         scale=zero + 1,
         slope=zero + z,
         start=start,
+        bend=zero,
         last=xp.stack([zero, zero, zero + 1], axis=1),
         inner=zero,
         outer=zero + np.inf,
@@ -237,6 +239,7 @@ def _aim(xp: Any, old: _Ray, ray: _Ray, settled: Any) -> _Ray:
         aim=xp.where(trusted, aim, xp.where(stuck, ray.inner + spread, fallback)),
         scale=xp.where(trusted | stuck, spread, fallback - ray.inner),
         slope=xp.where(trusted, z / spread, 0),
+        bend=xp.where(smooth, cubic, np.nan),
         growth=xp.where(expanding, xp.minimum(2 * ray.growth, 100), ray.growth),
     )
 
@@ -248,8 +251,12 @@ def _judge(
     eps = np.finfo(t.dtype).eps
     # The last Newton step squares the error; on a path that bends, the slope is less exact.
     accuracy = eps ** (0.29 if along.shape[1] == 1 else 0.4) * xp.minimum(z, 1)
-    found = settled & (abs(r - z) < accuracy + 4 * tasks.noise()) & xp.isfinite(spread)
-    crossing = landing.value + along * ((z - r) * spread)[:, None]
+    # From farther off it will do if the cubic's correction, which is its error, is slight.
+    slight = (abs(r - z) < 30 * accuracy) & (abs(ray.bend) < eps**0.44 * spread)
+    slight &= along.shape[1] == 1
+    found = settled & (slight | (abs(r - z) < accuracy + 4 * tasks.noise())) & xp.isfinite(spread)
+    step = (z - r) * spread + xp.where(slight, ray.bend, 0)
+    crossing = landing.value + along * step[:, None]
 
     # An end is open if the deviance has levelled off, while g runs away or cannot be pulled on.
     level = within & ~xp.isfinite(ray.outer) & (ray.rise < 1e-3 * (z**2 - landing.deviance))
