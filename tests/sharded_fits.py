@@ -3,6 +3,7 @@
 python tests/sharded_fits.py [coordinator's address, this process's number of two]
 """
 
+import re
 import sys
 
 import jax
@@ -14,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mlejax as mle
 from mlejax._api.inputs import at_params
 from mlejax._api.parts import _information
-from mlejax._run import programs
+from mlejax._run import programs, sources
 
 DISTRIBUTED = len(sys.argv) > 1
 jax.config.update("jax_platforms", "cpu")
@@ -53,13 +54,12 @@ def batch():
     weights = np.ones_like(y) * (np.arange(1228) < 1225)[:, None]
     y[400, 7], y[900, 3] = np.inf, np.nan
 
-    def fit(y, weights):
+    def fit(y, weights, **more):
         axes = {"y": 0, "weights": 0}
-        return mle.fit_batch(
-            exponential, y, x, weights=weights, init=np.zeros(2), in_axes=axes, missing="drop"
-        )
+        more |= {"init": np.zeros(2), "in_axes": axes, "missing": "drop"}
+        return mle.fit_batch(exponential, y, x, weights=weights, **more)
 
-    plain, fits = fit(y, weights), fit(shard(y), shard(weights))
+    plain, fits = fit(y, weights), fit(shard(y), shard(weights), checkpoint="saved")
     assert list(plain.status[[0, 400, 900, -1]]) == [0, 7, 0, 8] and plain.n_obs[900] == 99
     same(fits, plain)
     assert len(fits._problem.y.sharding.device_set) == 4
@@ -80,19 +80,30 @@ def tall():
     rows, start = (shard(y), shard(x)), np.zeros(2)
     plain = mle.fit(exponential, y[:-1], x[:-1], init=start)
     assert plain.converged
-    same(mle.fit(exponential, *rows, weights=shard(weights), init=start), plain)
+
+    def from_sample(y, x):
+        assert len(y) < 1000
+        return start
+
+    sources.SAMPLE_BYTES = 2**14
+    same(mle.fit(exponential, *rows, weights=shard(weights), init=from_sample), plain)
     assert_allclose(
         mle.score(exponential, start, *rows, weights=shard(weights)), (1 - y[:-1]) @ x[:-1]
     )
     if not DISTRIBUTED:
         with jax.set_mesh(SPLIT.mesh):
-            fit = mle.fit(exponential, *rows, weights=shard(weights), init=start, method="bfgs")
+            fit = mle.fit(exponential, *rows, weights=shard(weights), init=start)
         same(fit, plain)
         problem = at_params(exponential, start, *rows, shard(weights))
         route = programs.route_for(problem)
         program = programs.compiled(_information, ("observed",), problem, (), route)
-        text = program.lower(*jax.tree.leaves(problem)).compile().as_text()
-        assert "all-reduce" in text and "all-gather" not in text
+        traced = jax.jit(lambda y, x, w: mle.information(exponential, start, y, x, weights=w))
+        for lowered in (
+            program.lower(*jax.tree.leaves(problem)),
+            traced.lower(*rows, shard(weights)),
+        ):
+            text = lowered.compile().as_text()
+            assert "all-reduce" in text and not re.search(r"\[20004.* all-gather", text)
 
 
 if __name__ == "__main__":

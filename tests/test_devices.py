@@ -9,7 +9,7 @@ import sys
 ROOT = pathlib.Path(__file__).parent.parent
 
 
-def check_processes(*arguments):
+def check_processes(folder, *arguments):
     environment = os.environ | {
         "PYTHONPATH": str(ROOT),
         "XLA_FLAGS": "--xla_backend_optimization_level=0",
@@ -17,6 +17,7 @@ def check_processes(*arguments):
     processes = [
         subprocess.Popen(
             [sys.executable, ROOT / "tests" / "sharded_fits.py", *own],
+            cwd=folder,
             env=environment,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -34,12 +35,12 @@ def check_processes(*arguments):
             process.communicate()
 
 
-def test_four_devices():
-    check_processes([])
+def test_four_devices(tmp_path):
+    check_processes(tmp_path, [])
 
 
-def test_two_processes():
+def test_two_processes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    check_processes([address, "0"], [address, "1"])
+    check_processes(tmp_path, [address, "0"], [address, "1"])
