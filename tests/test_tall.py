@@ -141,6 +141,29 @@ def test_a_row_that_cannot_be_evaluated_is_named(data, blocks_of):
         assert mle.fit(poisson, blocks_of(y, x), init=START).status == mle.Status.NONFINITE
 
 
+def test_few_rows_stream_for_expectations_and_bhhh(monkeypatch):
+    monkeypatch.setattr(sources, "SAMPLE_BYTES", 64)
+    x = np.linspace(0.5, 2, 40)
+    y = np.arange(40) % 3 > 0
+
+    def blocks():
+        return (mle.Block(y[rows], x[rows]) for rows in (slice(13), slice(13, None)))
+
+    def logistic(slope, y, x):
+        return y * slope * x - jnp.logaddexp(0, slope * x)
+
+    model = mle.Model(logistic, support=mle.support.finite([0, 1]))
+    chance = 1 / (1 + np.exp(-0.3 * x))
+    expected = mle.information(model, 0.3, blocks, kind="expected")
+    assert_allclose(expected, [[chance * (1 - chance) @ x**2]], rtol=1e-12)
+    with pytest.raises(mle.InputError, match=r"mass over its support is 0\.\d"):
+        mle.information(
+            mle.Model(logistic, support=mle.support.finite([1])), 0.3, blocks, kind="expected"
+        )
+    fit = mle.fit(model, blocks, init=0.0, method="bhhh")
+    assert fit.converged and abs((y - 1 / (1 + np.exp(-fit.params * x))) @ x) < 1e-9
+
+
 def test_sources_that_cannot_serve_are_refused(data, blocks_of):
     blocks = blocks_of(*data)
     once, passes = blocks(), iter([blocks(), iter([mle.Block(data[0][:9], data[1][:9])])])

@@ -20,8 +20,10 @@ from mlejax._likelihood.row import Density, form_of
 from mlejax._numerics.blocks import map_in_blocks
 from mlejax._numerics.precision import concrete_float64, is_traced, to_numpy
 from mlejax._numerics.seeds import read_seed
+from mlejax._run.devices import is_immovable
 from mlejax._run.limits import check_dense
 from mlejax._run.programs import run
+from mlejax._run.routes import data_of
 
 _BLOCK_ROWS = 2**14
 
@@ -100,6 +102,8 @@ def information(
 def check_constant(problem: Problem) -> None:
     """Refuse a concrete problem whose ``normalize=True`` fails at its start, with the cause."""
     if problem.model.normalize and problem.n_rows and not is_traced(problem):
+        if is_immovable(data_of(problem)[0]):
+            return  # The check reads all rows at once. A failure still shows, as NONFINITE.
         refuse("normalize=True", run(_constant_checks, (), problem))
 
 

@@ -94,7 +94,7 @@ def by_predictors(problem: Problem, tuned: bool) -> Callable[[Array], Expansion]
         features = jax.vmap(compiled(predictors.features))(rows.y, rows.x)
         return route(predictors, free, features, rows.weights, rows.n_rows, tuned)
 
-    if problem.is_one_block(_BLOCK_ROWS):
+    if problem.n_rows <= _BLOCK_ROWS and not problem.is_apart:
         return prepared(problem)
     return lambda theta: problem.sum_over_blocks(lambda rows: prepared(rows)(theta), _BLOCK_ROWS)
 

@@ -1,7 +1,8 @@
 """Expected information, Σᵢ wᵢ E[s sᵀ | xᵢ], as a triangular square root.
 
 Each outcome contributes the row √(weight × mass) · sᵀ to a least-squares problem, which is reduced
-by QR as it goes. The matrix itself, whose condition number is the square, is never formed.
+by QR as it goes. The matrix itself, whose condition number is the square, is formed only to add up
+rows that lie apart.
 """
 
 import dataclasses
@@ -22,7 +23,7 @@ from mlejax._likelihood.problem import Problem
 from mlejax._likelihood.row import Density
 from mlejax._likelihood.space import Space
 from mlejax._likelihood.support import Finite, Range
-from mlejax._numerics.blocks import absorb
+from mlejax._numerics.blocks import absorb, absorb_matrix
 from mlejax._numerics.lanes import select
 from mlejax._numerics.linalg import matmul
 from mlejax._numerics.quadrature import accuracy
@@ -74,6 +75,9 @@ def expected_information(
     """
     model, space = problem.model, problem.space
     draws = count_draws(model, draws, per_row=problem.x is not None)
+    # A block does not know its rows' positions, on which their draws depend.
+    if problem.is_apart and (draws is None or problem.x is None):
+        return _over_blocks(problem, theta, draws, key)
     if model.joint and problem.weights is not None:
         raise InputError("weights: a joint model's expected information cannot be weighted.")
     if draws is not None and key is None:
@@ -161,6 +165,24 @@ def expected_information(
     else:
         check = totals.check.unless(miss > _SAMPLED_LIMIT, Fault.SAMPLED_SCORE, miss)
     return Expectation(_in_theta(space, totals.root), *check, totals.row)
+
+
+def _over_blocks(
+    problem: Problem, theta: Array, draws: int | None, key: Array | None
+) -> Expectation:
+    """The sum of the blocks' expectations, with their commonest fault and its mean figure."""
+
+    def sums(rows: Problem) -> tuple[Array, Array, Array]:
+        found = expected_information(rows, theta, draws, key)
+        seen = (found.fault == np.arange(len(Fault))) & (found.fault != 0)
+        matrix = matmul(found.root.T, found.root)
+        return matrix, seen.astype(matrix.dtype), jnp.where(seen, found.figure, 0)
+
+    # A block's own rows are taken a few at a time, so that it may be of any size.
+    matrix, counts, figures = problem.sum_over_blocks(sums, problem.n_rows)
+    fault = jnp.argmax(counts).astype(np.int32)
+    figure = figures[fault] / jnp.maximum(counts[fault], 1)
+    return Expectation(absorb_matrix(jnp.zeros_like(matrix), matrix), fault, figure, jnp.int32(-1))
 
 
 def _noise(size: Array) -> Array:

@@ -168,9 +168,10 @@ class Problem:
             scores = scores / jnp.where(self.weights > 0, self.weights, 1)[:, None]
         return jnp.where(self.weights[:, None] > 0, scores, 0), self.weights
 
-    def is_one_block(self, size: int) -> bool:
-        """Whether a program may read all the rows at once, as a block of at most `size`."""
-        return self.n_rows <= size
+    @property
+    def is_apart(self) -> bool:
+        """Whether the rows lie with the host or in shards, for `sum_over_blocks` alone to read."""
+        return False
 
     def sum_over_blocks(self, fn: Callable[["Problem"], _T], size: int) -> _T:
         """The sum of `fn` over blocks of at most `size` rows, in bounded memory.

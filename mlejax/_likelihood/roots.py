@@ -1,6 +1,7 @@
 """The matrices of scoring and BHHH as triangular roots, C = RᵀR.
 
-C itself, whose condition number is the square of R's, is never formed.
+C itself, whose condition number is the square of R's, is formed only where the rows lie apart,
+since their blocks can share nothing but sums.
 """
 
 import jax
@@ -9,8 +10,8 @@ from jax import Array, lax
 
 from mlejax._likelihood.expectation import expected_information
 from mlejax._likelihood.problem import Problem
-from mlejax._numerics.blocks import absorb
-from mlejax._numerics.linalg import diagonal, matmul, scale_both
+from mlejax._numerics.blocks import absorb, absorb_matrix
+from mlejax._numerics.linalg import matmul
 
 _BLOCK_ROWS = 4096
 
@@ -33,6 +34,12 @@ def outer_root(problem: Problem, theta: Array, basis: Array) -> Array:
         columns = matmul(only_free(basis).T, only_free(scores.T))
         return absorb(root, columns * jnp.sqrt(weights * new)[None, :])
 
+    def square(rows: Problem) -> Array:
+        root = add(_nothing(basis), rows, True)
+        return matmul(root.T, root)
+
+    if problem.is_apart:
+        return absorb_matrix(_nothing(basis), problem.sum_over_blocks(square, _BLOCK_ROWS))
     if problem.model.joint or count <= _BLOCK_ROWS:
         return add(_nothing(basis), problem, True)
 
@@ -64,10 +71,7 @@ def with_penalty(root: Array, problem: Problem, theta: Array, basis: Array) -> A
     if problem.penalty is None:
         return root
     hessian = penalty_curvature(problem, theta, basis)
-    hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
-    scale = jnp.sqrt(jnp.abs(diagonal(hessian)))
-    values, vectors = jnp.linalg.eigh(scale_both(hessian, jnp.where(scale > 0, 1 / scale, 0)))
-    return absorb(root, scale[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))[None, :])
+    return absorb_matrix(root, jnp.where(jnp.isfinite(hessian), hessian, 0))
 
 
 def _nothing(basis: Array) -> Array:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mlejax._numerics.linalg import diagonal, scale_both
+
 # Up to this many columns, elementwise arithmetic across a batch beats a LAPACK call per member.
 _FEW_COLUMNS = 6
 
@@ -42,3 +44,11 @@ def absorb(root: Array, columns: Array) -> Array:
         rows.append(products / jnp.sqrt(square))
         stacked = stacked - (products / square)[:, None] * stacked[k][None]
     return jnp.stack(rows) if rows else root
+
+
+def absorb_matrix(root: Array, matrix: Array) -> Array:
+    """`absorb` for the part of a symmetric `matrix` that is positive beyond rounding."""
+    scale = jnp.sqrt(jnp.abs(diagonal(matrix)))
+    values, vectors = jnp.linalg.eigh(scale_both(matrix, jnp.where(scale > 0, 1 / scale, 0)))
+    values = jnp.where(values < len(matrix) * jnp.finfo(matrix.dtype).eps, 0, values)
+    return absorb(root, scale[:, None] * vectors * jnp.sqrt(values)[None, :])

@@ -38,7 +38,6 @@ class Hosted(Route):
 
     rows: int
     run: int
-    in_program = False
 
     def sum(self, problem: Problem, fn: Callable[[Problem], _T], size: int) -> _T:
         leaves, rebuilt = data_of(problem)

@@ -19,7 +19,7 @@ _DATA = ("y", "x", "weights")
 class Route(abc.ABC):
     """A way to sum. It is part of a program's key, and so compares by value."""
 
-    in_program: ClassVar[bool] = True
+    is_apart: ClassVar[bool] = True
 
     @abc.abstractmethod
     def sum(self, problem: Problem, fn: Callable[[Problem], _T], size: int) -> _T:
@@ -79,8 +79,9 @@ class _Routed(Problem):
     def n_obs(self) -> Array:
         return self.route.n_obs(self._plain)
 
-    def is_one_block(self, size: int) -> bool:
-        return self.route.in_program and super().is_one_block(size)
+    @property
+    def is_apart(self) -> bool:
+        return self.route.is_apart
 
     def sum_over_blocks(self, fn: Callable[[Problem], _T], size: int) -> _T:
         return self.route.sum(self._plain, fn, size)
@@ -108,6 +109,7 @@ class Widened(Route):
     """Blocks `factor` times as tall as suit a cache; with None, all the rows at once."""
 
     factor: int | None
+    is_apart = False
 
     def sum(self, problem: Problem, fn: Callable[[Problem], _T], size: int) -> _T:
         if self.factor is None:
