@@ -38,6 +38,14 @@ def _wald(fit: Fit, quantities: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
     return np.hstack(derived.estimate), derived.cov()
 
 
+def _under_legend(ax: Any, bottom: float, top: float, columns: int = 1) -> Any:
+    """`ax`, with its legend in a strip above `top`."""
+    legend = ax.legend(loc="upper center", fontsize="small", ncols=columns)
+    rows = -(-len(legend.get_texts()) // columns)
+    ax.set_ylim(bottom, top + (0.05 + 0.08 * rows) * (top - bottom))
+    return ax
+
+
 def profile(
     fit: Fit, of: Any = None, values: Any = None, *, level: float = 0.95, ax: Any = None
 ) -> Any:
@@ -52,18 +60,18 @@ def profile(
         raise InputError(f"This fit has no profile to draw. {fit.message}")
     (centre,), ((variance,),) = _wald(fit, [of])
     order, ax = np.argsort(curve.values), axes(ax)
+    top = max(np.nanmax(curve.deviance), 1.25 * cutoff)
     (line,) = ax.plot(curve.values[order], curve.deviance[order], label="profile")
     if variance > 0:
         grid = np.linspace(curve.values.min(), curve.values.max(), 200)
-        ax.plot(grid, (grid - centre) ** 2 / variance, "--", color="0.55", label="Wald")
+        wald = np.ma.masked_greater((grid - centre) ** 2 / variance, top)
+        ax.plot(grid, wald, "--", color="0.55", label="Wald")
     ax.axhline(cutoff, color="0.3", linewidth=0.7)
     ends = [end for end in (curve.lower, curve.upper) if np.isfinite(end)]
     text = f"{percent(level)} interval: {curve.lower:.4g} to {curve.upper:.4g}"
     ax.vlines(ends, 0, cutoff, colors=line.get_color(), linestyles=":", label=text)
-    top = 1.1 * max(np.nanmax(curve.deviance), 1.25 * cutoff)
-    ax.set(xlabel=label(of), ylabel="deviance", ylim=(min(np.nanmin(curve.deviance), 0), top))
-    ax.legend(loc="upper center", fontsize="small")
-    return ax
+    ax.set(xlabel=label(of), ylabel="deviance")
+    return _under_legend(ax, min(np.nanmin(curve.deviance), 0), top)
 
 
 def region(
@@ -102,8 +110,7 @@ def region(
         ax.plot(*np.where(np.isfinite(points), points, np.nan), style, color=f"C{at}", label=text)
     ax.plot(*centre, "k*", markersize=10)
     ax.set(xlabel=label(pair[0]), ylabel=label(pair[1]))
-    ax.legend(loc="best", fontsize="small")
-    return ax
+    return _under_legend(ax, ax.dataLim.y0 - 0.05 * ax.dataLim.height, ax.dataLim.y1, columns=2)
 
 
 def bootstrap(
@@ -141,12 +148,11 @@ def bootstrap(
     )
     ax, failed = axes(ax), int(shown.n_failed)
     text = f"{len(values):,} replicates" + f" ({failed:,} more failed)" * bool(failed)
-    ax.hist(values, histogram_edges(values, bins), density=True, label=text, **SHADE)
+    top = ax.hist(values, histogram_edges(values, bins), density=True, label=text, **SHADE)[0].max()
     estimate = concrete_float64(shown._quantity.values)(fit._outcome.theta)[at]
-    ax.axvline(estimate, color="k", linewidth=1.2, label="estimate")
+    ax.plot([estimate] * 2, [0, top], "k", linewidth=1.2, label="estimate")
     text = f"{percent(level)} {method}: {lower:.4g} to {upper:.4g}"
-    ax.axvline(lower, linestyle="--", label=text)
-    ax.axvline(upper, linestyle="--")
+    ax.plot([lower] * 2, [0, top], "C0--", label=text)
+    ax.plot([upper] * 2, [0, top], "C0--")
     ax.set(xlabel=label(of or name), ylabel="density")
-    ax.legend(loc="best", fontsize="small")
-    return ax
+    return _under_legend(ax, 0, top)
