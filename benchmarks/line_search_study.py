@@ -1,10 +1,12 @@
 """Scoring with a line search against scoring with Levenberg's step, on Osborne's two models.
 
-Run ``python benchmarks/line_search_study.py [first|second] [n ...]``. The design and the published
-figures are from M. R. Osborne, *Least squares methods in maximum likelihood problems*, with 10 runs
-a cell. It stops at g·h < 1e-8; so does a fit with tol = 5e-9, if Newton's gain agrees.
+Run ``python benchmarks/line_search_study.py [normal|poisson|second] [n ...]``. The design and the
+published figures are from M. R. Osborne, *Least squares methods in maximum likelihood problems*,
+with 10 runs a cell. It stops at g·h < 1e-8; so does a fit with tol = 5e-9, if Newton's gain
+agrees.
 """
 
+import functools
 import sys
 import warnings
 
@@ -63,13 +65,13 @@ def cell(mean, truth, noise, rule, n):
 MODELS = {(m, noise): model_of(m, noise) for m in (decay, peaks) for noise in ("normal", "Poisson")}
 
 
-def first(sizes):
+def first(noise, sizes):
     print("1 + 5 exp(-10t): mean steps of the converged runs (failures) [published mean]")
     print(f"{'':21}" + "".join(f"{f'n = {n}':>20}" for n in sizes))
-    for (noise, rule), published in PUBLISHED.items():
+    for rule in RULES:
         line = f"{noise:8} {rule:12}"
         for n in sizes:
-            figure = published[SIZES.index(n)]
+            figure = PUBLISHED[noise, rule][SIZES.index(n)]
             steps = cell(decay, np.array([1.0, 5, 10]), noise, rule, n)
             line += f"{f'{steps.mean():.1f} ({RUNS - len(steps)}) [{figure}]':>20}"
         print(line, flush=True)
@@ -86,6 +88,7 @@ def second(sizes):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mle.ConvergenceWarning)
-    chosen = [study for study in (first, second) if study.__name__ in sys.argv]
-    for study in chosen or (first, second):
-        study([n for n in SIZES if str(n) in sys.argv] or SIZES)
+    studies = {noise.lower(): functools.partial(first, noise) for noise in ("normal", "Poisson")}
+    studies["second"] = second
+    for name in [name for name in studies if name in sys.argv] or studies:
+        studies[name]([n for n in SIZES if str(n) in sys.argv] or SIZES)
