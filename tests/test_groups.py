@@ -1,6 +1,7 @@
 """`fit_groups` gives each group what `fit` would, at a cost in proportion to the data."""
 
 import datetime
+import inspect
 import tracemalloc
 
 import jax
@@ -213,7 +214,8 @@ def test_bad_calls(options, text):
 
 
 def test_it_takes_every_keyword_of_fit():
-    assert mle.fit.__kwdefaults__.items() <= mle.fit_groups.__kwdefaults__.items()
+    own, grouped = (inspect.signature(fn).parameters for fn in (mle.fit, mle.fit_groups))
+    assert all(grouped[name].default == option.default for name, option in own.items())
 
 
 def test_the_bootstrap_resamples_within_each_group(fits):

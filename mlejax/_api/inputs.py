@@ -264,7 +264,8 @@ def _with_fixed(
     model: Model, given: Any, mapped: list[bool], fixed: Any, axes: Any
 ) -> tuple[Any, list[bool]]:
     """`given` and the whole parameters that are fixed, which the rest of a start must suit."""
-    if not all(isinstance(part, dict) for part in (model.constraints, fixed, given or {})):
+    parts = model.constraints, fixed, {} if given is None else given
+    if not all(isinstance(part, dict) for part in parts):
         return given, mapped
     flags = dict(zip(_paths(given), mapped, strict=True))
     for name, value in fixed.items():

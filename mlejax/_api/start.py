@@ -119,7 +119,7 @@ def _constraints(prefix: Any, params: Any) -> list[Any]:
 
 def _by_element(label: str, shape: tuple[int, ...], prefix: Any) -> Constraint:
     """One constraint for a vector, from a list or an ``{index: constraint}`` of plain bounds."""
-    own = children(prefix)
+    own = {at: known.real if part is None else part for at, part in children(prefix).items()}
     plain = all(isinstance(part, Bounds) and not part.shape for part in own.values())
     if len(shape) == 1 and plain and (isinstance(prefix, Mapping) or len(prefix) == shape[0]):
         limits = np.tile([-np.inf, np.inf], (*shape, 1))

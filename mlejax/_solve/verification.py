@@ -85,6 +85,8 @@ def run_and_verify(
     reason = jnp.where(state.status == UNDECIDED, reason, state.status)
     failed = (check.status == Status.MAX_STEPS) | (state.status >= Status.NONFINITE)
     failed |= state.status == RUNNING
+    # Far along a road the curvature overflows before the gradient does.
+    failed |= (check.status == Status.NONFINITE) & (state.n_steps > 0)
     return state, check._replace(status=jnp.where(failed, reason, check.status))
 
 
