@@ -29,8 +29,12 @@ def logistic(p, y):
     return -z - 2 * jnp.logaddexp(0.0, -z) - jnp.log(p["scale"])
 
 
-def workload_a(problems=100_000, rows=100):
-    y = np.random.default_rng(1).logistic(size=(problems, rows))
+def workload_a(problems=100_000, rows=100, runaway=0.0):
+    """A share `runaway` of the problems is constant, so that its scale runs to 0."""
+    rng = np.random.default_rng(1)
+    y = rng.logistic(size=(problems, rows))
+    chosen = rng.choice(problems, round(runaway * problems), replace=False)
+    y[chosen] = y[chosen, :1]
     return Workload("logistic distribution", logistic, y, {"loc": 0.3, "scale": 1.2}, ("scale",))
 
 

@@ -148,7 +148,9 @@ def _in_whole_vectors(
     extra = -n_rows % vector_length()
 
     def padded(leaf: Array) -> Array:
-        return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], extra, axis=0)])
+        # On its own a concatenation is a copy; fused, it branches at every element.
+        parts = lax.optimization_barrier([leaf, jnp.repeat(leaf[-1:], extra, axis=0)])
+        return jnp.concatenate(parts)
 
     counts = np.arange(n_rows + extra) < n_rows if weights is None else jnp.pad(weights, (0, extra))
     return jax.tree.map(padded, features), jnp.asarray(counts), n_rows + extra

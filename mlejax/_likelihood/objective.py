@@ -14,6 +14,7 @@ from mlejax._likelihood.derivatives import Expansion
 from mlejax._likelihood.point import Point
 from mlejax._likelihood.problem import Problem
 from mlejax._numerics.linalg import diagonal, matmul, norm
+from mlejax._numerics.vectorised import rewrite
 
 _VALUE_BLOCK_ROWS = 2**16
 
@@ -60,12 +61,12 @@ class Objective:
     def theta(self, u: Array) -> Array:
         return self.problem.space.constrain(u, self.problem.start)
 
-    def value(self, u: Array) -> tuple[Array, Array]:
-        """The value and its magnitude."""
-        theta = self.theta(u)
+    def value(self, u: Array, differentiable: bool = True) -> tuple[Array, Array]:
+        """The value and its magnitude; by the tuned arithmetic if no derivative will be taken."""
+        theta, tuned = self.theta(u), self._tuned and not differentiable
 
         def sums(rows: Problem) -> tuple[Array, Array]:
-            terms = rows.contributions(theta)
+            terms = (rewrite(rows.contributions) if tuned else rows.contributions)(theta)
             return jnp.sum(terms), jnp.sum(jnp.abs(terms))
 
         loglik, magnitude = self.problem.sum_over_blocks(sums, _VALUE_BLOCK_ROWS)

@@ -37,8 +37,11 @@ from mlejax._solve.protocol import Method
 from mlejax._solve.search import search
 from mlejax._solve.status import RUNNING, UNDECIDED
 
-# The examination loops within loops, and every lane waits for the slowest in each.
-_EXAMINED_WIDTH = 8
+# The examination loops within loops, and every lane waits for the slowest in each. So its
+# blocks are this many times narrower.
+_NARROWER = 8
+# Stragglers that fill no more blocks than this run to their end, since each restart is serial.
+_FEW_BLOCKS = 16
 # A part of a batch is finished before the next begins, which bounds the memory. It has this many
 # blocks; fewer if it is also what a kill loses, or if each fills a device.
 _PART_BLOCKS, _SAVED_BLOCKS, _WIDE_BLOCKS = 1024, 64, 8
@@ -88,9 +91,9 @@ def _search(plan: Plan, tuned: bool, arguments: tuple[Problem, Any, Any]) -> tup
     return to_outcome(objective, found, examined=False), found._replace(factor=None)
 
 
-def _examine(may_move: bool, arguments: tuple[Problem, Limits, Finding]) -> Outcome:
+def _examine(may_move: bool, tuned: bool, arguments: tuple[Problem, Limits, Finding]) -> Outcome:
     problem, limits, found = arguments
-    objective = Objective(problem)
+    objective = Objective(problem, tuned)
     found = found._replace(factor=np.zeros((objective.size,) * 2, objective.dtype))
     return to_outcome(objective, examine(objective, found, limits, may_move), examined=True)
 
@@ -132,7 +135,7 @@ def _fit_single(plan: Plan, problem: Problem, limits: Limits) -> Outcome:
         if outcome.status != UNDECIDED:
             return outcome
         arguments = problem, limits, _on_host(found)
-        return _on_host(run(_examine, (plan.method._safeguarded,), arguments))
+        return _on_host(run(_examine, (plan.method._safeguarded, is_tuned()), arguments))
 
     leaves = jax.tree.leaves(problem)
     if is_small(leaves):
@@ -200,22 +203,22 @@ def _fit_part(
 ) -> Outcome:
     settings, wide = (plan, is_tuned()), devices.is_wide()
 
-    def searched(part: Batch, report: Any = None) -> tuple[Outcome, Finding]:
-        yields = np.asarray((part.size or 0) > width and not wide)
+    def searched(part: Batch, report: Any, few: int) -> tuple[Outcome, Finding]:
+        yields = np.asarray((part.size or 0) > few * width and not wide)
         results = map_problems(_search, settings, part.beside((limits, yields)), width, report)
         (late,) = np.nonzero(results[0].status == RUNNING)
         if len(late):
             # Those with the most left to gain go together, and first.
             late = late[np.argsort(results[1].value[late], kind="stable")]
-            _scatter(results, late, searched(part.take(late)))
+            _scatter(results, late, searched(part.take(late), None, _FEW_BLOCKS))
         return results
 
-    outcome, found = searched(batch, report)
+    outcome, found = searched(batch, report, 1)
     (undecided,) = np.nonzero(outcome.status == UNDECIDED)
     if len(undecided):
         part = batch.beside(limits, found).take(undecided)
-        width = max(width // _EXAMINED_WIDTH, 1) if wide else min(width, _EXAMINED_WIDTH)
-        examined = map_problems(_examine, (plan.method._safeguarded,), part, width)
+        width = max(width // _NARROWER, 1 if wide else min(width, _NARROWER))
+        examined = map_problems(_examine, (plan.method._safeguarded, is_tuned()), part, width)
         _scatter(outcome, undecided, examined)
     return outcome
 

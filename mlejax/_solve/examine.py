@@ -15,7 +15,7 @@ from jax import Array
 
 from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.point import Point
-from mlejax._numerics.lanes import repeat_while, select
+from mlejax._numerics.lanes import repeat_while, select, when
 from mlejax._numerics.linalg import add_diagonal, diagonal, matmul
 from mlejax._solve import certificate, survey
 from mlejax._solve.finding import Finding
@@ -61,12 +61,17 @@ def examine(objective: Objective, found: Finding, limits: Limits, may_move: bool
         frame = survey.find_frame(objective, signs.point, signs.held)
         left = limits.max_steps - found.n_steps
         moving = may_move & ~signs.exploded & (rounds < _MAX_ROUNDS) & (left > 0)
-        budget = jnp.where(moving, jnp.minimum(left, _STEPS_PER_ROUND), 0)
-        settled = _settle(
-            objective, found, frame, limits._replace(max_steps=budget), signs.roughness, may_move
+        # Among ripples, or at the end of floating point, there is nothing to certify or to climb.
+        hopeful = ~signs.exploded & ~signs.ripple
+        steps = jnp.where(moving & hopeful, jnp.minimum(left, _STEPS_PER_ROUND), 0)
+        budget = limits._replace(max_steps=steps)
+        settled = when(
+            hopeful,
+            lambda: _settle(objective, found, frame, budget, signs.roughness, may_move),
+            found._replace(value=signs.point.value),
         )
 
-        certified = (settled.status == Status.CONVERGED) & ~signs.exploded & ~signs.ripple
+        certified = settled.status == Status.CONVERGED
         # Where the density has lost its digits, a higher value without a certificate is noise.
         material = jnp.maximum(1e-6, 30 * signs.noise)
         rose = (settled.value > signs.point.value + material) & (certified | (signs.roughness == 0))
@@ -180,11 +185,14 @@ def _classify(
     constrained = objective.ends.any(axis=1)
     weakness = survey.find_weakness(point, signs.extent, signs.held, signs.noise, constrained)
     ways = signs.extent * weakness.direction, signs.extent * weakness.ray
-    ladder = survey.walk_ladder(objective, point, *ways, signs.noise)
-    lost_digits = (
-        (signs.roughness > 0) & ~bounded & (jnp.any(ladder.falls) | ~jnp.any(frame.ridges > 0))
+    lost_digits = (signs.roughness > 0) & ~bounded
+    runaway = signs.exploded | (lost_digits & ~jnp.any(frame.ridges > 0))
+    ladder = when(
+        ~runaway,
+        lambda: survey.walk_ladder(objective, point, *ways, signs.noise),
+        survey.Ladder.unwalked(point),
     )
-    runaway = signs.exploded | lost_digits
+    runaway |= lost_digits & jnp.any(ladder.falls)
     level = weakness.stationary & weakness.exists
     road = level & (ladder.falls[0] != ladder.falls[1])
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mlejax._likelihood.point import Point
 from mlejax._numerics.lanes import lane_mean, repeat_while, select
@@ -113,7 +113,7 @@ class Loop:
         """One pass: judge `trial`, look around the point that stands, and stop or ask again."""
         rule, stepping = self.method.step, state.purpose == _STEP
         accepted, judged = rule.judge(state.step_state, state.point, state.heading, trial)
-        accepted &= stepping & all_finite(trial.position)
+        accepted = lax.optimization_barrier(accepted & stepping & all_finite(trial.position))
         moved = accepted | (state.purpose == _START) | ((state.purpose == _CLOSE) & trial.finite)
         point = select(moved, trial, state.point)
 
@@ -139,6 +139,8 @@ class Loop:
         else:
             status, purpose = self._stop_on_certificate(state, new, trial, model, own_gain)
         status = jnp.where(point.finite, status, Status.NONFINITE).astype(jnp.int32)
+        # Else XLA decides these again, one lane at a time, in every loop that reads them.
+        status, purpose = lax.optimization_barrier((status, purpose))
 
         # A lane that takes no step must not make its block solve for one.
         if model is not None:

@@ -17,6 +17,10 @@ _RUNGS = 2.0 ** np.concatenate([np.arange(-31, -7, 3), np.arange(-7, 4)])
 _RAY_RUNGS = np.array([-1 + 2.0**-20, -63 / 64, -3 / 4, 1, 8])
 
 
+def _values(objective: Objective, positions: Array) -> tuple[Array, Array]:
+    return lax.map(lambda u: objective.value(u, differentiable=False), positions)
+
+
 def _roughness(objective: Objective, position: Array, extent: Array) -> tuple[Array, Array]:
     """The rounding error of the value, measured and as its magnitude would suggest.
 
@@ -27,7 +31,7 @@ def _roughness(objective: Objective, position: Array, extent: Array) -> tuple[Ar
     pattern = (1 + np.arange(objective.size) * 0.618 % 1).astype(objective.dtype)
     step = eps ** (2 / 3) * extent * pattern
     multiples = jnp.arange(1, 17, dtype=objective.dtype)
-    values, magnitudes = lax.map(lambda k: objective.value(position + k * step), multiples)
+    values, magnitudes = _values(objective, position[None, :] + multiples[:, None] * step[None, :])
     differences = jnp.nan_to_num(jnp.abs(jnp.diff(values, 3)), nan=0, posinf=0)
     return jnp.sort(differences)[-4] / 4, eps * jnp.maximum(magnitudes[0], 1)
 
@@ -190,6 +194,11 @@ class Ladder(NamedTuple):
     best_value: Array
     straight_road: Array  # Whether the ray, kept straight on the user's scale, is a road.
 
+    @classmethod
+    def unwalked(cls, point: Point) -> "Ladder":
+        no = jnp.asarray(False)
+        return cls(jnp.zeros(2, bool), no, point.position, point.value, no)
+
 
 def walk_ladder(
     objective: Objective, point: Point, direction: Array, ray: Array, noise: Array
@@ -201,7 +210,9 @@ def walk_ladder(
         theta, slope = jax.jvp(objective.theta, (point.position,), (ray,))
         on_ray = theta[None, :] + _RAY_RUNGS[:, None].astype(theta.dtype) * slope[None, :]
         positions = jnp.concatenate([positions, jax.vmap(objective.space.unconstrain)(on_ray)])
-    changes = lax.map(lambda position: objective.value(position)[0], positions) - point.value
+    # The point's own value comes last, by the same arithmetic as the others.
+    values, _ = _values(objective, jnp.concatenate([positions, point.position[None, :]]))
+    changes = values[:-1] - values[-1]
     change, along_ray = changes[: rungs.size].reshape(rungs.shape), changes[rungs.size :]
     drop = -jnp.maximum(1e-4, 30 * noise)
     straight_road = jnp.any(along_ray[:-2] < drop) & jnp.all(jnp.abs(along_ray[-2:]) < -drop)
