@@ -7,7 +7,6 @@ import ctypes
 import pathlib
 import subprocess
 import tempfile
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -74,10 +73,10 @@ def optimistix(work, count=None):
 
 def hand_derived_c(work):
     source = pathlib.Path(__file__).with_name("logistic.c")
-    flags = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp -fPIC".split()
+    flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math", "-fopenmp"]
     with tempfile.TemporaryDirectory() as folder:
         # Linked without -ffast-math, which would change the whole process's floating-point mode.
-        subprocess.run(["gcc", *flags, "-c", source, "-o", "a.o"], cwd=folder, check=True)
+        subprocess.run(["gcc", *flags, "-fPIC", "-c", source, "-o", "a.o"], cwd=folder, check=True)
         link = ["gcc", "-shared", "-fopenmp", "a.o", "-o", "a.so", "-lmvec", "-lm"]
         subprocess.run(link, cwd=folder, check=True)
         fit = ctypes.CDLL(f"{folder}/a.so").fit_logistic
@@ -169,9 +168,3 @@ def statsmodels_logit(work):
         return {"beta": fit.params[None]}, fit.bse
 
     return call
-
-
-def quietly(call):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return call()

@@ -4,14 +4,14 @@
     python benchmarks/run.py A E --scale 0.1 # some workloads, with a tenth of the problems
     python benchmarks/run.py --device gpu    # JAX's contenders on another device
 
-Time is the best of three calls after a first one, which is shown beside it. A problem is solved if
-its log-likelihood is within 1e-6 of the best that any contender found. Slow peers fit only the
-first so many problems, and their time is scaled up.
+Time is the best of three calls, taken in turns, after a first one, which is shown beside it. A
+problem is solved if its log-likelihood is within 1e-6 of the best that any contender found. Slow
+peers fit only the first so many problems, and their time is scaled up. It needs Linux and gcc.
 """
 
 import argparse
-import functools
 import os
+import pathlib
 import subprocess
 import sys
 import time
@@ -21,24 +21,14 @@ for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
     os.environ.pop(variable, None)
 
 import contenders as peers  # noqa: E402
+import growth  # noqa: E402
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
 import workloads  # noqa: E402
+from timing import race  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
-
-
-def timed(call, repeats=1):
-    """The first call's time, the best later time, and the result."""
-    start = time.perf_counter()
-    result = peers.quietly(call)
-    first, best = time.perf_counter() - start, np.inf
-    for _ in range(3):
-        start = time.perf_counter()
-        peers.quietly(lambda: [call() for _ in range(repeats)])
-        best = min(best, (time.perf_counter() - start) / repeats)
-    return first, best, result
 
 
 def logliks(work, params):
@@ -54,8 +44,8 @@ def logliks(work, params):
 def compare(label, work, calls, repeats=1):
     problems = 1 if work.single else len(jax.tree.leaves(work.y)[0])
     rows = {}
-    for name, call in {"mlejax": peers.ours(work), **calls}.items():
-        first, best, (params, _) = timed(call, repeats)
+    times = race({"mlejax": peers.ours(work), **calls}, repeats)
+    for name, (first, best, (params, _)) in times.items():
         values = logliks(work, params)
         rows[name] = first, best / len(values), values
     top = np.full(problems, -np.inf)
@@ -114,6 +104,22 @@ def run_d(size):
         "statsmodels": peers.statsmodels_logit(work),
     }
     compare("D", work, calls)
+    copies = float(
+        subprocess.check_output([sys.executable, __file__, "--copies", str(len(work.y))])
+    )
+    print(f"Peak memory of a first call in a new process, compiler included: {copies:.2f} designs")
+
+
+def copies_of_design(rows):
+    """How far the peak resident size rises during a fit, in multiples of the design."""
+    work = workloads.workload_d(rows)
+    call, before = peers.ours(work), _kilobytes("VmRSS")
+    call()
+    return 1024 * (_kilobytes("VmHWM") - before) / work.x.nbytes
+
+
+def _kilobytes(field):
+    return int(pathlib.Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
 
 
 def run_e(size):
@@ -129,20 +135,14 @@ def run_e(size):
     print(f" ({ours / theirs:.2f} times)")
 
 
-def run_runaway(size):
-    make = functools.partial(workloads.workload_b, size(20_000))
-    clean, mixed = (timed(peers.ours(make(runaway=share)))[1] for share in (0, 0.01))
-    print(f"\nB with 1% runaway problems: {mixed:.3f} s, clean {clean:.3f} s", end="")
-    print(f" ({mixed / clean:.2f} times)")
-
-
 def run_others(size):
     for work in workloads.other_workloads(size(20_000)):
         compare("Untuned", work, {"optimistix": peers.optimistix(work, size(2000))})
 
 
 RUNS = {"A": run_a, "B": run_b, "C": run_c, "D": run_d, "E": run_e}
-RUNS |= {"runaway": run_runaway, "others": run_others}
+RUNS |= {"others": run_others, "runaways": growth.runaways, "tenfold": growth.tenfold}
+RUNS |= {"parameters": growth.parameters, "scoring": growth.scoring}
 
 
 def main():
@@ -151,12 +151,16 @@ def main():
     parser.add_argument("--scale", type=float, default=1, help="a factor on every size")
     parser.add_argument("--device", help="a JAX platform, such as cpu or gpu")
     parser.add_argument("--first-call", help=argparse.SUPPRESS)
+    parser.add_argument("--copies", type=int, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(RUNS):
         parser.error(f"unknown workloads: {sorted(unknown)}")
     if arguments.device:
         os.environ["JAX_PLATFORMS"] = arguments.device
         jax.config.update("jax_platforms", arguments.device)
+    if arguments.copies:
+        print(copies_of_design(arguments.copies))
+        return
     if arguments.first_call:
         call = getattr(peers, arguments.first_call)(workloads.workload_e())
         start = time.perf_counter()

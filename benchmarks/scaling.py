@@ -16,7 +16,6 @@ import sys
 import time
 
 import jax
-import numpy as np
 from workloads import workload_a
 
 import mlejax as mle
