@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats
@@ -126,6 +127,11 @@ def beta_density(p, y):
     return stats.beta.logpdf(y, p["a"], p["b"])
 
 
+def beta_regression(p, y, x):
+    mean = jax.nn.sigmoid(x @ p["beta"])
+    return stats.beta.logpdf(y, mean * p["precision"], (1 - mean) * p["precision"])
+
+
 def student(p, y):
     return stats.t.logpdf(y, p["df"], p["loc"], p["scale"])
 
@@ -141,7 +147,7 @@ def other_workloads(problems=20_000):
     eta = rng.normal(0, 0.4, (problems, 4)) @ x.T
     time, limit = np.exp(eta) * rng.weibull(1.5, eta.shape), rng.exponential(3, eta.shape)
     survival = {"time": np.minimum(time, limit), "event": (time < limit) * 1.0}
-    zeros = {"beta": np.zeros(4)}
+    zeros, mean = {"beta": np.zeros(4)}, 1 / (1 + np.exp(-eta[: -(-problems // 10)]))
     return [
         Workload(
             "censored Weibull", censored_weibull, survival, zeros | {"shape": 1.0}, ("shape",), x
@@ -163,5 +169,13 @@ def other_workloads(problems=20_000):
             rng.gamma(3, 2, (problems, 150)),
             {"shape": 1.0, "scale": 1.0},
             ("shape", "scale"),
+        ),
+        Workload(
+            "beta regression",
+            beta_regression,
+            rng.beta(10 * mean, 10 * (1 - mean)),
+            zeros | {"precision": 1.0},
+            ("precision",),
+            x,
         ),
     ]

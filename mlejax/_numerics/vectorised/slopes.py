@@ -2,6 +2,8 @@
 
 JAX writes a slope of logaddexp(a, b) as exp(a − logaddexp(a, b)), with guards against infinity,
 all of which its second derivatives repeat. The logistic function needs one division instead.
+JAX's slopes of a quotient, a maximum and a minimum each divide again too, and XLA ends a fused
+loop at a division whose result is used twice.
 """
 
 import functools
@@ -50,8 +52,50 @@ def _logaddexp_jvp(primals: Any, tangents: Any) -> Any:
     return _logaddexp(*primals), _combined(_shares(*primals), tangents)
 
 
+@jax.custom_jvp
+def _reciprocal(b: Array) -> Array:
+    return 1.0 / b
+
+
+@_reciprocal.defjvp
+def _reciprocal_jvp(primals: Any, tangents: Any) -> Any:
+    inverse = _reciprocal(*primals)
+    return inverse, -(inverse * tangents[0]) * inverse
+
+
+@jax.custom_jvp
+def _quotient(a: Array, b: Array) -> Array:
+    return lax.div(a, b)
+
+
+@functools.partial(_quotient.defjvp, symbolic_zeros=True)
+def _quotient_jvp(primals: Any, tangents: Any) -> Any:
+    value = _quotient(*primals)
+    return value, _combined((jnp.ones_like(value), -value), tangents) * _reciprocal(primals[1])
+
+
+def _extreme(pick: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+    @jax.custom_jvp
+    def extreme(a: Array, b: Array) -> Array:
+        return pick(a, b)
+
+    @functools.partial(extreme.defjvp, symbolic_zeros=True)
+    def _(primals: Any, tangents: Any) -> Any:
+        (a, b), value = primals, extreme(*primals)
+        share = jnp.where(a == b, 0.5, 1.0)
+        rates = jnp.where(a == value, share, 0.0), jnp.where(b == value, share, 0.0)
+        return value, _combined(rates, tangents)
+
+    return extreme
+
+
+_PRIMITIVES = {"div": _quotient, "max": _extreme(lax.max), "min": _extreme(lax.min)}
+
+
 def with_cheap_slopes(eqn: JaxprEqn) -> Callable[..., Array] | None:
     """A function to call in place of the equation, if there is a better one."""
-    if composite_name(eqn) != "logaddexp" or eqn.outvars[0].aval.dtype.kind != "f":  # type: ignore[attr-defined]
+    is_logaddexp = composite_name(eqn) == "logaddexp"
+    better = _logaddexp if is_logaddexp else _PRIMITIVES.get(eqn.primitive.name)
+    if better is None or eqn.outvars[0].aval.dtype.kind != "f":  # type: ignore[attr-defined]
         return None
-    return lambda a, b: _logaddexp(*jnp.broadcast_arrays(a, b))
+    return lambda a, b: better(*jnp.broadcast_arrays(a, b))
