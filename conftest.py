@@ -1,8 +1,24 @@
 """Settings for the tests and the docstring examples."""
 
+import gc
+
 import jax
+import pytest
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes millions of small objects, which the collector would walk again and again.
+gc.set_threshold(100_000, 20, 100)
 
 # A script for other processes, which changes JAX's settings as it is imported.
 collect_ignore = ["tests/sharded_fits.py"]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile every test as for users")
+
+
+@pytest.fixture(autouse=True)
+def _compile_quickly(request):
+    """Skip LLVM's optimiser, which takes half of a test's time, unless the test is `optimised`."""
+    optimised = request.config.option.optimised or request.node.get_closest_marker("optimised")
+    jax.config.update("jax_disable_most_optimizations", not optimised)

@@ -109,7 +109,9 @@ GALLERY = {
     "counts of a billion": (
         "CONVERGED", "", d.poisson, rng.poisson(1e9 * np.exp(t)) * 1.0, design(t, other), BETA,
     ),
-    "dummy trap in counts": ("SINGULAR", "beta[1]", d.poisson, counts, design(group, 1 - group), BETA),
+    "dummy trap in counts": (
+        "SINGULAR", "beta[1]", d.poisson, counts, design(group, 1 - group), BETA,
+    ),
     "underdispersion, by size": (
         "DIVERGED", "size", counts_by_size, narrow, None, {"eta": 0.0, "size": 1.0},
     ),
@@ -119,13 +121,19 @@ GALLERY = {
     "constant normal sample": ("DIVERGED", "scale", d.normal, 0.3 * ones, None, SPREAD),
     "a sample of zeros": ("DIVERGED", "scale", d.normal, 0 * ones, None, SPREAD),
     "a tiny spread far from zero": ("CONVERGED", "", d.normal, 1e9 + noise, None, SPREAD),
-    "constant gamma sample": ("DIVERGED", "shape", d.gamma, 2.5 * ones, None, {"shape": 1, "rate": 1}),
+    "constant gamma sample": (
+        "DIVERGED", "shape", d.gamma, 2.5 * ones, None, {"shape": 1, "rate": 1},
+    ),
     "perfect fit": ("DIVERGED", "sigma", d.linear, 0.1 + 0.7 * t, design(t, other), LINE),
     "dummy trap": ("SINGULAR", "beta[2]", d.linear, noise, design(group, 1 - group), LINE),
     "a column in two units": ("SINGULAR", "beta[2]", d.linear, noise, design(t, 2.54 * t), LINE),
     "a column of zeros": ("SINGULAR", "beta[2]", d.linear, noise, design(t, 0 * t), LINE),
-    "quadratic in calendar years": ("CONVERGED", "", d.linear, noise, design(years, years**2), LINE),
-    "a column shifted by a billion": ("CONVERGED", "", d.linear, noise, design(t + 1e9, other), LINE),
+    "quadratic in calendar years": (
+        "CONVERGED", "", d.linear, noise, design(years, years**2), LINE,
+    ),
+    "a column shifted by a billion": (
+        "CONVERGED", "", d.linear, noise, design(t + 1e9, other), LINE,
+    ),
     "collapsing component": (
         "DIVERGED", "sd2", d.mixture, np.append(noise[1:], 9.0), None, MIX | {"mu2": 9.0},
     ),
@@ -148,7 +156,8 @@ GALLERY = {
     ),
     "a median is a kink": ("STALLED", "loc", laplace, noise[1:], None, SPREAD),
     "least absolute deviations": (
-        "STALLED", "beta", lambda p, y, x: -jnp.abs(y - x @ p["beta"]), noise, design(t, other), BETA,
+        "STALLED", "beta", lambda p, y, x: -jnp.abs(y - x @ p["beta"]), noise, design(t, other),
+        BETA,
     ),
     "only a product is identified": ("SINGULAR", "a", *on_surface(0, 1.0, 0.5)),
     "a product, from its saddle": ("SINGULAR", "b", *on_surface(0, 0.0, 0.0)),

@@ -165,6 +165,7 @@ fit(checkpoint=sys.argv[1])
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
+@pytest.mark.optimised
 def test_a_process_killed_in_mid_write_resumes_in_another(unbroken, tmp_path, parts):
     root = pathlib.Path(__file__).parent.parent
     killed = subprocess.run([sys.executable, "-c", KILLED, tmp_path, "5"], cwd=root, timeout=300)

@@ -32,7 +32,8 @@ DISCRETE = [
     lambda a, b, y: -a * jnp.log(y),
     lambda a, b, y: jnp.where(y % 2 == 0, -y / a, -INF),
 ]
-LEVELS = np.concatenate([[1e-6, 1e-4], np.linspace(0.01, 0.99, 300), [1 - 1e-7]])
+# 1 - 1e-7 lies 1e-11 from a jump of Poisson(1e5), which is within the rounding of its terms.
+LEVELS = np.concatenate([[1e-6, 1e-4], np.linspace(0.01, 0.99, 300), [1 - 0.99e-7]])
 
 
 def examine(discrete, case):

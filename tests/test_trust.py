@@ -22,6 +22,8 @@ from tests.test_gallery import (
     t,
 )
 
+pytestmark = pytest.mark.optimised
+
 UNITS = 10.0 ** np.arange(-9, 10, 1.5)
 
 
@@ -41,6 +43,18 @@ def test_separation_follows_the_exact_rule():
     overlap = reaches_past(y, ~y) & reaches_past(~y, y)
     assert 500 < overlap.sum() < 3500
     np.testing.assert_array_equal(fits.status, np.where(overlap, 0, Status.DIVERGED))
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_separation_is_seen_where_a_constraint_bends_its_road(precision):
+    rng = np.random.default_rng(0)
+    dose, cuts = rng.integers(-3, 4, N), rng.integers(-2, 3, (200, 1))
+    tied = (dose == cuts) & (np.arange(200) < 100)[:, None]
+    y = np.where(tied, np.arange(N) % 2, dose > cuts) * 1.0
+    rising = mle.Model(d.logit, constraints={"beta": {1: positive}})
+    with mle.options(precision=precision):
+        fits = quiet(mle.fit_batch, rising, y, design(dose), init={"beta": [0, 1]})
+    np.testing.assert_array_equal(fits.status, Status.DIVERGED)
 
 
 def test_a_negative_binomial_has_a_maximum_exactly_if_the_sample_is_overdispersed():

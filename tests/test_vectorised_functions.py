@@ -11,6 +11,8 @@ from scipy.special import gammaln
 
 from mlejax._numerics.vectorised import rewrite
 
+pytestmark = pytest.mark.optimised
+
 TINY, HUGE = np.finfo(float).tiny, np.finfo(float).max
 RANDOM = np.random.default_rng(0)
 

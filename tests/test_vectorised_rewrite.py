@@ -14,6 +14,8 @@ from jax.scipy import special, stats
 from mlejax._numerics.tape import Tape
 from mlejax._numerics.vectorised import rewrite, with_cheap_slopes
 
+pytestmark = pytest.mark.optimised
+
 SLOW = {"log", "log1p", "pow", "lgamma", "digamma", "polygamma", "erf", "erfc"}
 
 

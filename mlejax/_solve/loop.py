@@ -24,6 +24,7 @@ from mlejax._solve.status import RUNNING, UNDECIDED, Status
 _START, _STEP, _PROBE, _CLOSE = range(4)
 # Halving crosses the whole range of floating point in fewer trials.
 _MAX_REFUSED = 2500
+_LONG_SEARCH = 128
 
 
 class Limits(NamedTuple):
@@ -222,6 +223,9 @@ class Loop:
         stuck = new.idle >= 8
         if not self.method.step.uses_curvature:
             stuck |= ~jnp.isfinite(gain) & (own_gain <= tight)
+        if self.method._safeguarded:
+            # On a road that a constraint's transform bends, the steps creep on without end.
+            stuck |= (new.n_steps >= _LONG_SEARCH) & (gain < jnp.finfo(dtype).eps ** 0.5)
         if self.origin is not None:
             exploded = certificate.has_exploded(point, self.origin, self.terrain.ends.any(axis=1))
             stuck |= exploded & (new.n_steps > 0)

@@ -192,7 +192,7 @@ class Ladder(NamedTuple):
     rises: Array
     best: Array
     best_value: Array
-    straight_road: Array  # Whether the ray, kept straight on the user's scale, is a road.
+    straight_road: Array  # Whether a ray, kept straight on the user's scale, is a road.
 
     @classmethod
     def unwalked(cls, point: Point) -> "Ladder":
@@ -205,17 +205,20 @@ def walk_ladder(
 ) -> Ladder:
     rungs = np.outer([-1, 1], _RUNGS).astype(objective.dtype)
     positions = point.position[None, :] + rungs.reshape(-1, 1) * direction[None, :]
-    if objective.ends.any():
-        # A transform bends a road, such as that of a separation with a positive slope.
-        theta, slope = jax.jvp(objective.theta, (point.position,), (ray,))
-        on_ray = theta[None, :] + _RAY_RUNGS[:, None].astype(theta.dtype) * slope[None, :]
-        positions = jnp.concatenate([positions, jax.vmap(objective.space.unconstrain)(on_ray)])
+    # A transform bends a road, such as that of a separation with a positive slope. So two rays are
+    # kept straight on the user's scale: the weak one, and the one that scales all the parameters.
+    whole = jnp.where(objective.ends.any(axis=1), 1, point.position)
+    theta, slope = jax.linearize(objective.theta, point.position)
+    slopes, multiples = jax.vmap(slope)(jnp.stack([ray, whole])), _RAY_RUNGS.astype(theta.dtype)
+    on_rays = theta[None, None, :] + multiples[None, :, None] * slopes[:, None, :]
+    on_rays = jax.vmap(objective.space.unconstrain)(on_rays.reshape(-1, len(theta)))
+    positions = jnp.concatenate([positions, on_rays])
     # The point's own value comes last, by the same arithmetic as the others.
     values, _ = _values(objective, jnp.concatenate([positions, point.position[None, :]]))
     changes = values[:-1] - values[-1]
-    change, along_ray = changes[: rungs.size].reshape(rungs.shape), changes[rungs.size :]
+    change, rays = changes[: rungs.size].reshape(rungs.shape), changes[rungs.size :].reshape(2, -1)
     drop = -jnp.maximum(1e-4, 30 * noise)
-    straight_road = jnp.any(along_ray[:-2] < drop) & jnp.all(jnp.abs(along_ray[-2:]) < -drop)
+    roads = jnp.any(rays[:, :-2] < drop, axis=1) & jnp.all(jnp.abs(rays[:, -2:]) < -drop, axis=1)
     # A value that is not finite is no evidence: far along a road, many densities overflow.
     change = jnp.where(jnp.isfinite(change), change, 0)
     fallen = jnp.cumsum(change < drop, axis=1) > 0
@@ -223,4 +226,6 @@ def walk_ladder(
     best = jnp.argmax(gains)
     gain = gains.ravel()[best]
     rises = gain > jnp.maximum(1e-6, 30 * noise)
-    return Ladder(fallen[:, -1], rises, positions[best], point.value + gain, straight_road)
+    # A small coordinate with a regular maximum may pass for weak. Its own parabola is no fall.
+    falls = jnp.any(change < drop - jnp.maximum(point._bend(direction), 0) * rungs**2, axis=1)
+    return Ladder(falls, rises, positions[best], point.value + gain, jnp.any(roads))
