@@ -145,7 +145,7 @@ def read_clusters(cluster: Any, fitted: Fitted) -> Clusters:
     if labels.dtype == object:
         seen: dict[Any, int] = {}
         flat = [-1 if _is_null(a) else seen.setdefault(a, len(seen)) for a in labels.flat]
-        labels = np.reshape(flat, labels.shape)
+        labels = np.array(flat).reshape(np.shape(labels))
         null = labels < 0
     else:
         null = labels != labels

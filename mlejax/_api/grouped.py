@@ -62,7 +62,7 @@ class GroupedFit(Fit):
         """Each group's message. A row is given by its position in the long data too."""
         texts = super().message
         for at in np.flatnonzero(self.status == Status.NONFINITE):
-            rows = self._layout.rows(at)
+            rows = self._layout.rows(int(at))
             texts[at] = re.sub(
                 r"\brow (\d+)",
                 lambda own, rows=rows: f"{own[0]} (row {rows[int(own[1])]} of the long data)",  # type: ignore[misc]

@@ -203,7 +203,7 @@ def _warn_of_boundary(names: list[str]) -> None:
 
 def check_same_data(first: Fitted, second: Fitted, names: str) -> None:
     """Refuse fits whose likelihoods cannot be compared. Their `x` may differ, as designs do."""
-    sizes = {fitted.batch.size for fitted in (first, second)} - {None}
+    sizes = {size for size in (first.batch.size, second.batch.size) if size is not None}
     if len(sizes) > 1:
         raise InputError(
             f"{names} are batches of {min(sizes)} and {max(sizes)} different problems."

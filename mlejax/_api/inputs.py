@@ -118,7 +118,8 @@ def read_rows(
 def _without_rows(weights: Any, gaps: list[Any]) -> Any:
     gap = functools.reduce(operator.or_, _broadcast(*gaps))
     if is_traced(weights, gap):
-        return jnp.where(*_broadcast(gap, 0, 1 if weights is None else weights)).astype(float)
+        gap, kept = _broadcast(gap, 1 if weights is None else weights)
+        return jnp.where(gap, 0, kept).astype(float)
     if weights is None:
         return data.Reader(rows=True).array("weights", ~gap, real=True)
     return np.where(gap, 0, to_host(weights)).astype(float_dtype(), copy=False)

@@ -58,8 +58,8 @@ class Prediction:
         if factor is None:
             return np.full(value.shape, np.nan)[()]
         slopes = slopes.reshape(*factor.shape[:-2], -1, slopes.shape[-1])
-        slopes = np.where(self._fit._facts.space.free, slopes, 0)
-        errors = lengths(propagate(slopes, factor)).reshape(value.shape)
+        free = np.where(self._fit._facts.space.free, slopes, 0)
+        errors = lengths(propagate(free, factor)).reshape(value.shape)
         return np.where(np.isnan(value), np.nan, errors)[()]
 
     def confint(

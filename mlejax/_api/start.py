@@ -119,7 +119,7 @@ def _constraints(prefix: Any, params: Any) -> list[Any]:
 
 def _by_element(label: str, shape: tuple[int, ...], prefix: Any) -> Constraint:
     """One constraint for a vector, from a list or an ``{index: constraint}`` of plain bounds."""
-    own = {at: known.real if part is None else part for at, part in children(prefix).items()}
+    own: dict[int, Any] = {at: part or known.real for at, part in children(prefix).items()}
     plain = all(isinstance(part, Bounds) and not part.shape for part in own.values())
     if len(shape) == 1 and plain and (isinstance(prefix, Mapping) or len(prefix) == shape[0]):
         limits = np.tile([-np.inf, np.inf], (*shape, 1))
@@ -202,6 +202,7 @@ def build_start(
     count: Callable[[str, int], None] = lambda name, size: None,
 ) -> Start:
     """`params` comes from `read_params`; `count` is told the length of each problem axis."""
+    tree: Any
     leaves, tree = jax.tree.flatten(params)
     plain = fixed is None and not any(mapped or ()) and tree.num_nodes <= len(leaves) + 1
     if not plain or set(map(type, leaves)) != {np.ndarray}:

@@ -177,7 +177,9 @@ def study(
         np.array([size for size, _ in designs]),
         int(replicates),
         level,
-        *(by_name(part, ["mle", *rivals]) for part in ("bias", "mse", "failures")),
+        by_name("bias", ["mle", *rivals]),
+        by_name("mse", ["mle", *rivals]),
+        by_name("failures", ["mle", *rivals]),
         by_name("coverage", kinds),
         {entry: truth.space.names[entry] for entry in truth.order},
     )

@@ -87,8 +87,8 @@ def _shift(
 
     if model.joint or x is None:
         like = y if model.joint else jax.tree.map(lambda leaf: leaf[0], y)
-        shift, check = one_row((like, x, jnp.int32(0)))
-        return shift * (1 if model.joint else problem.n_obs), Flaw(*check, jnp.int32(-1))
+        shift, (fault, figure) = one_row((like, x, jnp.int32(0)))
+        return shift * (1 if model.joint else problem.n_obs), Flaw(fault, figure, jnp.int32(-1))
     listed = draws is None and isinstance(model.support, Finite)
     outcomes = min(model.support.shape[0], 128) if listed else 128  # type: ignore[union-attr]
     width = max(2**17 // (outcomes * len(theta)), 1)

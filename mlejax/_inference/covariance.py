@@ -24,10 +24,10 @@ _BLOCK_ROWS = 2**14
 
 
 class Clusters(NamedTuple):
-    """A code from 0 to `count` − 1 for each row; with a problem axis if it has two axes."""
+    """A code from 0 to `size` − 1 for each row; with a problem axis if it has two axes."""
 
     codes: Any
-    count: int
+    size: int
 
 
 class Flaw(NamedTuple):
@@ -104,7 +104,9 @@ def without_rows(fitted: Fitted) -> Fitted:
         return fitted
     leaves, structure = jax.tree.flatten(problem.y)
     own = fitted.batch.mapped[: len(leaves)]
-    y = structure.unflatten(a[:, :1] if m else a[:1] for a, m in zip(leaves, own, strict=True))
+    y = jax.tree.unflatten(
+        structure, [a[:, :1] if m else a[:1] for a, m in zip(leaves, own, strict=True)]
+    )
     weights = xp.full(1, fitted.n_rows, fitted.outcome.theta.dtype)
     mapped = (*own, False, *fitted.batch.mapped[len(leaves) :])
     batch = Batch(problem.replace(y=y, weights=weights), mapped)
@@ -129,7 +131,7 @@ def sandwich(fitted: Fitted, clusters: Clusters | None, lags: int | None) -> Any
     """The factor of J⁻¹ M J⁻¹, where M estimates the variance of the total score."""
     if clusters is None:
         return fitted.each(_sandwich, (fitted.sampling, lags, None), (None,))
-    settings, codes = (fitted.sampling, None, clusters.count), (clusters.codes,)
+    settings, codes = (fitted.sampling, None, clusters.size), (clusters.codes,)
     if clusters.codes.ndim == 2:
         return fitted.each(_sandwich, settings, own=codes)
     return fitted.each(_sandwich, settings, codes)

@@ -138,7 +138,7 @@ def _face(space: Space, held: np.ndarray) -> Space:
 
 def varied(batch: Batch, own: dict[str, Any], **shared: Any) -> Batch:
     """`batch` with fields of its `Problem` replaced; those in `own` have a problem axis."""
-    flags = jax.tree.structure(batch.tree).unflatten(batch.mapped)
+    flags = jax.tree.unflatten(jax.tree.structure(batch.tree), batch.mapped)
     flags = flags.replace(
         **jax.tree.map(lambda _: True, own), **jax.tree.map(lambda _: False, shared)
     )

@@ -64,7 +64,7 @@ def distinct(outcome: Outcome, value: np.ndarray) -> np.ndarray:
         value >= value.max() - 1e3 * np.finfo(value.dtype).eps * (1 + abs(value.max()))
     )
     kept: list[int] = []
-    for k in (first, *np.argsort(-value, kind="stable")):
+    for k in map(int, (first, *np.argsort(-value, kind="stable"))):
         if np.isfinite(value[k]) and not any(_same(outcome, value, k, j) for j in kept):
             kept.append(k)
     return np.array(kept, int)
@@ -111,8 +111,8 @@ def _candidate(at: Estimate, key: Array) -> Array:
         _from_data(at, leaf, start, next(keys)).ravel()
         for leaf, start in zip(space.leaves, space.split(problem.start), strict=True)
     ]
-    options = [at.theta + step, jnp.where(space.free, jnp.concatenate(from_data), problem.start)]
-    options = jnp.stack([near_start, *map(space.unconstrain, options), origin])
+    thetas = [at.theta + step, jnp.where(space.free, jnp.concatenate(from_data), problem.start)]
+    options = jnp.stack([near_start, *map(space.unconstrain, thetas), origin])
     # Often all parameters take one way, and otherwise each its own.
     ways = jax.random.randint(next(keys), (len(space.leaves) + 1,), 0, len(options))
     ways = jnp.where(jax.random.bernoulli(next(keys), 0.3), ways[0] % 3, ways[1:])

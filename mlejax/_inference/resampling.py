@@ -116,7 +116,7 @@ def _residuals(problem: Problem, means: Array, key: Array) -> Any:
     residuals = y.reshape(-1) - means
     residuals -= jnp.sum(weights_of(problem) * residuals) / problem.n_obs
     drawn = jax.random.randint(key, (len(y),), 0, problem.n_obs.astype(np.int32), np.int32)
-    return structure.unflatten([(means + residuals[drawn]).reshape(y.shape)])
+    return jax.tree.unflatten(structure, [(means + residuals[drawn]).reshape(y.shape)])
 
 
 def _like_data(drawn: Any, y: Any) -> Any:

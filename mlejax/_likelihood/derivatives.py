@@ -112,7 +112,7 @@ def _row_derivatives(
             lambda zi: f([*z[:i], zi, *z[i + 1 :]]), (z[i],), (jnp.ones_like(z[i]),)
         )[1]
 
-    value, first, second = fn(z), [], {}
+    value, first, second = fn(z), [], dict[tuple[int, int], Array]()
     for i in range(len(z)):
         slope = jax.jit(along(fn, i))
         first.append(slope(z))

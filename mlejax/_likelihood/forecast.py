@@ -91,7 +91,8 @@ def _range_of_mean(density: Density, mean: Array) -> tuple[Any, Any]:
     if mean.size > 1 and len(like) == 1 and like[0].size == 1:
         return 0, 1  # The probabilities of a category.
     if isinstance(support, Finite):
-        return tuple(end(support.values, 0).reshape(mean.shape) for end in (jnp.min, jnp.max))
+        lo, hi = (end(support.values, 0).reshape(mean.shape) for end in (jnp.min, jnp.max))
+        return lo, hi
     if isinstance(support, Range):
         domain = density.domain()
         return domain.lo, domain.hi

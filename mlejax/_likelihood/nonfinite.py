@@ -21,7 +21,7 @@ class Culprit(NamedTuple):
     order: Array
     value: Array
     entries: Array  # The entries of `theta` in which a derivative is not finite.
-    count: Array
+    n_rows: Array  # How many share that order.
     penalty: Array  # Whether the penalty or its gradient is not finite.
 
 

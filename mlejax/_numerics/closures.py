@@ -19,7 +19,9 @@ def hoisted(fn: Callable[..., Any], *shapes: Any) -> tuple[Callable[..., Any], l
     def pure(tracers: list[Any], *args: Any) -> Any:
         supply = iter(tracers)
         consts = [next(supply) if a is None else a for a in kept]
-        return structure.unflatten(jaxpr_as_fun(ClosedJaxpr(jaxpr, consts))(*jax.tree.leaves(args)))
+        return jax.tree.unflatten(
+            structure, jaxpr_as_fun(ClosedJaxpr(jaxpr, consts))(*jax.tree.leaves(args))
+        )
 
     return pure, [a for a in closed.consts if isinstance(a, jax.core.Tracer)], results
 

@@ -97,7 +97,7 @@ def describe_culprit(culprit: Culprit | None, space: Space) -> str:
     if culprit.order == nonfinite.FINE:
         return "the penalty or a derivative of it is not finite"
     where = f" in row {culprit.row}" if culprit.row >= 0 else ""
-    where += f" (and in {culprit.count - 1} more)" if where and culprit.count > 1 else ""
+    where += f" (and in {culprit.n_rows - 1} more)" if where and culprit.n_rows > 1 else ""
     if culprit.order == nonfinite.VALUE:
         return f"the log-density's value is {float(culprit.value)}{where}"
     which = (

@@ -30,7 +30,9 @@ class Batch:
         """`tree` with `fn` applied to the leaves that have a problem axis."""
         leaves, structure = jax.tree.flatten(self.tree)
         pairs = zip(leaves, self.mapped, strict=True)
-        return structure.unflatten(fn(leaf) if mapped else leaf for leaf, mapped in pairs)
+        return jax.tree.unflatten(
+            structure, [fn(leaf) if mapped else leaf for leaf, mapped in pairs]
+        )
 
     def take(self, index: Any) -> "Batch":
         """The problems at an array of positions or a slice."""
@@ -55,6 +57,6 @@ def over_lanes(fn: Callable[[Any], Any], mapped: tuple[bool, ...]) -> Callable[[
     def lanes(tree: Any) -> Any:
         leaves, structure = jax.tree.flatten(tree)
         axes = [0 if flag else None for flag in mapped]
-        return jax.vmap(lambda leaves: fn(structure.unflatten(leaves)), (axes,))(leaves)
+        return jax.vmap(lambda leaves: fn(jax.tree.unflatten(structure, leaves)), (axes,))(leaves)
 
     return lanes

@@ -68,7 +68,7 @@ def shares_tall_rows(batch: Batch) -> bool:
     problems = problems_in(batch.tree)
     if len(problems) != 1 or any(map(devices.is_spread, own)):
         return False
-    (flags,) = problems_in(structure.unflatten(batch.mapped))
+    (flags,) = problems_in(jax.tree.unflatten(structure, batch.mapped))
     return not any(data_of(flags)[0]) and devices.is_immovable(data_of(problems[0])[0])
 
 
@@ -96,10 +96,12 @@ def _map_traced(
     # A batch that may be sharded is left whole, for XLA to partition.
     if not (batch.size and width and devices.on_cpu() and jax.device_count() == 1):
         lanes = over_lanes(lambda tree: traced(fn, settings, tree), batch.mapped)
-        return lanes(structure.unflatten(leaves))
+        return lanes(jax.tree.unflatten(structure, leaves))
 
     def one(own: dict[int, Any]) -> Any:
-        return fn(*settings, structure.unflatten(own.get(i, a) for i, a in enumerate(leaves)))
+        return fn(
+            *settings, jax.tree.unflatten(structure, [own.get(i, a) for i, a in enumerate(leaves)])
+        )
 
     return map_in_blocks(one, {i: a for i, a in enumerate(leaves) if batch.mapped[i]}, width)
 

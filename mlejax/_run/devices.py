@@ -27,14 +27,14 @@ def working_devices() -> tuple[Any, ...]:
     """The devices that take the host's data."""
     if (chosen := current().devices) is not None:
         return chosen
-    default = jax.config.jax_default_device
+    default = jax.default_device.value
     if default is None or isinstance(default, str):
         default = jax.local_devices(backend=default)[0]
     return (default,)
 
 
 def on_cpu() -> bool:
-    if current().devices is None and jax.config.jax_default_device is None:
+    if current().devices is None and jax.default_device.value is None:
         return jax.default_backend() == "cpu"
     return bool(working_devices()[0].platform == "cpu")
 
@@ -160,15 +160,13 @@ def over_shards(fn: Callable[[Batch, int], Any], batch: Batch) -> Any:
     ]
     if split is None:
         with options(devices=home(leaves)):
-            return fn(Batch(structure.unflatten(leaves), batch.mapped), 0)
+            return fn(Batch(jax.tree.unflatten(structure, leaves), batch.mapped), 0)
 
     size = len(own[0])
     with COLLECTIVE:
         leaves = [jax.device_put(leaf, split) if is_spread(leaf) else leaf for leaf in leaves]
-    spans = {
-        device: index[0].indices(size)[:2]
-        for device, index in split.addressable_devices_indices_map((size,)).items()
-    }
+    indices: Any = split.addressable_devices_indices_map((size,))
+    spans = {device: index[0].indices(size)[:2] for device, index in indices.items()}
     results: dict[tuple[int, int], Any] = {}
 
     def on_device(item: tuple[tuple[int, int], Any]) -> None:
@@ -178,7 +176,7 @@ def over_shards(fn: Callable[[Batch, int], Any], batch: Batch) -> Any:
                 _shard(leaf, device, slice(*span)) if mapped else leaf
                 for leaf, mapped in zip(leaves, batch.mapped, strict=True)
             ]
-            results[span] = fn(Batch(structure.unflatten(parts), batch.mapped), span[0])
+            results[span] = fn(Batch(jax.tree.unflatten(structure, parts), batch.mapped), span[0])
 
     # A CPU's devices share its cores, which one shard's blocks already fill.
     owners = list({span: device for device, span in spans.items()}.items())

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mlejax._errors import InputError
@@ -94,7 +95,7 @@ def _search(plan: Plan, tuned: bool, arguments: tuple[Problem, Any, Any]) -> tup
 def _examine(may_move: bool, tuned: bool, arguments: tuple[Problem, Limits, Finding]) -> Outcome:
     problem, limits, found = arguments
     objective = Objective(problem, tuned)
-    found = found._replace(factor=np.zeros((objective.size,) * 2, objective.dtype))
+    found = found._replace(factor=jnp.zeros((objective.size,) * 2, objective.dtype))
     return to_outcome(objective, examine(objective, found, limits, may_move), examined=True)
 
 

@@ -63,7 +63,7 @@ class Hosted(Route):
             return jax.tree.leaves(pure([values[at] for at in used], leaves, count))
 
         totals = self._total(block, jax.tree.leaves(shapes), values, leaves)
-        return jax.tree.structure(shapes).unflatten(totals)
+        return jax.tree.unflatten(jax.tree.structure(shapes), totals)
 
     def n_obs(self, problem: Problem) -> Array:
         if problem.weights is None:

@@ -143,7 +143,7 @@ def _with_rules(
 
 
 def _unknown(a: list[Array], known: Any) -> Array:
-    return np.nan * sum(jnp.sum(value) for value in a if value.dtype.kind == "f")
+    return jnp.multiply(np.nan, sum(jnp.sum(value) for value in a if value.dtype.kind == "f"))
 
 
 def _attach(smooth: _Smooth) -> Callable[..., Any]:

@@ -55,7 +55,7 @@ def piled(parts: Iterable[Any], size: int | None = None) -> Any:
                 piles = [_Held(a, size) if size and held else _Spooled(files) for a in leaves]
             for pile, leaf in zip(piles, leaves, strict=True):
                 pile.add(leaf)
-        return structure.unflatten(pile.whole() for pile in piles)
+        return jax.tree.unflatten(structure, [pile.whole() for pile in piles])
 
 
 class _Held:

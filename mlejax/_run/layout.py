@@ -50,8 +50,12 @@ def map_lanes_last(fn: Callable[..., Any], leaves: Sequence[Any], mapped: Sequen
     return jax.tree.unflatten(jax.tree.structure(results), arrays)
 
 
+def _shape(variable: Any) -> tuple[int, ...]:
+    return variable.aval.shape
+
+
 def _is_small(variable: Any) -> bool:
-    return max(variable.aval.shape, default=0) <= _LONGEST_SMALL_AXIS
+    return max(_shape(variable), default=0) <= _LONGEST_SMALL_AXIS
 
 
 def _bind(eqn: JaxprEqn, *arrays: Any, **changes: Any) -> list[Any]:
@@ -111,7 +115,7 @@ class _Lanes:
         if name not in _ELEMENTWISE | {"broadcast_in_dim", "reshape", "concatenate", "stack"}:
             return self._vmap(eqn, inputs, -1)
 
-        shape = (*eqn.outvars[0].aval.shape, self.width)
+        shape = (*_shape(eqn.outvars[0]), self.width)
         arrays, last = [self.place(value, -1) for value in inputs], len(shape) - 1
         if name == "broadcast_in_dim":
             axes = (*eqn.params["broadcast_dimensions"], last)

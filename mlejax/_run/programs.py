@@ -87,14 +87,14 @@ def _in_precision(leaf: Any) -> Any:
 
 def _driven(program: Callable[..., Any]) -> Callable[..., Any]:
     @functools.lru_cache(maxsize=4)
-    def prepared(shapes: tuple[Any, ...], x64: bool) -> tuple[Any, Any]:
+    def prepared(shapes: tuple[Any, ...], precision: np.dtype) -> tuple[Any, Any]:
         closed, results = jax.make_jaxpr(program, return_shape=True)(*shapes)
         return stepwise(closed), jax.tree.structure(results)
 
     def drive(*leaves: Any) -> Any:
         leaves = tuple(a if hasattr(a, "dtype") else np.asarray(a) for a in leaves)
         shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves)
-        steps, structure = prepared(shapes, jax.config.jax_enable_x64)
+        steps, structure = prepared(shapes, float_dtype())
         return structure.unflatten(steps(*leaves))
 
     return drive
@@ -174,7 +174,7 @@ def run(fn: Callable[..., Any], settings: tuple[Hashable, ...], tree: Any) -> An
     if is_small(leaves):
         return _program(fn, settings, (), structure, None, suits_cpu())(*leaves)
     leaves = list(map(devices.untyped, leaves))
-    tree = structure.unflatten(leaves)
+    tree = jax.tree.unflatten(structure, leaves)
     with options(devices=devices.home(leaves)), contextlib.ExitStack() as scope:
         problems = problems_in(tree)
         route = route_for(problems[0]) if len(problems) == 1 else None

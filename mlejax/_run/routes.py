@@ -49,7 +49,7 @@ def data_of(problem: Problem) -> tuple[list[Any], Callable[[Sequence[Any]], Prob
     """The leaves that have rows, weights last, and the problem with others in their place."""
     leaves, structure = jax.tree.flatten((problem.y, problem.x, problem.weights))
     return leaves, lambda new: problem.replace(
-        **dict(zip(_DATA, structure.unflatten(new), strict=True))
+        **dict(zip(_DATA, jax.tree.unflatten(structure, new), strict=True))
     )
 
 

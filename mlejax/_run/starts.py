@@ -34,7 +34,9 @@ def _in_memory(batch: Batch) -> Batch:
     leaves, structure = jax.tree.flatten(batch.tree[:3])
     if not is_immovable(leaves):
         return batch
-    return Batch((*structure.unflatten(sample_on_host(leaves)), batch.tree[3]), batch.mapped)
+    return Batch(
+        (*jax.tree.unflatten(structure, sample_on_host(leaves)), batch.tree[3]), batch.mapped
+    )
 
 
 def _counted(data: Any, weights: Any) -> Any:

@@ -7,7 +7,7 @@ the arithmetic between marks is compiled. Every method and the examination thus 
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -47,7 +47,9 @@ def _variables(atoms: Sequence[Any]) -> list[Any]:
 
 def _read(values: dict[Any, Any], atoms: Sequence[Any]) -> list[Any]:
     return [
-        np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+        np.asarray(atom.val, cast(Any, atom.aval).dtype)
+        if isinstance(atom, Literal)
+        else values[atom]
         for atom in atoms
     ]
 

@@ -74,7 +74,7 @@ def _refine(arguments: tuple[Problem, Array]) -> tuple[Array, Array]:
     objective, space = Objective(problem), problem.space
     evaluate = objective.evaluator(None)
 
-    def step(carry: tuple[Array, Array, Array, Array, Array]) -> Any:
+    def step(carry: tuple[Array, Array, Array, Array, Any]) -> Any:
         best, u, previous, count, _ = carry
         jacobian = space.jacobian(u, problem.start)
         # The factor's columns are moves of theta, and these are the same moves in u.
@@ -88,7 +88,9 @@ def _refine(arguments: tuple[Problem, Array]) -> tuple[Array, Array]:
         return best, ahead, gain, count + falling, going
 
     u, infinite = objective.start(), jnp.asarray(np.inf, objective.dtype)
-    best, _, _, count, _ = lax.while_loop(lambda c: c[4], step, (u, u, infinite, np.int32(0), True))
+    best, _, _, count, _ = lax.while_loop(
+        lambda c: c[4], step, (u, u, infinite, jnp.int32(0), True)
+    )
     return objective.theta(best), count
 
 
@@ -108,4 +110,4 @@ def locate_culprit(problem: Problem) -> Culprit | None:
         own = jax.tree.map(np.asarray, run(find_culprit, (), part.replace(weights=weights)))
         found.append(own._replace(row=np.where(own.row < 0, -1, own.row + at * route.rows)))
     first = min(found, key=lambda own: own.order)
-    return first._replace(count=sum(own.count for own in found if own.order == first.order))
+    return first._replace(n_rows=sum(own.n_rows for own in found if own.order == first.order))

@@ -95,7 +95,7 @@ def probe_length(model: Quadratic, point: Point, roughness: Any) -> Array:
 def probe(model: Quadratic, length: Array) -> Array:
     """The step to a witness: about `length` along every whitened coordinate."""
     pattern = 1 + np.arange(len(model.step)) * 0.618 % 1 / 2
-    return length * matmul(pattern.astype(model.step.dtype), model.whitener)
+    return length * matmul(jnp.asarray(pattern, model.step.dtype), model.whitener)
 
 
 def probe_agrees(model: Quadratic, point: Point, witness: Point, length: Array) -> Array:
@@ -106,7 +106,7 @@ def probe_agrees(model: Quadratic, point: Point, witness: Point, length: Array) 
     return jnp.max(jnp.abs(error)) < length / 2 + 2 * point.blur
 
 
-def has_exploded(point: Point, start: Array, bounded: np.ndarray) -> Array:
+def has_exploded(point: Point, start: Array, bounded: Any) -> Array:
     """Whether the search has run to the end of floating point, as on an unbounded likelihood.
 
     Either a standard error has shrunk below its parameter's rounding, or something has grown by

@@ -255,7 +255,7 @@ class Loop:
         if yields is None:
             return repeat_while(lambda state: state.status == RUNNING, one_pass, state)
 
-        def counted(carry: tuple[Search, Array, Array, Array]) -> Any:
+        def counted(carry: tuple[Search, Array, Array, Any]) -> Any:
             old, passes, median, _ = carry
             state = one_pass(old)
             running = (old.status == RUNNING) & (state.status == RUNNING)

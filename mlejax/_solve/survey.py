@@ -1,6 +1,6 @@
 """Measurements around a point that has no certificate."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -156,9 +156,7 @@ class Weakness(NamedTuple):
     stationary: Array
 
 
-def find_weakness(
-    point: Point, extent: Array, held: Array, noise: Array, bounded: np.ndarray
-) -> Weakness:
+def find_weakness(point: Point, extent: Array, held: Array, noise: Array, bounded: Any) -> Weakness:
     assert point.information is not None
     extent = jnp.where(held, 0, extent)
     matrix = scale_both(point.information, extent)

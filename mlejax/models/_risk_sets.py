@@ -14,7 +14,9 @@ from mlejax.models._design import Columns, read_columns
 _Pair = tuple[Array, Array]
 
 
-def _scan(combine: Callable[[_Pair, _Pair], _Pair], pair: _Pair, identity: _Pair) -> Array:
+def _scan(
+    combine: Callable[[_Pair, _Pair], _Pair], pair: _Pair, identity: tuple[float, float]
+) -> Array:
     """The second member of every prefix under an associative `combine`, in O(n) work.
 
     √n runs advance side by side and are then joined, so that the program is two short loops.
@@ -88,7 +90,7 @@ class RiskSets(NamedTuple):
         source = jnp.where(weights > 0, rows, jnp.argmax(weights > 0))
         columns, time, event = jax.tree.map(lambda a: a[source], (columns, time, event))
 
-        keys = (columns["strata"], -time) if "strata" in columns else (-time,)
+        keys = [columns["strata"], -time] if "strata" in columns else [-time]
         *keys, order = lax.sort((*keys, rows), num_keys=len(keys))
         repeats = [(rows > 0) & (key == jnp.roll(key, 1)) for key in keys]
         continues = repeats[0] if "strata" in columns else rows > 0

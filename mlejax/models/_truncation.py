@@ -135,8 +135,8 @@ class _Window:
         return part - self.log_mass(params, x)
 
     def tail(self, upper: bool, params: Any, y: Any, x: Any = None) -> Array:
-        ends = (as_numbers(y), None) if upper else (None, as_numbers(y))
-        return self.log_between(params, *ends, x)
+        after, upto = (as_numbers(y), None) if upper else (None, as_numbers(y))
+        return self.log_between(params, after, upto, x)
 
     def start(
         self, init: Any, y: Any, x: Any = None, *, weights: Any = None, given: Any = None

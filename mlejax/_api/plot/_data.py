@@ -65,8 +65,8 @@ def _like_y(problem: Problem, points: np.ndarray) -> Any:
     """`points` as rows of y. Counts keep an integer type, which the density may index with."""
     (leaf,), structure = jax.tree.flatten(problem.y)
     whole = leaf.dtype.kind != "f" and _is_discrete(problem)
-    return structure.unflatten(
-        [points.reshape(-1, *leaf.shape[1:]).astype(int if whole else float)]
+    return jax.tree.unflatten(
+        structure, [points.reshape(-1, *leaf.shape[1:]).astype(int if whole else float)]
     )
 
 

@@ -79,7 +79,7 @@ def surface(
     best._fitted("surface")
     bounds = _bounds(best, pair)
     box = _box(best, pair, list(paths.values()), bounds) if limits is None else _read_limits(limits)
-    grid = np.meshgrid(*(np.linspace(*ends, points) for ends in box))
+    grid = np.meshgrid(*(np.linspace(lo, hi, points) for lo, hi in box))
     drop = np.ma.masked_invalid(best.loglik - _heights(best, pair, grid, bounds))
     if not drop.count() or not drop.max() > 0:
         raise InputError("The log-likelihood is not finite, or is level, within the limits.")
@@ -137,7 +137,7 @@ def _heights(fit: Fit, pair: list[int], grid: Any, bounds: np.ndarray) -> np.nda
     fitted, points = fit._fitted("surface"), np.stack(grid, axis=-1).reshape(-1, 2)
     inside = ((bounds[:, 0] <= points) & (points <= bounds[:, 1])).all(axis=1)
     thetas = np.tile(fitted.outcome.theta, (len(points), 1))
-    thetas[np.ix_(inside, pair)] = points[inside]
+    thetas[np.ix_(inside, np.array(pair))] = points[inside]
     batch = varied(fitted.batch, {"start": thetas})
     values, _ = map_problems(probes.totals, (), batch, block_width(fitted.n_rows))
     return np.where(inside, values, np.nan).reshape(grid[0].shape)

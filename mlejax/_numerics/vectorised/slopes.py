@@ -89,7 +89,11 @@ def _extreme(pick: Callable[[Array, Array], Array]) -> Callable[[Array, Array], 
     return extreme
 
 
-_PRIMITIVES = {"div": _quotient, "max": _extreme(lax.max), "min": _extreme(lax.min)}
+_PRIMITIVES: dict[str, Callable[..., Array]] = {
+    "div": _quotient,
+    "max": _extreme(lax.max),
+    "min": _extreme(lax.min),
+}
 
 
 def with_cheap_slopes(eqn: JaxprEqn) -> Callable[..., Array] | None:
