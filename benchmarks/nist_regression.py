@@ -28,7 +28,10 @@ def main(names):
         for number, start in enumerate((case.start1, case.start2), 1):
             with warnings.catch_warnings(action="ignore", category=mle.ConvergenceWarning):
                 fit = mle.fit(model, case.y, case.x, init={"beta": start}, max_steps=20_000)
-            errors = fit.stderr("expected")["beta"] * np.sqrt(n / (n - p))
+            try:
+                errors = fit.stderr("expected")["beta"] * np.sqrt(n / (n - p))
+            except mle.InputError:  # Lanczos1's sigma is a few hundred ulps of its mean.
+                errors = np.nan
             estimates = digits(fit.params["beta"], case.certified)
             deviations = digits(errors, case.certified_sd)
             print(

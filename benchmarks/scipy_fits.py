@@ -2,7 +2,8 @@
 
 Both estimates are scored by SciPy's own log-density. A sample counts against mlejax if its
 log-likelihood is more than 1e-6 below SciPy's, unless SciPy's point is no regular maximum: a
-shape below −1, where the GEV and Pareto likelihoods are unbounded.
+shape below −1, where the GEV and Pareto likelihoods are unbounded, or a point from which the
+likelihood climbs on without a maximum, as on the GEV's spike at a very large shape.
 
     python benchmarks/scipy_fits.py [names of distributions]
 """
@@ -85,6 +86,11 @@ FAMILIES = {
 }
 
 
+def climbs_on(y, c, loc, scale):
+    fit = mle.fit(mle.models.gev, y, init={"loc": loc, "scale": scale, "shape": -c})
+    return not fit.converged and fit.loglik > stats.genextreme.logpdf(y, c, loc, scale).sum()
+
+
 def compare(name):
     family, held, draw, as_scipy = FAMILIES[name]
     rng, sizes = np.random.default_rng(0), np.repeat(SIZES, REPEATS)
@@ -105,7 +111,11 @@ def compare(name):
             failed += 1
             continue
         ours = as_scipy(fits[i].params)
-        leads.append(family.logpdf(y, *ours).sum() - family.logpdf(y, *theirs).sum())
+        lead = family.logpdf(y, *ours).sum() - family.logpdf(y, *theirs).sum()
+        if name == "gev" and lead < -1e-6 and climbs_on(y, *theirs):
+            failed += 1
+            continue
+        leads.append(lead)
         if not leads[-1] >= -1e-6:
             print(
                 f"  sample {i}, {size} rows, {leads[-1]:.3g}: {fits[i].message}\n  {ours} {theirs}"

@@ -229,6 +229,10 @@ class Loop:
         if self.origin is not None:
             exploded = certificate.has_exploded(point, self.origin, self.terrain.ends.any(axis=1))
             stuck |= exploded & (new.n_steps > 0)
+        if self.roughness is not None:
+            # In a sharply bent valley a probe fails unless it is short. Another step shortens it.
+            shortest = self._probe_length(model._replace(gain=jnp.zeros_like(gain)), point)
+            stationary &= (old.purpose != _PROBE) | (self._probe_length(model, point) <= shortest)
         ended = stationary | stuck | out_of_steps
         probing = ended & enough & model.sound & ~certified & (old.purpose == _STEP)
         probing |= ended & enough & model.sound & (old.purpose == _START)
