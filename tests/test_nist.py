@@ -36,6 +36,13 @@ def test_nearly_every_run_has_six_digits_and_no_miss_is_falsely_converged():
     assert len(misses) <= 2, misses
 
 
+def test_a_ridge_of_merged_exponentials_is_left_through_its_middle():
+    problem = nist()["Lanczos3"]
+    init = {"b": np.array(problem.start2), "sigma": 3.0}
+    fit = mle.fit(normal_errors(problem.mean), problem.y, problem.x, init=init)
+    np.testing.assert_allclose(np.sort(fit.params["b"]), np.sort(problem.certified), rtol=1e-6)
+
+
 def assert_local_maximum(density, fit, problem):
     information = mle.information(density, fit.params, problem.y, problem.x)
     score = mle.score(density, fit.params, problem.y, problem.x)

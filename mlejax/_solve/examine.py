@@ -55,8 +55,8 @@ def examine(objective: Objective, found: Finding, limits: Limits, may_move: bool
     """`found` with its status decided, if that is UNDECIDED."""
     origin = objective.start()
 
-    def one_round(carry: tuple[Finding, Array]) -> tuple[Finding, Array]:
-        found, rounds = carry
+    def one_round(carry: tuple[Finding, Array, Finding]) -> tuple[Finding, Array, Finding]:
+        found, rounds, ridge = carry
         signs = _read_signs(objective, found.position, origin)
         frame = survey.find_frame(objective, signs.point, signs.held)
         left = limits.max_steps - found.n_steps
@@ -87,14 +87,24 @@ def examine(objective: Objective, found: Finding, limits: Limits, may_move: bool
             involved=signs.pinned,
         )
 
-        irregular = _classify(objective, found, signs, frame, origin, moving, left <= 0)
+        irregular, inwards = _classify(objective, found, signs, frame, origin, moving, left <= 0)
         back = survey.retreat(objective, found.position, origin, signs.roughness)
         retreats = (rounds == 0) & jnp.any(back != 0) & ~(regular & ~bounded)
         again = found._replace(position=found.position + back)
-        return select(retreats, again, select(regular | rose, settled, irregular)), rounds + 1
+        found = select(retreats, again, select(regular | rose, settled, irregular))
+
+        # Where two terms have merged, a ridge may be a maximum at its ends and a saddle in its
+        # middle. So try the middle once, and come back unless that leads higher.
+        slides = (found.status == Status.SINGULAR) & (ridge.status == UNDECIDED)
+        slides &= moving & jnp.any(inwards != 0)
+        middle = found._replace(position=found.position + inwards, status=ridge.status)
+        return select(slides, middle, found), rounds + 1, select(slides, found, ridge)
 
     found = found._replace(status=found.status.astype(jnp.int32))
-    return repeat_while(lambda c: c[0].status == UNDECIDED, one_round, (found, jnp.int32(0)))[0]
+    first = found, jnp.int32(0), found
+    end, _, ridge = repeat_while(lambda c: c[0].status == UNDECIDED, one_round, first)
+    higher = end.value > ridge.value + 1e-4 + 1e3 * jnp.finfo(objective.dtype).eps * abs(end.value)
+    return select((ridge.status == Status.SINGULAR) & ~higher, ridge, end)
 
 
 def _read_signs(objective: Objective, position: Array, origin: Array) -> _Signs:
@@ -179,17 +189,19 @@ def _classify(
     origin: Array,
     moving: Array,
     out_of_steps: Array,
-) -> Finding:
-    """The status of a point that is no regular maximum; UNDECIDED after a move to a higher one."""
+) -> tuple[Finding, Array]:
+    """The status of a point that is no regular maximum; UNDECIDED after a move to a higher one.
+
+    With it comes the step to the middle of its ridge, or 0.
+    """
     point, bounded = signs.point, jnp.any(signs.pinned != 0)
     constrained = objective.ends.any(axis=1)
     weakness = survey.find_weakness(point, signs.extent, signs.held, signs.noise, constrained)
-    ways = signs.extent * weakness.direction, signs.extent * weakness.ray
     lost_digits = (signs.roughness > 0) & ~bounded
     runaway = signs.exploded | (lost_digits & ~jnp.any(frame.ridges > 0))
     ladder = when(
         ~runaway,
-        lambda: survey.walk_ladder(objective, point, *ways, signs.noise),
+        lambda: survey.walk_ladder(objective, point, weakness, signs.extent, signs.noise),
         survey.Ladder.unwalked(point),
     )
     runaway |= lost_digits & jnp.any(ladder.falls)
@@ -224,7 +236,8 @@ def _classify(
     if path is not None:
         entry = jnp.append(ladder.best, ladder.best_value)
         path = path.at[found.n_steps + 1].set(jnp.where(jumped, entry, jnp.nan), mode="drop")
-    return Finding(
+    inwards = jnp.where(ladder.level_inwards, signs.extent * weakness.inwards, 0)
+    finding = Finding(
         position=jnp.where(jumped, ladder.best, point.position),
         value=jnp.where(jumped, ladder.best_value, point.value),
         status=status.astype(jnp.int32),
@@ -233,6 +246,7 @@ def _classify(
         involved=involved,
         path=path,
     )
+    return finding, inwards
 
 
 def _largest(scores: Array) -> Array:

@@ -146,11 +146,13 @@ class Weakness(NamedTuple):
 
     `direction` is one of them, or one of negative curvature, in units of the extent; `share` says
     how far each coordinate takes part in any. `ray` is the one that comes closest to doubling the
-    parameters themselves, which for a constrained one adds about 1 to its coordinate.
+    parameters themselves, which for a constrained one adds about 1 to its coordinate. `inwards`
+    is the step along them that comes closest to 0.
     """
 
     direction: Array
     ray: Array
+    inwards: Array
     share: Array
     exists: Array
     stationary: Array
@@ -180,7 +182,8 @@ def find_weakness(point: Point, extent: Array, held: Array, noise: Array, bounde
     slopes = matmul(extent * point.gradient, vectors)
     stationary = jnp.sum(slopes**2 / jnp.maximum(sizes, 1)) < jnp.maximum(1e-5, 30 * noise)
     direction /= jnp.max(jnp.abs(direction))
-    return Weakness(direction, ray, jnp.linalg.norm(basis, axis=1), jnp.any(weak), stationary)
+    share = jnp.linalg.norm(basis, axis=1)
+    return Weakness(direction, ray, -outwards, share, jnp.any(weak), stationary)
 
 
 class Ladder(NamedTuple):
@@ -191,16 +194,18 @@ class Ladder(NamedTuple):
     best: Array
     best_value: Array
     straight_road: Array  # Whether a ray, kept straight on the user's scale, is a road.
+    level_inwards: Array  # Whether the step inwards stays on a ridge.
 
     @classmethod
     def unwalked(cls, point: Point) -> "Ladder":
         no = jnp.asarray(False)
-        return cls(jnp.zeros(2, bool), no, point.position, point.value, no)
+        return cls(jnp.zeros(2, bool), no, point.position, point.value, no, no)
 
 
 def walk_ladder(
-    objective: Objective, point: Point, direction: Array, ray: Array, noise: Array
+    objective: Objective, point: Point, weakness: Weakness, extent: Array, noise: Array
 ) -> Ladder:
+    direction, ray = extent * weakness.direction, extent * weakness.ray
     rungs = np.outer([-1, 1], _RUNGS).astype(objective.dtype)
     positions = point.position[None, :] + rungs.reshape(-1, 1) * direction[None, :]
     # A transform bends a road, such as that of a separation with a positive slope. So two rays are
@@ -212,8 +217,9 @@ def walk_ladder(
     on_rays = jax.vmap(objective.space.unconstrain)(on_rays.reshape(-1, len(theta)))
     positions = jnp.concatenate([positions, on_rays])
     # The point's own value comes last, by the same arithmetic as the others.
-    values, _ = _values(objective, jnp.concatenate([positions, point.position[None, :]]))
-    changes = values[:-1] - values[-1]
+    last = jnp.stack([point.position + extent * weakness.inwards, point.position])
+    values, _ = _values(objective, jnp.concatenate([positions, last]))
+    changes = values[:-2] - values[-1]
     change, rays = changes[: rungs.size].reshape(rungs.shape), changes[rungs.size :].reshape(2, -1)
     drop = -jnp.maximum(1e-4, 30 * noise)
     roads = jnp.any(rays[:, :-2] < drop, axis=1) & jnp.all(jnp.abs(rays[:, -2:]) < -drop, axis=1)
@@ -226,4 +232,5 @@ def walk_ladder(
     rises = gain > jnp.maximum(1e-6, 30 * noise)
     # A small coordinate with a regular maximum may pass for weak. Its own parabola is no fall.
     falls = jnp.any(change < drop - jnp.maximum(point._bend(direction), 0) * rungs**2, axis=1)
-    return Ladder(falls, rises, positions[best], point.value + gain, jnp.any(roads))
+    level = values[-2] - values[-1] > drop
+    return Ladder(falls, rises, positions[best], point.value + gain, jnp.any(roads), level)
