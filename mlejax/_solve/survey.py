@@ -21,7 +21,7 @@ def _values(objective: Objective, positions: Array) -> tuple[Array, Array]:
     return lax.map(lambda u: objective.value(u, differentiable=False), positions)
 
 
-def _roughness(objective: Objective, position: Array, extent: Array) -> tuple[Array, Array]:
+def _roughness(objective: Objective, position: Array, spacing: Array) -> tuple[Array, Array]:
     """The rounding error of the value, measured and as its magnitude would suggest.
 
     Third differences over tiny steps cancel the smooth part, and a kink shows in only three.
@@ -29,7 +29,7 @@ def _roughness(objective: Objective, position: Array, extent: Array) -> tuple[Ar
     """
     eps = jnp.finfo(objective.dtype).eps
     pattern = (1 + np.arange(objective.size) * 0.618 % 1).astype(objective.dtype)
-    step = eps ** (2 / 3) * extent * pattern
+    step = spacing * pattern
     multiples = jnp.arange(1, 17, dtype=objective.dtype)
     values, magnitudes = _values(objective, position[None, :] + multiples[:, None] * step[None, :])
     differences = jnp.nan_to_num(jnp.abs(jnp.diff(values, 3)), nan=0, posinf=0)
@@ -50,12 +50,14 @@ class Rounding(NamedTuple):
 
 
 def measure_rounding(objective: Objective, point: Point, origin: Array, extent: Array) -> Rounding:
-    effect = jnp.abs(point._diagonal) * extent**2
+    effect, eps = jnp.abs(point._diagonal) * extent**2, jnp.finfo(objective.dtype).eps
+    # Well within a standard error: on the steep flanks beyond it the rounding error is larger.
+    spacing = extent * jnp.clip(jnp.nan_to_num(0.03 * lax.rsqrt(effect)), 4 * eps, eps ** (2 / 3))
 
     def measure(error: Array, turn: Array) -> tuple[Array, Array]:
         # Here; with the faint coordinates back at their start; and with all of them back.
         back = (turn == 2) | ((turn == 1) & (effect < 4e4 * error))
-        measured, expected = _roughness(objective, jnp.where(back, origin, point.position), extent)
+        measured, expected = _roughness(objective, jnp.where(back, origin, point.position), spacing)
         return jnp.where(turn == 0, measured, error), measured / (expected + point.blur)
 
     error, excess = lax.scan(measure, jnp.zeros((), objective.dtype), jnp.arange(3))
