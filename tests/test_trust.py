@@ -65,6 +65,24 @@ def test_a_negative_binomial_has_a_maximum_exactly_if_the_sample_is_overdisperse
     np.testing.assert_array_equal(fits.status, np.where(excess > 0, 0, Status.DIVERGED))
 
 
+@model(scale=positive)
+def skew_normal(p, y):
+    z = (y - p["loc"]) / p["scale"]
+    return stats.norm.logpdf(z) + stats.norm.logcdf(p["slant"] * z) - jnp.log(p["scale"])
+
+
+def test_a_skew_normal_passes_its_inflection_or_runs_to_the_half_normal():
+    rng = np.random.default_rng(14)
+    y = 4 * np.abs(rng.normal(size=(100, N))) + rng.normal(size=(100, N))
+    fits = quiet(mle.fit_batch, skew_normal, y, init={"loc": 0.0, "scale": 4.0, "slant": 1.0})
+    # Azzalini (1985): slant 0 is always stationary, and the likelihood rises towards the skewness.
+    skewness = np.mean((y - y.mean(axis=1, keepdims=True)) ** 3, axis=1) / y.std(axis=1) ** 3
+    clear, runs = np.abs(skewness) > 0.05, np.abs(fits.params["slant"]) > 1e6
+    assert runs.any() and (skewness[clear] < 0).any()
+    np.testing.assert_array_equal(fits.status[clear], np.where(runs, Status.DIVERGED, 0)[clear])
+    np.testing.assert_array_equal(np.sign(fits.params["slant"] * skewness)[clear], 1)
+
+
 @model(between=positive)
 def equal_studies(p, y):
     return stats.norm.logpdf(y, p["mean"], jnp.sqrt(p["between"] + 1))

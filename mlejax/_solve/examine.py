@@ -87,18 +87,17 @@ def examine(objective: Objective, found: Finding, limits: Limits, may_move: bool
             involved=signs.pinned,
         )
 
-        irregular, inwards = _classify(objective, found, signs, frame, origin, moving, left <= 0)
+        irregular, detour = _classify(objective, found, signs, frame, origin, moving, left <= 0)
         back = survey.retreat(objective, found.position, origin, signs.roughness)
         retreats = (rounds == 0) & jnp.any(back != 0) & ~(regular & ~bounded)
         again = found._replace(position=found.position + back)
         found = select(retreats, again, select(regular | rose, settled, irregular))
 
-        # Where two terms have merged, a ridge may be a maximum at its ends and a saddle in its
-        # middle. So try the middle once, and come back unless that leads higher.
+        # Try another part of a ridge once, and come back unless that leads higher.
         slides = (found.status == Status.SINGULAR) & (ridge.status == UNDECIDED)
-        slides &= moving & jnp.any(inwards != 0)
-        middle = found._replace(position=found.position + inwards, status=ridge.status)
-        return select(slides, middle, found), rounds + 1, select(slides, found, ridge)
+        slides &= moving & jnp.any(detour != 0)
+        aside = found._replace(position=found.position + detour, status=ridge.status)
+        return select(slides, aside, found), rounds + 1, select(slides, found, ridge)
 
     found = found._replace(status=found.status.astype(jnp.int32))
     first = found, jnp.int32(0), found
@@ -192,7 +191,7 @@ def _classify(
 ) -> tuple[Finding, Array]:
     """The status of a point that is no regular maximum; UNDECIDED after a move to a higher one.
 
-    With it comes the step to the middle of its ridge, or 0.
+    With it comes the ladder's detour.
     """
     point, bounded = signs.point, jnp.any(signs.pinned != 0)
     constrained = objective.ends.any(axis=1)
@@ -201,7 +200,7 @@ def _classify(
     runaway = signs.exploded | (lost_digits & ~jnp.any(frame.ridges > 0))
     ladder = when(
         ~runaway,
-        lambda: survey.walk_ladder(objective, point, weakness, signs.extent, signs.noise),
+        lambda: survey.walk_ladder(objective, point, weakness, origin, signs.extent, signs.noise),
         survey.Ladder.unwalked(point),
     )
     runaway |= lost_digits & jnp.any(ladder.falls)
@@ -236,7 +235,6 @@ def _classify(
     if path is not None:
         entry = jnp.append(ladder.best, ladder.best_value)
         path = path.at[found.n_steps + 1].set(jnp.where(jumped, entry, jnp.nan), mode="drop")
-    inwards = jnp.where(ladder.level_inwards, signs.extent * weakness.inwards, 0)
     finding = Finding(
         position=jnp.where(jumped, ladder.best, point.position),
         value=jnp.where(jumped, ladder.best_value, point.value),
@@ -246,7 +244,7 @@ def _classify(
         involved=involved,
         path=path,
     )
-    return finding, inwards
+    return finding, ladder.detour
 
 
 def _largest(scores: Array) -> Array:

@@ -196,25 +196,32 @@ class Ladder(NamedTuple):
     best: Array
     best_value: Array
     straight_road: Array  # Whether a ray, kept straight on the user's scale, is a road.
-    level_inwards: Array  # Whether the step inwards stays on a ridge.
+    detour: Array  # A step to another part of a ridge, from which higher ground may be in sight.
 
     @classmethod
     def unwalked(cls, point: Point) -> "Ladder":
         no = jnp.asarray(False)
-        return cls(jnp.zeros(2, bool), no, point.position, point.value, no, no)
+        return cls(jnp.zeros(2, bool), no, point.position, point.value, no, 0 * point.position)
 
 
 def walk_ladder(
-    objective: Objective, point: Point, weakness: Weakness, extent: Array, noise: Array
+    objective: Objective,
+    point: Point,
+    weakness: Weakness,
+    origin: Array,
+    extent: Array,
+    noise: Array,
 ) -> Ladder:
     direction, ray = extent * weakness.direction, extent * weakness.ray
     rungs = np.outer([-1, 1], _RUNGS).astype(objective.dtype)
     positions = point.position[None, :] + rungs.reshape(-1, 1) * direction[None, :]
-    # A transform bends a road, such as that of a separation with a positive slope. So two rays are
-    # kept straight on the user's scale: the weak one, and the one that scales all the parameters.
+    # A transform bends a road, such as that of a separation with a positive slope. So three rays are
+    # kept straight on the user's scale: the weak one; the same without its faint parts, which
+    # overshoot where a location closes in on a row; and the one that scales all the parameters.
+    bold = jnp.where(jnp.abs(weakness.ray) > 1e-3 * jnp.max(jnp.abs(weakness.ray)), ray, 0)
     whole = jnp.where(objective.ends.any(axis=1), 1, point.position)
     theta, slope = jax.linearize(objective.theta, point.position)
-    slopes, multiples = jax.vmap(slope)(jnp.stack([ray, whole])), _RAY_RUNGS.astype(theta.dtype)
+    slopes, multiples = jax.vmap(slope)(jnp.stack([ray, bold, whole])), _RAY_RUNGS.astype(theta.dtype)
     on_rays = theta[None, None, :] + multiples[None, :, None] * slopes[:, None, :]
     on_rays = jax.vmap(objective.space.unconstrain)(on_rays.reshape(-1, len(theta)))
     positions = jnp.concatenate([positions, on_rays])
@@ -222,7 +229,7 @@ def walk_ladder(
     last = jnp.stack([point.position + extent * weakness.inwards, point.position])
     values, _ = _values(objective, jnp.concatenate([positions, last]))
     changes = values[:-2] - values[-1]
-    change, rays = changes[: rungs.size].reshape(rungs.shape), changes[rungs.size :].reshape(2, -1)
+    change, rays = changes[: rungs.size].reshape(rungs.shape), changes[rungs.size :].reshape(3, -1)
     drop = -jnp.maximum(1e-4, 30 * noise)
     roads = jnp.any(rays[:, :-2] < drop, axis=1) & jnp.all(jnp.abs(rays[:, -2:]) < -drop, axis=1)
     # A value that is not finite is no evidence: far along a road, many densities overflow.
@@ -234,5 +241,11 @@ def walk_ladder(
     rises = gain > jnp.maximum(1e-6, 30 * noise)
     # A small coordinate with a regular maximum may pass for weak. Its own parabola is no fall.
     falls = jnp.any(change < drop - jnp.maximum(point._bend(direction), 0) * rungs**2, axis=1)
-    level = values[-2] - values[-1] > drop
-    return Ladder(falls, rises, positions[best], point.value + gain, jnp.any(roads), level)
+    # Where two terms have merged, a straight ridge may be a maximum at its ends and a saddle in its
+    # middle. A bent one may be an inflection, with higher ground further along the search's way.
+    forwards = jnp.sum(weakness.direction * (point.position - origin) / extent) > 0
+    near = jnp.cumsum(jnp.where(forwards, change[1], change[0]) < -0.05) == 0
+    reach = jnp.max(jnp.where(near, jnp.minimum(rungs[1], 1), 0))
+    onwards = jnp.where(forwards, reach, -reach) * direction
+    detour = jnp.where(values[-2] - values[-1] > drop, extent * weakness.inwards, onwards)
+    return Ladder(falls, rises, positions[best], point.value + gain, jnp.any(roads), detour)
