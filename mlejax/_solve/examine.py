@@ -223,7 +223,8 @@ def _classify(
         (road, Status.DIVERGED, outwards),
         (level & ladder.straight_road, Status.DIVERGED, along_ray),
         (level & bounded, Status.BOUNDARY, signs.pinned),
-        (level, Status.SINGULAR, on_ridge),
+        # A search that has used all its steps on faint curvature may still be creeping uphill.
+        (level & (~out_of_steps | jnp.any(frame.ridges > 0)), Status.SINGULAR, on_ridge),
     ]
     status, involved = unsettled, steepest.astype(jnp.int8)
     for holds, own_status, own in reversed(cases):
