@@ -137,7 +137,7 @@ def run_e(size):
 
 def run_others(size):
     for work in workloads.other_workloads(size(20_000)):
-        compare("Untuned", work, {"optimistix": peers.optimistix(work, size(2000))})
+        compare("Untuned", work, {"optimistix": peers.optimistix(work)})
 
 
 RUNS = {"A": run_a, "B": run_b, "C": run_c, "D": run_d, "E": run_e}

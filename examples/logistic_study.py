@@ -17,7 +17,7 @@ def moments(y):
 
 def quantiles(y):
     """The least-squares line through the sorted sample against the standard quantiles."""
-    q = jax.scipy.special.logit(jnp.arange(1, len(y) + 1) / (len(y) + 1))
+    q = jax.scipy.special.logit((jnp.arange(len(y)) + 0.5) / len(y))
     return {"loc": y.mean(), "scale": q @ jnp.sort(y) / (q @ q)}
 
 

@@ -136,6 +136,16 @@ class Predictors:
     def has_loops(self) -> bool:
         return any(op.has_loops for op in self._work)
 
+    @property
+    def row_operations(self) -> int:
+        """How many operations of h differ from row to row."""
+        by_row, count = self._features | self._made_of.keys(), 0
+        for op in self._work:
+            if not by_row.isdisjoint(op.inputs):
+                by_row.update(op.outputs)
+                count += 1
+        return count
+
     def features(self, y: Any, x: Any) -> Features:
         """What one row's density needs of its data, such as log y or lgamma(y + 1)."""
         values = dict(zip(self._data_inputs, jax.tree.leaves((y, x)), strict=True))

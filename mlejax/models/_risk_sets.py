@@ -85,10 +85,12 @@ class RiskSets(NamedTuple):
         if time.ndim != 1 or event.ndim != 1:
             raise mle.InputError("y['time'] and y['event'] must each have one number per row.")
         rows = jnp.arange(len(time))
+        if weights is not None:
+            # A row of weight 0 may hold anything, so it becomes a copy of one that counts.
+            counts = jnp.asarray(weights) > 0
+            source = jnp.where(counts, rows, jnp.argmax(counts))
+            columns, time, event = jax.tree.map(lambda a: a[source], (columns, time, event))
         weights = jnp.ones(len(time)) if weights is None else jnp.asarray(weights, float)
-        # A row of weight 0 may hold anything, so it becomes a copy of one that counts.
-        source = jnp.where(weights > 0, rows, jnp.argmax(weights > 0))
-        columns, time, event = jax.tree.map(lambda a: a[source], (columns, time, event))
 
         keys = [columns["strata"], -time] if "strata" in columns else [-time]
         *keys, order = lax.sort((*keys, rows), num_keys=len(keys))

@@ -51,7 +51,8 @@ class Sample(NamedTuple):
                 f"y has shape {y.shape}, but this model takes one number per row. For many "
                 "samples at once, use fit_batch."
             )
-        return cls(y.reshape(len(y)), shares(weights, len(y)))
+        # XLA would work on constant shares while compiling, a row at a time.
+        return cls(y.reshape(len(y)), jnp.where(y.ravel() == y.ravel(), shares(weights, len(y)), 0))
 
     def average(self, values: Array) -> Array:
         return jnp.sum(self.shares * values)
