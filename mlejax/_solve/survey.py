@@ -221,7 +221,10 @@ def walk_ladder(
     bold = jnp.where(jnp.abs(weakness.ray) > 1e-3 * jnp.max(jnp.abs(weakness.ray)), ray, 0)
     whole = jnp.where(objective.ends.any(axis=1), 1, point.position)
     theta, slope = jax.linearize(objective.theta, point.position)
-    slopes, multiples = jax.vmap(slope)(jnp.stack([ray, bold, whole])), _RAY_RUNGS.astype(theta.dtype)
+    slopes, multiples = (
+        jax.vmap(slope)(jnp.stack([ray, bold, whole])),
+        _RAY_RUNGS.astype(theta.dtype),
+    )
     on_rays = theta[None, None, :] + multiples[None, :, None] * slopes[:, None, :]
     on_rays = jax.vmap(objective.space.unconstrain)(on_rays.reshape(-1, len(theta)))
     positions = jnp.concatenate([positions, on_rays])
