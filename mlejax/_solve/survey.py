@@ -215,8 +215,8 @@ def walk_ladder(
     direction, ray = extent * weakness.direction, extent * weakness.ray
     rungs = np.outer([-1, 1], _RUNGS).astype(objective.dtype)
     positions = point.position[None, :] + rungs.reshape(-1, 1) * direction[None, :]
-    # A transform bends a road, such as that of a separation with a positive slope. So three rays are
-    # kept straight on the user's scale: the weak one; the same without its faint parts, which
+    # A transform bends a road, such as that of a separation with a positive slope. So three rays
+    # are kept straight on the user's scale: the weak one; the same without its faint parts, which
     # overshoot where a location closes in on a row; and the one that scales all the parameters.
     bold = jnp.where(jnp.abs(weakness.ray) > 1e-3 * jnp.max(jnp.abs(weakness.ray)), ray, 0)
     whole = jnp.where(objective.ends.any(axis=1), 1, point.position)
