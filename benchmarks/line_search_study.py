@@ -40,8 +40,12 @@ def model_of(mean, noise):
     if noise == "Poisson":
         counts = mle.support.integers()
         return mle.Model(lambda b, y, t: stats.poisson.logpmf(y, mean(b, t)), support=counts)
-    # Unit variance, as published.
-    return mle.Model(lambda b, y, t: stats.norm.logpdf(y, mean(b, t)), support=mle.support.real)
+    # Unit variance, as published. The score is linear in the residual, so residuals of ±1 give the
+    # expected information exactly, and spare a wild run its thousands of integrals a step.
+    return mle.Model(
+        lambda b, y, t: stats.norm.logpdf(y, mean(b, t)),
+        sampler=lambda key, b, t: mean(b, t) + jax.random.rademacher(key, (), float),
+    )
 
 
 def cell(mean, truth, noise, rule, n):
@@ -51,9 +55,10 @@ def cell(mean, truth, noise, rule, n):
     size, u = (RUNS, n), rng.uniform(size=(RUNS, len(truth)))
     y = rng.poisson(expected, size) if noise == "Poisson" else rng.normal(expected, 2**0.5, size)
     starts = truth + (1 + truth) * (0.5 - u) if mean is decay else truth * (1 + u / 2)
-    model, method = MODELS[mean, noise], mle.Method(mle.directions.Scoring(), RULES[rule])
-    # Rows of weight 0 let two sizes share a compiled program.
-    rows = np.arange(128 if n <= 128 else 2048)
+    scoring = mle.directions.Scoring(draws=4 if noise == "normal" else None)
+    model, method = MODELS[mean, noise], mle.Method(scoring, RULES[rule])
+    # Rows of weight 0 let the two small sizes share a compiled program.
+    rows = np.arange(max(n, 128))
     options = {"weights": 1.0 * (rows < n), "method": method, "tol": 5e-9, "max_steps": 200}
     steps = []
     for sample, start in zip(y, starts, strict=True):
