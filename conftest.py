@@ -17,8 +17,14 @@ def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="compile every test as for users")
 
 
+def pytest_configure(config):
+    # LLVM's optimiser takes half of a test's time.
+    jax.config.update("jax_disable_most_optimizations", not config.option.optimised)
+
+
 @pytest.fixture(autouse=True)
-def _compile_quickly(request):
-    """Skip LLVM's optimiser, which takes half of a test's time, unless the test is `optimised`."""
-    optimised = request.config.option.optimised or request.node.get_closest_marker("optimised")
-    jax.config.update("jax_disable_most_optimizations", not optimised)
+def _optimise_if_marked(request):
+    if request.node.get_closest_marker("optimised"):
+        jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    pytest_configure(request.config)

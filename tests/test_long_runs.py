@@ -165,10 +165,14 @@ fit(checkpoint=sys.argv[1])
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
-@pytest.mark.optimised
 def test_a_process_killed_in_mid_write_resumes_in_another(unbroken, tmp_path, parts):
     root = pathlib.Path(__file__).parent.parent
-    killed = subprocess.run([sys.executable, "-c", KILLED, tmp_path, "5"], cwd=root, timeout=300)
+    # Equal to the last bit only if both processes compile alike.
+    alike = {
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": str(jax.config.values["jax_disable_most_optimizations"])
+    }
+    command = [sys.executable, "-c", KILLED, tmp_path, "5"]
+    killed = subprocess.run(command, cwd=root, env=os.environ | alike, timeout=300)
     assert killed.returncode == -signal.SIGKILL
     assert_same(fit(checkpoint=tmp_path), unbroken)
     assert len(parts) == N_PARTS - 4 and not list(tmp_path.glob("*.tmp"))
