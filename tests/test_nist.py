@@ -3,14 +3,11 @@
 import functools
 
 import numpy as np
-import pytest
 from jax.scipy import stats
 
 import mlejax as mle
 from tests.densities import model, positive, quiet
 from tests.reference import nist
-
-pytestmark = pytest.mark.optimised
 
 
 @functools.cache

@@ -14,8 +14,6 @@ from tests import densities, reference
 from tests.densities import model, positive
 from tests.test_paths import assert_printed, trials
 
-pytestmark = pytest.mark.optimised
-
 
 def assert_fit(fit, estimates, loglik):
     assert fit.converged

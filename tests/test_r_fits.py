@@ -11,8 +11,6 @@ import mlejax as mle
 from tests import densities, reference
 from tests.densities import model, positive
 
-pytestmark = pytest.mark.optimised
-
 
 def probit(p, y, x):
     eta = x @ p["beta"]

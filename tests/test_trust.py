@@ -22,8 +22,6 @@ from tests.test_gallery import (
     t,
 )
 
-pytestmark = pytest.mark.optimised
-
 UNITS = 10.0 ** np.arange(-9, 10, 1.5)
 
 
