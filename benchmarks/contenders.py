@@ -91,6 +91,23 @@ def hand_derived_c(work):
     return call
 
 
+def numpy_newton(work):
+    """Six Newton steps for all the logistic regressions at once, and one inverse."""
+
+    def call():
+        x, (problems, _), size = work.x, work.y.shape, work.x.shape[1]
+        # With the products of pairs of columns, all the informations are one matrix product.
+        pairs = (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)
+        beta = np.zeros((problems, size))
+        for _ in range(6):
+            mean = 1 / (1 + np.exp(-beta @ x.T))
+            information = ((mean * (1 - mean)) @ pairs).reshape(problems, size, size)
+            beta += np.linalg.solve(information, ((work.y - mean) @ x)[..., None])[..., 0]
+        return {"beta": beta}, np.sqrt(np.diagonal(np.linalg.inv(information), 0, 1, 2))
+
+    return call
+
+
 def scipy_logistic(work, count):
     from scipy.stats import logistic
 

@@ -135,12 +135,18 @@ def run_e(size):
     print(f" ({ours / theirs:.2f} times)")
 
 
+def run_l(size):
+    for problems, rows, columns in workloads.SIZES_L:
+        work = workloads.workload_l(size(problems), rows, columns)
+        compare("L", work, {"NumPy Newton": peers.numpy_newton(work)})
+
+
 def run_others(size):
     for work in workloads.other_workloads(size(20_000)):
         compare("Untuned", work, {"optimistix": peers.optimistix(work)})
 
 
-RUNS = {"A": run_a, "B": run_b, "C": run_c, "D": run_d, "E": run_e}
+RUNS = {"A": run_a, "B": run_b, "C": run_c, "D": run_d, "E": run_e, "L": run_l}
 RUNS |= {"others": run_others, "runaways": growth.runaways, "tenfold": growth.tenfold}
 RUNS |= {"parameters": growth.parameters, "scoring": growth.scoring}
 

@@ -114,6 +114,19 @@ def workload_e():
     return Workload("one Weibull fit", weibull, y, init, ("shape", "scale"), single=True)
 
 
+def workload_l(problems, rows, columns):
+    rng = np.random.default_rng(7)
+    x = rng.standard_normal((rows, columns))
+    beta = rng.normal(0, 0.7 / np.sqrt(columns), (problems, columns))
+    y = (rng.logistic(size=(problems, rows)) < beta @ x.T) * 1.0
+    title = f"logistic regression, p = {columns}"
+    return Workload(title, logit, y, {"beta": np.zeros(columns)}, x=x)
+
+
+# Problems, rows and coefficients.
+SIZES_L = (2000, 500, 12), (1000, 500, 32), (200, 1000, 100)
+
+
 def censored_weibull(p, y, x):
     z = p["shape"] * (jnp.log(y["time"]) - x @ p["beta"])
     return y["event"] * (jnp.log(p["shape"] / y["time"]) + z) - jnp.exp(z)
@@ -177,5 +190,12 @@ def other_workloads(problems=20_000):
             zeros | {"precision": 1.0},
             ("precision",),
             x,
+        ),
+        Workload(
+            "Weibull",
+            weibull,
+            2 * rng.weibull(1.5, (problems, 200)),
+            {"shape": 1.0, "scale": 1.0},
+            ("shape", "scale"),
         ),
     ]

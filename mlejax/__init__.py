@@ -1,6 +1,6 @@
 """Maximum likelihood from a plain JAX log-density, for one fit or millions."""
 
-from mlejax._api import plot
+from mlejax import constraints, directions, plot, special, steps, support
 from mlejax._api.check import check
 from mlejax._api.comparison import compare
 from mlejax._api.design import design
@@ -14,15 +14,14 @@ from mlejax._api.saving import load
 from mlejax._api.simulate import log_probability, logcdf, logsf, simulate
 from mlejax._api.streams import Block
 from mlejax._api.study import study
+from mlejax._api.versions import show_versions
 from mlejax._errors import ConvergenceWarning, InputError
-from mlejax._likelihood import constraints, support
 from mlejax._likelihood.model import Model
-from mlejax._numerics import special
 from mlejax._numerics.options import options
-from mlejax._solve import directions, steps
 from mlejax._solve.concentration import Concentrated
 from mlejax._solve.protocol import Method
 from mlejax._solve.status import Status
+from mlejax._version import __version__ as __version__
 
 # The ready-made models are written with the names above.
 # isort: split
@@ -58,6 +57,7 @@ __all__ = [
     "plot",
     "score",
     "score_test",
+    "show_versions",
     "simulate",
     "special",
     "steps",

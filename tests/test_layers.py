@@ -7,6 +7,7 @@ import mlejax
 
 ROOT = pathlib.Path(mlejax.__path__[0])
 LAYERS = [
+    "_version",
     "_errors",
     "_numerics",
     "_likelihood",
@@ -29,7 +30,8 @@ def imports():
                 assert not getattr(node, "level", 0), f"{place} has a relative import"
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 for alias in node.names:
-                    yield str(place), place.parts[0].removesuffix(".py"), prefix + alias.name
+                    layer = layer_of("mlejax." + place.parts[0].removesuffix(".py"))
+                    yield str(place), layer, prefix + alias.name
 
 
 def layer_of(name):
@@ -43,7 +45,7 @@ OWN = [(*source, layer_of(name)) for *source, name in IMPORTS if name.split(".")
 
 
 def test_imports_point_down():
-    assert {layer for _, layer, _ in OWN} == set(LAYERS[1:])
+    assert {layer for _, layer, _ in OWN} == set(LAYERS[2:])
     upward = {(file, to) for file, layer, to in OWN if LAYERS.index(to) > LAYERS.index(layer)}
     assert upward == {("__init__.py", "models")}
 

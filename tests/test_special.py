@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from mlejax import special
 from mlejax._errors import InputError
-from mlejax._numerics import special
 from mlejax._numerics.special import incomplete
 
 INF, NAN = np.inf, np.nan

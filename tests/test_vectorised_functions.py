@@ -85,8 +85,9 @@ CASES = {
     "erfc": (special.erfc, mp.erfc, ERROR, 7, 0),
     "log_ndtr": (special.log_ndtr, log_ndtr, np.r_[ERROR, -spread(30, 1e150)], 8, 0),
 }
-# Where XLA's own limits are wrong or missing.
+# Where XLA's own limits are wrong or missing, or differ between its versions.
 LIMITS = {
+    "digamma": {0.0: np.nan},
     "trigamma": {np.inf: 0.0, -np.inf: np.nan},
     "tetragamma": {np.inf: 0.0, -np.inf: np.nan},
     "pentagamma": {np.inf: 0.0, -np.inf: np.nan},

@@ -165,10 +165,15 @@ def _advance(problem: Problem, limits: Limits, state: _State) -> _State:
     point, n_steps = select(first | accepted, trial, old), state.n_steps + accepted
     halvings = jnp.where(first | accepted, 0, state.halvings + 1)
 
+    drift = jnp.where(old.variances > 0, jnp.log(trial.variances / old.variances), 0)
+    moving = jnp.abs(drift) > jnp.maximum(0.05, 20 * length * jnp.sqrt(2 * old.gain))
+    moving = jnp.where(accepted, moving, state.moving)
+
     # The rate is linear, so the iteration goes on past `tol` for as long as that gains digits.
+    # On a road it soon loses them: the information along it outgrows the rest without limit.
     enough = point.gain <= limits.tol
     idle = jnp.where(point.gain < state.least, 0, state.idle + 1)
-    spent = (point.gain <= limits.tol**2) | (idle >= 5)
+    spent = (point.gain <= limits.tol ** jnp.where(jnp.any(moving), 1.25, 2)) | (idle >= 5)
     noise = jnp.finfo(theta.dtype).eps * (jnp.abs(point.loglik) + problem.n_obs)
     stuck, last = halvings > _MAX_HALVINGS, n_steps >= limits.max_steps
     status = jnp.where(last, Status.MAX_STEPS, jnp.where(stuck, Status.STALLED, RUNNING))
@@ -178,8 +183,6 @@ def _advance(problem: Problem, limits: Limits, state: _State) -> _State:
     unusable = jnp.where(jnp.isfinite(trial.loglik) & inside, unusable, Status.NONFINITE)
     status = jnp.where(first & ~finite, unusable, status)
 
-    drift = jnp.where(old.variances > 0, jnp.log(trial.variances / old.variances), 0)
-    moving = jnp.abs(drift) > jnp.maximum(0.05, 20 * length * jnp.sqrt(2 * old.gain))
     path: Any = state.path
     if path is not None:
         entry = jnp.append(point.theta, point.loglik)
@@ -190,7 +193,7 @@ def _advance(problem: Problem, limits: Limits, state: _State) -> _State:
         halvings,
         jnp.minimum(state.least, point.gain),
         idle,
-        jnp.where(accepted, moving, state.moving),
+        moving,
         n_steps,
         status.astype(jnp.int32),
         path,

@@ -20,7 +20,8 @@ from jax import Array, lax
 
 from mlejax._likelihood.predictors import Features, Predictors
 from mlejax._likelihood.problem import Problem
-from mlejax._numerics.vectorised import rewrite, vector_length, with_cheap_slopes
+from mlejax._numerics.gram import shared_gram, weighted_gram
+from mlejax._numerics.vectorised import rewrite, sum_together, vector_length, with_cheap_slopes
 
 # Tracing and compiling a scalar per Hessian entry grows with the square of these.
 _MAX_SCALARS = 8
@@ -129,12 +130,8 @@ def _weighted(terms: Any, weight: Array | None) -> Any:
     return jax.tree.map(lambda term: jnp.where(weight > 0, weight * term, 0), terms)
 
 
-def _sum_rows(terms: Sequence[Array], fused: bool) -> list[Array]:
-    if not fused:
-        return [jnp.sum(term) for term in terms]
-    # One reduction with many results is the only loop in which XLA shares work between them.
-    zeros = tuple(np.zeros((), term.dtype) for term in terms)
-    return list(lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(operator.add, a, b)), (0,)))
+def _sums(terms: Sequence[Array], tuned: bool) -> list[Array]:
+    return sum_together(terms) if tuned else list(map(jnp.sum, terms))
 
 
 def _add(terms: Sequence[Any], zero: Any) -> Any:
@@ -201,7 +198,8 @@ def _entrywise(
 
     def at(theta: Array) -> Expansion:
         rows = jax.vmap(rewrite(row) if tuned else row, (None, 0, 0, 0), axis_size=n_rows)
-        value, magnitude, *sums = _sum_rows(rows(theta, features, columns, weights), tuned)
+        terms = rows(theta, features, columns, weights)
+        value, magnitude, *sums = _sums(terms, tuned)
         entry = dict(zip(pairs, sums[len(free) :], strict=True))
         index = range(len(free))
         hessian = jnp.array([[entry[min(i, j), max(i, j)] for j in index] for i in index])
@@ -218,12 +216,12 @@ def _by_design(
     n_rows: int,
     tuned: bool,
 ) -> Callable[[Array], Expansion]:
-    designs = [features[linear.design] for linear in predictors.linear]
+    designs = {linear.design: features[linear.design] for linear in predictors.linear}
     if weights is not None:
         # A design that is not finite in a row that counts shows in that row's derivatives.
-        designs = [jnp.where(jnp.isfinite(design), design, 0) for design in designs]
+        designs = {slot: jnp.where(jnp.isfinite(x), x, 0) for slot, x in designs.items()}
     entries = [linear.entries for linear in predictors.linear]
-    entries += [np.array([entry]) for entry in predictors.direct]
+    places = np.concatenate([*entries, predictors.direct]).astype(int)
 
     def row(z: list[Array], theta: Array, features: Features, weight: Any) -> Any:
         density = jax.jit(lambda z: predictors.logpdf(z, theta, features, with_cheap_slopes))
@@ -236,15 +234,26 @@ def _by_design(
         rows = jax.vmap(rewrite(row) if tuned else row, (axes, None, 0, 0), axis_size=n_rows)
         value, first, second = rows(z, theta, features, weights)
 
-        blocks = designs + [jnp.ones((n_rows, 1), theta.dtype)] * len(predictors.direct)
-        gradient, hessian = jnp.zeros_like(theta), jnp.zeros(theta.shape * 2, theta.dtype)
-        for k, slope in enumerate(first):
-            gradient = gradient.at[entries[k]].add(slope @ blocks[k])
-        for (k, m), curvature in second.items():
-            product = blocks[k].T @ (curvature[:, None] * blocks[m])
-            hessian = hessian.at[np.ix_(entries[k], entries[m])].add(product / (1 + (k == m)))
+        blocks = [designs[linear.design] for linear in predictors.linear]
+        blocks += [jnp.ones((n_rows, 1), theta.dtype)] * len(predictors.direct)
+        gram = shared_gram if tuned else weighted_gram
+        gradient = jnp.concatenate([slope @ x for slope, x in zip(first, blocks, strict=True)])
+        products = {
+            (k, m): gram(curvature, blocks[k], None if blocks[m] is blocks[k] else blocks[m])
+            for (k, m), curvature in second.items()
+        }
+        index = range(len(blocks))
+        hessian = jnp.block(
+            [[products[k, m] if k <= m else products[m, k].T for m in index] for k in index]
+        )
+        # So far each use of an entry of theta has a place of its own.
+        if not np.array_equal(places, np.arange(len(theta))):
+            gradient = jnp.zeros_like(theta).at[places].add(gradient)
+            whole = jnp.zeros(theta.shape * 2, theta.dtype).at[np.ix_(places, places)].add(hessian)
+            hessian = (whole + whole.T) / 2
         if len(free) < len(theta):
             gradient, hessian = gradient[free], hessian[np.ix_(free, free)]
-        return Expansion(jnp.sum(value), jnp.sum(jnp.abs(value)), gradient, hessian + hessian.T)
+        total, magnitude = _sums([value, jnp.abs(value)], tuned)
+        return Expansion(total, magnitude, gradient, hessian)
 
     return at

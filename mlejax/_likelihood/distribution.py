@@ -15,7 +15,7 @@ from mlejax._likelihood.support import Finite
 from mlejax._numerics import quadrature
 from mlejax._numerics.blocks import map_in_blocks
 from mlejax._numerics.closures import frozen
-from mlejax._numerics.special import log1mexp
+from mlejax._numerics.special.elementary import log1mexp
 
 
 def logcdf(model: Model, params: Any, y: Any, x: Any = None) -> Array:

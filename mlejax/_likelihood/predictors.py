@@ -20,28 +20,6 @@ from mlejax._numerics.tape import Operation, Swap, Tape
 
 Features = dict[int, Any]
 
-# Operations that only rearrange elements, here applied to arrays of positions in `theta`.
-_REARRANGE: dict[str, Callable[..., Any]] = {
-    "slice": lambda p, a: a[
-        tuple(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * a.ndim))
-    ],
-    "squeeze": lambda p, a: a.squeeze(p["dimensions"]),
-    "reshape": lambda p, a: a.transpose(p["dimensions"] or range(a.ndim)).reshape(p["new_sizes"]),
-    "transpose": lambda p, a: a.transpose(p["permutation"]),
-    "rev": lambda p, a: np.flip(a, p["dimensions"]),
-    "copy": lambda p, a: a,
-    "concatenate": lambda p, *parts: np.concatenate(parts, p["dimension"]),
-    "stack": lambda p, *parts: np.stack(parts, p["axis"]),
-    "split": lambda p, a: np.split(a, np.cumsum(p["sizes"])[:-1], p["axis"]),
-    "unstack": lambda p, a: list(np.moveaxis(a, p["axis"], 0)),
-    "broadcast_in_dim": lambda p, a: np.broadcast_to(
-        np.expand_dims(
-            a, [k for k in range(len(p["shape"])) if k not in p["broadcast_dimensions"]]
-        ),
-        p["shape"],
-    ),
-}
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Linear:
@@ -83,10 +61,8 @@ class Predictors:
     def _sort(self, op: Operation) -> None:
         """File an operation under rearranging parameters, predictors, data alone, or the rest."""
         chosen = [self._entries.get(slot) for slot in op.inputs]
-        if op.name in _REARRANGE and all(entries is not None for entries in chosen):
-            moved = _REARRANGE[op.name](op.params, *chosen)
-            parts = moved if isinstance(moved, list) else [moved]
-            self._entries.update(zip(op.outputs, map(np.asarray, parts), strict=True))
+        if op.rearranges and all(entries is not None for entries in chosen):
+            self._entries.update(zip(op.outputs, op.rearranged(chosen), strict=True))
         elif all(map(self._is_data, op.inputs)):
             self._data_work.append(op)
             if self._of_y.intersection(op.inputs):

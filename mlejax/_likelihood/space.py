@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from mlejax._likelihood.transforms import Bounds, Constraint
-from mlejax._numerics.linalg import add_diagonal, scale_both
+from mlejax._numerics.linalg import add_diagonal, matmul, scale_both
 
 
 def path_name(path: tuple[Any, ...]) -> str:
@@ -151,6 +151,12 @@ class Space:
             return jax.jacfwd(self.constrain)(u, theta)
         moved = np.flatnonzero(self.free)[None, :] == np.arange(len(self.free))[:, None]
         return jnp.where(moved, self._slopes(u, theta)[:, None], 0)
+
+    def push(self, u: Array, theta: Array, moves: Array) -> Array:
+        """Small moves of `u`, in columns, as moves of `theta`."""
+        if self.elementwise and self.free.all():
+            return self._slopes(u, theta)[:, None] * moves
+        return matmul(self.jacobian(u, theta), moves)
 
     def pull(self, u: Array, theta: Array, gradient: Array, hessian: Array) -> tuple[Array, Array]:
         """A gradient and Hessian in the free entries of `theta`, as those in `u`.

@@ -1,15 +1,4 @@
-"""Where an observation lives: the set that expectations are summed or integrated over.
-
-A bound is a number, or a JAX function ``(params, x) -> bound`` of the parameters and one row's
-covariates (``x`` is ``None`` in a model without covariates).
-
->>> from mlejax._likelihood import support
->>> support.interval(0, 1)
-interval(0.0, 1.0)
->>> binomial = support.integers(0, lambda params, x: x["trials"])
->>> support.finite([0, 1]) == support.finite((0, 1))
-True
-"""
+"""The supports that `mlejax.support` offers, and their kinds."""
 
 import inspect
 import math
@@ -22,8 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mlejax._errors import InputError
-
-__all__ = ["Support", "finite", "integers", "interval", "positive", "real"]
 
 Bound = float | Callable[[Any, Any], Any]
 

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from mlejax._numerics.factorisations import undivided
+
 
 def hoisted(fn: Callable[..., Any], *shapes: Any) -> tuple[Callable[..., Any], list[Any], Any]:
     """``pure, tracers, result shapes``, such that ``pure(tracers, *args)`` is ``fn(*args)``.
@@ -29,4 +31,4 @@ def hoisted(fn: Callable[..., Any], *shapes: Any) -> tuple[Callable[..., Any], l
 def frozen(fn: Callable[[], Any]) -> Any:
     """``fn()``, which no derivative enters, whatever it closes over."""
     pure, tracers, _ = hoisted(fn)
-    return jax.jit(pure)(jax.lax.stop_gradient(tracers))
+    return jax.jit(undivided(pure, for_vmap=True))(jax.lax.stop_gradient(tracers))

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,10 @@ from jax import Array, lax
 
 # Up to this size, elementwise arithmetic across a block beats a LAPACK call per problem.
 SMALL = 12
+# LAPACK starts threads of its own, which fight those that run the blocks. Up to this size an
+# elimination of ours is as fast even on one thread.
+_LARGEST_BY_PANELS = 160
+_PANEL = 8
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -20,6 +25,23 @@ def matmul(a: Array, b: Array) -> Array:
         b = b[None] if a.ndim == 3 else b
         return jnp.sum(a * b, axis=-2)
     return jnp.sum(a * (b[None] if a.ndim == 2 else b), axis=-1)
+
+
+def lower_times(lower: Array, b: Array) -> Array:
+    """`matmul` of a lower triangular matrix, in which the zeros cost nothing if it is split."""
+    if len(lower) > SMALL:
+        return matmul(lower, b)
+    inside = np.tri(len(lower), dtype=bool)
+    if b.ndim == 2:
+        lower, inside = lower[..., None], inside[..., None]
+    return jnp.sum(jnp.where(inside, lower * b[None], 0), axis=1)
+
+
+def times_lower(vector: Array, lower: Array) -> Array:
+    """Likewise, for a vector on its left."""
+    if len(lower) > SMALL:
+        return matmul(vector, lower)
+    return jnp.sum(jnp.where(np.tri(len(lower), dtype=bool), vector[:, None] * lower, 0), axis=0)
 
 
 def norm(vector: Array) -> Array:
@@ -52,20 +74,56 @@ def whiten(matrix: Array) -> Array:
     Some entries are not finite unless A is positive definite.
     """
     size = len(matrix)
-    identity = np.eye(size, dtype=matrix.dtype)
-    if size > SMALL:
+    if size > _LARGEST_BY_PANELS:
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        identity = np.eye(size, dtype=matrix.dtype)
         return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
-    # Elimination in place: the rows of L⁻¹ fill the lower triangle as it is cleared.
-    for k in range(size - 1):
-        row, below = matrix[k], np.arange(size) > k
-        multipliers = jnp.where(below, row / row[k], 0)
-        cleared = jnp.where(np.outer(below, identity[k] > 0), 0, matrix)
-        matrix = cleared - multipliers[:, None] * jnp.where(identity[k] > 0, 1, row)[None, :]
+    if size > SMALL:
+        return _whiten_by_panels(matrix)
+    matrix = _eliminated(matrix)
+    inverse = jnp.where(np.tri(size, k=-1, dtype=bool), matrix, np.eye(size, dtype=matrix.dtype))
+    scales = 1 / jnp.sqrt(diagonal(matrix))
+    return jnp.where(np.tri(size, dtype=bool), inverse * scales[:, None], 0)
+
+
+def _eliminated(matrix: Array) -> Array:
+    """D Lᵀ on and above the diagonal, and below it L⁻¹, which fills what is cleared."""
+    places = np.arange(len(matrix))
+    for k in places[:-1].tolist():
+        row, below = matrix[k], places > k
+        cleared = jnp.where(places[None, :] == k, 0, matrix)
+        change = (row / row[k])[:, None] * jnp.where(places == k, 1, row)[None, :]
         # Else XLA would compute each stage again for every element of the next.
-        matrix = lax.optimization_barrier(matrix)
-    inverse = jnp.where(np.tri(size, k=-1, dtype=bool), matrix, identity)
-    return inverse / jnp.sqrt(diagonal(matrix))[:, None]
+        matrix = lax.optimization_barrier(jnp.where(below[:, None], cleared - change, matrix))
+    return matrix
+
+
+def _whiten_by_panels(matrix: Array) -> Array:
+    """The same elimination in a loop, which passes over the matrix once for a panel of rows."""
+    size = len(matrix)
+    places = np.arange(size + -size % _PANEL, dtype=np.int32)
+    padded = add_diagonal(
+        jnp.pad(matrix, (0, -size % _PANEL)), jnp.asarray(places >= size, matrix.dtype)
+    )
+
+    def eliminate(matrix: Array, first: Any) -> tuple[Array, Array]:
+        panel = lax.dynamic_slice_in_dim(matrix, first, _PANEL)
+        corner = _eliminated(lax.dynamic_slice_in_dim(panel, first, _PANEL, axis=1))
+        scales = 1 / jnp.sqrt(diagonal(corner))
+        factor = lax.optimization_barrier(corner * scales[:, None])
+        within = (places >= first) & (places < first + _PANEL)
+        rows: list[Array] = []
+        for k in range(_PANEL):
+            row = jnp.where(within, places == first + k, panel[k])
+            row = functools.reduce(operator.sub, (factor[j, k] * rows[j] for j in range(k)), row)
+            rows.append(lax.optimization_barrier(row * scales[k]))
+        # Rows up to the panel's last are done with, and what they come to hold is never read.
+        changes = (row[:, None] * row[None, :] for row in rows)
+        matrix = functools.reduce(operator.sub, changes, jnp.where(within[None, :], 0, matrix))
+        return matrix, jnp.stack(rows)
+
+    rows = lax.scan(eliminate, padded, places[::_PANEL])[1].reshape(padded.shape)
+    return jnp.where(np.tri(size, dtype=bool), rows[:size, :size], 0)
 
 
 def all_finite(*arrays: Array) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mlejax._numerics.blocks import map_in_blocks
+from mlejax._numerics.factorisations import undivided
 from mlejax._numerics.precision import is_staging
 from mlejax._run import devices, progress
 from mlejax._run.batch import Batch, over_lanes
@@ -103,7 +104,8 @@ def _map_traced(
             *settings, jax.tree.unflatten(structure, [own.get(i, a) for i, a in enumerate(leaves)])
         )
 
-    return map_in_blocks(one, {i: a for i, a in enumerate(leaves) if batch.mapped[i]}, width)
+    own = {i: a for i, a in enumerate(leaves) if batch.mapped[i]}
+    return undivided(lambda own: map_in_blocks(one, own, width))(own)
 
 
 def _map(

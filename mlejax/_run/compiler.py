@@ -1,26 +1,32 @@
-"""The compiler's options, and the arithmetic that relies on them."""
+"""How programs are compiled, and whether they take the shape that is tuned for a CPU."""
 
 import functools
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from mlejax._numerics.factorisations import undivided
+from mlejax._numerics.vectorised import unrecognised
 from mlejax._run.devices import is_wide, on_cpu, working_devices
 
-# Measured on our loops: XLA's older emitter vectorises a reduction with many results and the newer
-# does not; handing small fusions to a library costs more than it gains; and blocks already run on
-# all cores, so that splitting a kernel between threads only adds waiting.
+# Options come and go with XLA's versions. Each of these helps a little where it is known, and the
+# tuned path rests on none of them.
 _CPU_OPTIONS: dict[str, Any] = {
+    # The older emitter, where there still is one, compiles sooner.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    # A library is quicker at matrix products; handing it small fusions costs more than it gains.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # Blocks already run on all cores. And an FFT that waits for the pool it runs in can deadlock.
     "xla_cpu_multi_thread_eigen": False,
 }
-# Keeps `optimization_barrier`s until loops have been fused.
-_KEEP_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+# The first pass drops `optimization_barrier`s before loops are fused, in JAX 0.10. The second
+# splits a loop between threads, all of which have blocks of their own.
+_FOR_BLOCKS = {"xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner"}
 
 
 @functools.cache
@@ -41,30 +47,61 @@ def _known_options() -> dict[str, Any]:
 
 
 def suits_cpu() -> bool:
-    """Whether programs are compiled with our CPU options."""
+    """Whether programs are shaped for a CPU."""
     return on_cpu() and not is_wide()
 
 
+def why_untuned() -> str | None:
+    """The reason that programs do not take the tuned path; None if they do."""
+    if os.environ.get("MLEJAX_PLAIN_MATH", "0") not in ("", "0"):
+        return "MLEJAX_PLAIN_MATH is set"
+    if not suits_cpu():
+        return "the work follows the GPU plan"
+    return _trial()
+
+
 def is_tuned() -> bool:
-    """Whether to use our CPU arithmetic: it relies on the compiler's options, and has a switch."""
-    switched_off = os.environ.get("MLEJAX_PLAIN_MATH", "0") not in ("", "0")
-    return not switched_off and suits_cpu() and "xla_cpu_use_fusion_emitters" in _known_options()
+    """Whether programs take the tuned path."""
+    return why_untuned() is None
+
+
+@functools.cache
+def _trial() -> str | None:
+    """Trace the tuned arithmetic once, and say so if this version of JAX defeats it."""
+    try:
+        missed, failure = unrecognised(), None
+    except Exception as error:  # A new JAX may break the reading of a jaxpr in any way.
+        missed, failure = [], f"JAX {jax.__version__} cannot trace it ({error!r})"
+    if failure:
+        _say_once(f"mlejax's tuned CPU path is off: {failure}. Fits are right, but slower.")
+    elif missed:
+        _say_once(
+            f"mlejax does not recognise {', '.join(missed)} in JAX {jax.__version__}. Fits that "
+            "use them are right, but slower."
+        )
+    return failure
+
+
+@functools.cache
+def _say_once(text: str) -> None:
+    warnings.warn(f"{text} A later mlejax may mend that.", RuntimeWarning, stacklevel=2)
 
 
 def jit(fn: Callable[..., Any]) -> Any:
     """`jax.jit` with the options that suit the working device."""
-    return jax.jit(fn, compiler_options=_known_options() if suits_cpu() else {})
+    return jax.jit(undivided(fn), compiler_options=_known_options()) if on_cpu() else jax.jit(fn)
 
 
 class WithBarriers:
-    """`jit(fn)`, in which barriers stop fusion, unless XLA cannot compile `fn` that way.
+    """`jit(fn)` for a block, in which barriers stop fusion, unless XLA cannot compile it that way.
 
-    It cannot if a barrier stands in a loop so tiny that XLA makes one kernel of it.
+    In JAX 0.10 it cannot if a barrier stands in a loop so tiny that XLA makes one kernel of it.
     """
 
     def __init__(self, fn: Callable[..., Any]) -> None:
-        self._program = jax.jit(fn, compiler_options=_known_options() | _KEEP_BARRIERS)
-        self._plain = jit(fn)
+        guarded = undivided(fn)
+        self._program = jax.jit(guarded, compiler_options=_known_options() | _FOR_BLOCKS)
+        self._plain = jax.jit(guarded, compiler_options=_known_options())
         self.eval_shape = self._plain.eval_shape
 
     def __call__(self, *leaves: Any) -> Any:

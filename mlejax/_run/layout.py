@@ -1,27 +1,32 @@
-"""`vmap` for a CPU, with the problem axis last in small arrays.
+"""`vmap` for a CPU, whose vector instructions should run across the problems.
 
 `jax.vmap` puts the problem axis first, so the innermost loop over a gradient or a p × p matrix has
-only p turns and cannot use vector instructions. Here a jaxpr is mapped one equation at a time:
-small arrays get the problem axis last, and long ones, such as rows of data, keep it first.
+only p turns. Here a jaxpr is mapped one equation at a time. Tiny arrays are split into `Scalars`;
+small ones get the problem axis last; and long ones, such as rows of data, keep it first.
 """
 
 import collections
+import dataclasses
+import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr
+
+from mlejax._numerics.tape import Flat, Operation, bind
+from mlejax._run.scalars import ELEMENTWISE, FOLDS, Scalar, Scalars, can_split, grid
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 _LONGEST_SMALL_AXIS = 16
-_ELEMENTWISE = frozenset(
-    """abs add add_any and clamp convert_element_type div eq exp ge gt integer_pow is_finite le log
-    logistic lt max min mul ne neg not or pow rsqrt select_n sign sqrt square sub""".split()  # noqa: SIM905
-)
-
+# Split, a product of two matrices is 2p³ operations, each of which must be compiled.
+_LONGEST_TINY_AXIS = 7
+_ALONG_LANES = ELEMENTWISE | {"log", "logistic", "pow", "concatenate", "stack"}
 
 LANES_LAST: set[Callable[..., Any]] = set()
 
@@ -32,90 +37,168 @@ def lanes_last(fn: _F) -> _F:
     return fn
 
 
-class _Value(NamedTuple):
-    """An array and the place of its problem axis: 0, −1, or None if the problems share it."""
+@dataclasses.dataclass(eq=False)
+class _Value:
+    """An array and the place of its problem axis: 0, −1, or None if the problems share it.
+
+    One that was made of `scalars` has no array until it is asked for.
+    """
 
     array: Any
     axis: int | None
+    scalars: Any = None
+
+    @property
+    def is_known(self) -> bool:
+        return self.axis is None and not isinstance(self.array, jax.core.Tracer)
 
 
-def map_lanes_last(fn: Callable[..., Any], leaves: Sequence[Any], mapped: Sequence[bool]) -> Any:
-    """What `jax.vmap` of ``fn(*leaves)`` gives, mapped over the first axis of those in `mapped`."""
+def map_lanes_last(
+    fn: Callable[..., Any], leaves: Sequence[Any], mapped: Sequence[bool], size: int
+) -> Any:
+    """What `jax.vmap` of ``fn(*leaves)`` gives, mapped over the first axis of those in `mapped`.
+
+    `size` is the number of parameters. An array with a longer axis holds data, and is not split.
+    """
     pairs = list(zip(leaves, mapped, strict=True))
     shapes = [jax.ShapeDtypeStruct(leaf.shape[flag:], leaf.dtype) for leaf, flag in pairs]
     closed, results = jax.make_jaxpr(fn, return_shape=True)(*shapes)
-    lanes = _Lanes(next(len(leaf) for leaf, flag in pairs if flag))
+    going = jnp.ones(next(len(leaf) for leaf, flag in pairs if flag), bool)
+    lanes = _Lanes(going, max(size, 1) if size <= _LONGEST_TINY_AXIS else 1)
     outputs = lanes.run(closed, [_Value(leaf, 0 if flag else None) for leaf, flag in pairs])
+    lanes.settle(outputs)
     arrays = [lanes.place(value, 0) for value in outputs]
     return jax.tree.unflatten(jax.tree.structure(results), arrays)
 
 
-def _shape(variable: Any) -> tuple[int, ...]:
-    return variable.aval.shape
-
-
 def _is_small(variable: Any) -> bool:
-    return max(_shape(variable), default=0) <= _LONGEST_SMALL_AXIS
-
-
-def _bind(eqn: JaxprEqn, *arrays: Any, **changes: Any) -> list[Any]:
-    with eqn.ctx.manager:
-        result = eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params(eqn.params | changes))
-    return list(result) if eqn.primitive.multiple_results else [result]
+    return max(variable.aval.shape, default=0) <= _LONGEST_SMALL_AXIS
 
 
 class _Lanes:
-    """Evaluates jaxprs for `width` problems at once."""
+    """Evaluates a program, or the body of one of its loops, for all the problems at once.
 
-    def __init__(self, width: int) -> None:
-        self.width = width
+    `going` has a flag for each, and arrays are tiny if no axis is longer than `longest`.
+    """
+
+    def __init__(self, going: Array, longest: int) -> None:
+        self.width, self.longest, self.scalars = len(going), longest, Scalars(going)
+
+    def is_tiny(self, variable: Any) -> bool:
+        shape, dtype = variable.aval.shape, variable.aval.dtype
+        plain = isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+        fits = max(shape, default=1) <= self.longest and 0 < math.prod(shape) <= self.longest**3
+        return plain and fits
 
     def place(self, value: _Value, axis: int) -> Any:
         """The array with its problem axis at `axis`, repeated if it had none."""
+        if value.array is None:
+            self.settle([value])
+            vectors = jnp.stack(self._vectors(value.scalars))
+            value.array = vectors.reshape(*value.scalars.shape, self.width)
         array = value.array
         if value.axis is None:
             shape, first = jnp.shape(array), axis == 0
             full = (self.width, *shape) if first else (*shape, self.width)
             return lax.broadcast_in_dim(array, full, range(first, first + len(shape)))
-        return (
-            array
-            if value.axis == axis or array.ndim == 1
-            else jnp.moveaxis(array, value.axis, axis)
-        )
+        same = value.axis == axis or array.ndim == 1
+        return array if same else jnp.moveaxis(array, value.axis, axis)
+
+    def _vectors(self, scalars: np.ndarray) -> list[Array]:
+        arrays = (scalar.read() for scalar in scalars.flat)
+        return [a if np.ndim(a) else lax.broadcast(a, (self.width,)) for a in arrays]
+
+    def split(self, value: _Value, variable: Any) -> np.ndarray:
+        """The value as a NumPy array of `Scalar`."""
+        aval = variable.aval
+        if value.scalars is None and value.is_known:
+            constants = map(self.scalars.constant, np.asarray(value.array, aval.dtype).flat)
+            value.scalars = grid(constants, aval.shape)
+        elif value.scalars is None:
+            array = value.array if value.axis is None else self.place(value, -1)
+            flat = array.reshape(aval.size, *array.shape[aval.ndim :])
+            reads = (
+                functools.partial(lax.index_in_dim, flat, i, 0, False) for i in range(len(flat))
+            )
+            value.scalars = grid(map(Scalar, reads), aval.shape)
+        return value.scalars
+
+    def settle(self, values: Sequence[_Value]) -> None:
+        """Compute together whatever scalars of these values are pending."""
+        self.scalars.settle(a for v in values if v.array is None for a in v.scalars.flat)
 
     def run(self, closed: ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
-        jaxpr = closed.jaxpr
-        values = dict(zip(jaxpr.invars, inputs, strict=True))
-        values.update(zip(jaxpr.constvars, (_Value(c, None) for c in closed.consts), strict=True))
-        uses = collections.Counter(id(atom) for eqn in jaxpr.eqns for atom in eqn.invars)
+        flat = Flat(closed)
+        values = dict(zip(flat.inputs, inputs, strict=True))
+        values |= {slot: _Value(array, None) for slot, array in flat.constants.items()}
+        uses = collections.Counter(slot for op in flat.operations for slot in op.inputs)
+        spread = {op.inputs[0] for op in flat.operations if op.name == "broadcast_in_dim"}
+        left = uses + collections.Counter(flat.outputs)
+        for stage, operations in enumerate(self._stages(flat.operations)):
+            on_scalars = bool(stage % 2)
+            if not on_scalars:
+                self.settle([value for slot, value in values.items() if left[slot]])
+            for op in operations:
+                left.subtract(op.inputs)
+                apply = self._on_scalars if on_scalars else self._on_arrays
+                results = apply(op, [values[slot] for slot in op.inputs])
+                for slot, variable, value in zip(op.outputs, op.eqn.outvars, results, strict=True):
+                    # XLA would compute a small array again for every element that reads it.
+                    reused = uses[slot] > 1 or (slot in spread and not op.rearranges)
+                    whole = value.axis is not None and value.scalars is None
+                    if reused and whole and value.array.ndim > 1 and _is_small(variable):
+                        value = _Value(lax.optimization_barrier(value.array), value.axis)
+                    values[slot] = value
+        return [values[slot] for slot in flat.outputs]
 
-        def read(atom: Any) -> _Value:
-            return _Value(atom.val, None) if isinstance(atom, Literal) else values[atom]
+    def _stages(self, operations: Sequence[Operation]) -> list[list[Operation]]:
+        """Operations on arrays and on scalars by turns, each in the first stage that it can be."""
+        stages, ready = collections.defaultdict(list), collections.Counter[int]()
+        for op in operations:
+            # Effects keep their order, as if each wrote a slot that the next reads.
+            effect = (-1,) if op.eqn.effects else ()
+            tiny = can_split(op) and all(map(self.is_tiny, [*op.eqn.invars, *op.eqn.outvars]))
+            stage = max((ready[slot] for slot in op.inputs + effect), default=0)
+            stage += stage % 2 != tiny
+            stages[stage].append(op)
+            for slot in op.outputs + effect:
+                ready[slot] = stage
+        return [stages[stage] for stage in range(max(stages, default=0) + 1)]
 
-        for eqn in jaxpr.eqns:
-            results = self._apply(eqn, list(map(read, eqn.invars)))
-            for variable, value in zip(eqn.outvars, results, strict=True):
-                # XLA would compute a small array again inside every loop that reads it.
-                reused = uses[id(variable)] > 2 and value.axis is not None
-                if reused and variable.aval.shape and _is_small(variable):
-                    value = value._replace(array=lax.optimization_barrier(value.array))
-                values[variable] = value
-        return list(map(read, jaxpr.outvars))
-
-    def _apply(self, eqn: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
-        name = eqn.primitive.name
-        if name == "jit":
-            return self.run(eqn.params["jaxpr"], inputs)
-        if name == "while" and not eqn.effects:
-            return self._loop(eqn, inputs)
+    def _on_scalars(self, op: Operation, inputs: list[_Value]) -> list[_Value]:
+        pairs: list[tuple[_Value, Any]] = list(zip(inputs, op.eqn.invars, strict=True))
+        if op.rearranges and all(value.is_known for value in inputs):
+            # A mask that stays known spares whole scalars.
+            known = [np.asarray(value.array, atom.aval.dtype) for value, atom in pairs]
+            return [_Value(array, None) for array in op.rearranged(known)]
+        if op.name == "convert_element_type" and inputs[0].is_known:
+            dtype = op.params["new_dtype"]
+            if np.can_cast(pairs[0][1].aval.dtype, dtype):
+                return [_Value(np.asarray(inputs[0].array, dtype), None)]
         if all(value.axis is None for value in inputs):
-            return [_Value(a, None) for a in _bind(eqn, *(value.array for value in inputs))]
-        if not all(map(_is_small, [*eqn.invars, *eqn.outvars])):
-            return self._vmap(eqn, inputs, 0)
-        if name not in _ELEMENTWISE | {"broadcast_in_dim", "reshape", "concatenate", "stack"}:
-            return self._vmap(eqn, inputs, -1)
+            return self._on_arrays(op, inputs)
+        results = self.scalars.apply(op, [self.split(*pair) for pair in pairs])
+        return [_Value(None, -1, scalars) for scalars in results]
 
-        shape = (*_shape(eqn.outvars[0]), self.width)
+    def _on_arrays(self, op: Operation, inputs: list[_Value]) -> list[_Value]:
+        name, eqn = op.name, op.eqn
+        if all(value.axis is None for value in inputs):
+            return [_Value(a, None) for a in bind(eqn, *(value.array for value in inputs))]
+        if name == "while" and not eqn.effects:
+            return self._loop(op, inputs)
+        if not all(map(_is_small, [*eqn.invars, *eqn.outvars])):
+            return self._vmap(op, inputs, 0)
+        if name in FOLDS and eqn.invars[0].aval.size:  # type: ignore[attr-defined]
+            # Written out, so that the innermost loop is the one over the lanes.
+            array = self.place(inputs[0], -1)
+            for axis in sorted(eqn.params["axes"], reverse=True):
+                parts = (lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis]))
+                array = functools.reduce(FOLDS[name], parts)
+            return [_Value(array, -1)]
+        if name not in _ALONG_LANES | {"broadcast_in_dim", "reshape"}:
+            return self._vmap(op, inputs, -1)
+
+        shape = (*eqn.outvars[0].aval.shape, self.width)  # type: ignore[attr-defined]
         arrays, last = [self.place(value, -1) for value in inputs], len(shape) - 1
         if name == "broadcast_in_dim":
             axes = (*eqn.params["broadcast_dimensions"], last)
@@ -123,52 +206,74 @@ class _Lanes:
         if name == "reshape":
             order = eqn.params["dimensions"]
             return [_Value(lax.reshape(arrays[0], shape, order and (*order, len(order))), -1)]
-        if name in _ELEMENTWISE:
+        if not op.rearranges:
             arrays = [lax.broadcast_in_dim(a, shape, (*range(a.ndim - 1), last)) for a in arrays]
-        return [_Value(_bind(eqn, *arrays)[0], -1)]
+        return [_Value(bind(eqn, *arrays)[0], -1)]
 
-    def _vmap(self, eqn: JaxprEqn, inputs: list[_Value], axis: int) -> list[_Value]:
+    def _vmap(self, op: Operation, inputs: list[_Value], axis: int) -> list[_Value]:
         axes = [None if value.axis is None else axis for value in inputs]
         arrays = [v.array if v.axis is None else self.place(v, axis) for v in inputs]
 
         def mapped(out_axis: int | None) -> list[_Value]:
-            results = jax.vmap(lambda arrays: _bind(eqn, *arrays), (axes,), out_axis)(arrays)
+            results = jax.vmap(lambda arrays: bind(op.eqn, *arrays), (axes,), out_axis)(arrays)
             return [_Value(array, out_axis) for array in results]
 
-        if eqn.primitive.name == "custom_vmap_call":
+        if op.name == "custom_vmap_call":
             try:
                 return mapped(None)  # A flag that holds for the whole block.
             except ValueError:
                 pass
         return mapped(axis)
 
-    def _loop(self, eqn: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+    def _loop(self, op: Operation, inputs: list[_Value]) -> list[_Value]:
         """Go on while any lane does; a lane that has finished keeps its state."""
-        split = eqn.params["cond_nconsts"], eqn.params["cond_nconsts"] + eqn.params["body_nconsts"]
-        for_test, for_body, start = (
-            inputs[: split[0]],
-            inputs[split[0] : split[1]],
-            inputs[split[1] :],
-        )
-        shared = all(value.axis is None for value in inputs)
-        axes = [None if shared else -1 if _is_small(var) else 0 for var in eqn.outvars]
+        test, first = op.params["cond_jaxpr"], op.params["cond_nconsts"]
+        second = first + op.params["body_nconsts"]
+        # The test's result is carried too, so that it shares a loop with the rest of the body.
+        variables = [*op.eqn.outvars, test.jaxpr.outvars[0]]
 
-        def pack(values: Sequence[_Value]) -> list[Any]:
-            pairs = zip(values, axes, strict=True)
-            return [v.array if axis is None else self.place(v, axis) for v, axis in pairs]
+        def body(carry: list[Any]) -> list[Any]:
+            lanes = _Lanes(carry[-1][0], self.longest)
+            # Copies, since what is made inside the loop must not be remembered outside it.
+            fixed = [dataclasses.replace(value) for value in inputs[:second]]
+            *old, going = map(self._unpack, carry, variables)
+            new = lanes.run(op.params["body_jaxpr"], fixed[first:] + old)
+            new = list(map(functools.partial(lanes._select, going), new, old, variables))
+            return lanes._pack(new + lanes.run(test, fixed[:first] + new), variables)
 
-        def test(arrays: list[Any]) -> _Value:
-            return self.run(eqn.params["cond_jaxpr"], for_test + list(map(_Value, arrays, axes)))[0]
+        for value in inputs[:second]:
+            if value.scalars is not None:
+                self._vectors(value.scalars)  # Read here, for the same reason.
+        going = self.run(test, inputs[:first] + inputs[second:])
+        start = self._pack(inputs[second:] + going, variables)
+        end = lax.while_loop(lambda carry: jnp.any(carry[-1][0]), body, start)
+        return list(map(self._unpack, end[:-1], variables))
 
-        def body(old: list[Any]) -> list[Any]:
-            new = pack(self.run(eqn.params["body_jaxpr"], for_body + list(map(_Value, old, axes))))
-            going = test(old)
-            if going.axis is None:
-                return new
-            return [
-                lax.select(lax.broadcast_in_dim(going.array, a.shape, (axis % a.ndim,)), a, b)
-                for a, b, axis in zip(new, old, axes, strict=True)
-            ]
+    def _select(self, going: _Value, new: _Value, old: _Value, variable: Any) -> _Value:
+        flag = going.scalars.item()
+        if self.is_tiny(variable):
+            pairs = zip(old.scalars.flat, self.split(new, variable).flat, strict=True)
+            chosen = (self.scalars.select(flag, *pair) for pair in pairs)
+            return _Value(None, -1, grid(chosen, variable.aval.shape))
+        axis = _carried_axis(variable)
+        array = self.place(new, axis)
+        which = lax.broadcast_in_dim(flag.read(), array.shape, (axis % array.ndim,))
+        return _Value(lax.select(which, array, old.array), axis)
 
-        end = lax.while_loop(lambda arrays: jnp.any(test(arrays).array), body, pack(start))
-        return list(map(_Value, end, axes))
+    def _pack(self, values: Sequence[_Value], variables: Sequence[Any]) -> list[Any]:
+        self.settle(values)
+        return [
+            self._vectors(self.split(value, variable))
+            if self.is_tiny(variable)
+            else self.place(value, _carried_axis(variable))
+            for value, variable in zip(values, variables, strict=True)
+        ]
+
+    def _unpack(self, carried: Any, variable: Any) -> _Value:
+        if not self.is_tiny(variable):
+            return _Value(carried, _carried_axis(variable))
+        return _Value(None, -1, grid((Scalar(array=a) for a in carried), variable.aval.shape))
+
+
+def _carried_axis(variable: Any) -> int:
+    return -1 if _is_small(variable) else 0

@@ -70,7 +70,8 @@ def _program(
     def program(*leaves: Any) -> Any:
         leaves = tuple(map(_in_precision, leaves))
         if lanes_last:
-            return map_lanes_last(lambda *own: one(structure.unflatten(own)), leaves, mapped)
+            size = len(problems_in(structure.unflatten(leaves))[0].space.free)
+            return map_lanes_last(lambda *own: one(structure.unflatten(own)), leaves, mapped, size)
         return over_lanes(one, mapped)(structure.unflatten(leaves))
 
     program.__name__ = fn.__name__

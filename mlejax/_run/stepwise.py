@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
 
+from mlejax._numerics.tape import bind
 from mlejax._run.compiler import jit
 from mlejax._run.sources import Deferred
 
@@ -91,11 +92,7 @@ def _compiled(eqns: list[JaxprEqn], wanted: set[Any]) -> tuple[Step, list[Any], 
     def between_sums(*args: Any) -> list[Any]:
         values = dict(zip(inputs, args, strict=True))
         for eqn in eqns:
-            primitive = eqn.primitive
-            with eqn.ctx.manager:
-                params = primitive.get_bind_params(eqn.params)
-                result = primitive.bind(*_read(values, eqn.invars), **params)
-            results = result if primitive.multiple_results else [result]
+            results = bind(eqn, *_read(values, eqn.invars))
             values.update(zip(eqn.outvars, results, strict=True))
         return _read(values, outputs)
 
@@ -110,7 +107,7 @@ def _control(eqn: JaxprEqn) -> Step:
     if name == "while":
         return _while(params)
     if name == "scan":
-        return _scan(params, [var.aval for var in eqn.outvars])
+        return _scan(eqn)
     if name == "cond":
         branches = list(map(stepwise, params["branches"]))
         return lambda index, *args: branches[int(index)](*args)
@@ -135,8 +132,16 @@ def _while(params: dict[str, Any]) -> Step:
     return loop
 
 
-def _scan(params: dict[str, Any], results: list[Any]) -> Step:
-    body, first, count = stepwise(params["jaxpr"]), params["num_consts"], params["num_carry"]
+def _scan(eqn: JaxprEqn) -> Step:
+    params, results = eqn.params, [cast(Any, var.aval) for var in eqn.outvars]
+    inner, body = params["jaxpr"].jaxpr, stepwise(params["jaxpr"])
+
+    def unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
+
+    # The shapes tell constants, carries and stacks apart; the parameters that do so keep changing.
+    count = unstacked(eqn.outvars, inner.outvars)
+    first = unstacked(eqn.invars, inner.invars) - count
 
     def loop(*args: Any) -> Sequence[Any]:
         carry: Sequence[Any] = args[first : first + count]

@@ -3,7 +3,6 @@
 import collections
 import contextvars
 import functools
-import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,6 +11,7 @@ from typing import Any
 import jax
 
 from mlejax._numerics.options import current
+from mlejax._run.cores import usable_cores
 
 # Set when the work that a thread belongs to is abandoned; one event for each level of nesting.
 _STOPS: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar(
@@ -25,10 +25,7 @@ class _Abandoned(BaseException):
 
 def worker_count() -> int:
     """The number of cores that this process may use, or fewer if the options say so."""
-    if hasattr(os, "sched_getaffinity"):
-        cores = len(os.sched_getaffinity(0))
-    else:
-        cores = os.cpu_count() or 1
+    cores = usable_cores()
     return min(cores, current().threads or cores)
 
 

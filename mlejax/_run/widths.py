@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mlejax._likelihood.derivatives import is_entrywise
+from mlejax._likelihood.derivatives import has_few_scalars, is_entrywise
 from mlejax._numerics.precision import is_staging
 from mlejax._run.batch import Batch
 from mlejax._run.blocks import block_width
@@ -17,6 +17,9 @@ from mlejax._solve.protocol import Method
 _NODES = 512
 # XLA cuts a density of more operations into many loops, with an array per row between them.
 _LONG_DENSITY = 80
+_VECTOR = 8
+# With fewer rows the search's own state fills the cache.
+_MANY_ROWS = 32
 
 
 def fit_width(method: Method, batch: Batch) -> int:
@@ -24,24 +27,29 @@ def fit_width(method: Method, batch: Batch) -> int:
     problem, curvature = batch.tree, method.direction.curvature
     rows = jax.tree.leaves(problem.y)[0].shape[int(batch.mapped[0])]
     size = problem.space.dimension
-    has_loops = is_long = fused = False
+    has_loops = is_long = by_scalars = fused = False
     if not (is_staging() or problem.model.joint):
         leaves, structure = jax.tree.flatten(problem)
         pairs = zip(leaves, batch.mapped, strict=True)
         shapes = tuple(jax.ShapeDtypeStruct(np.shape(a)[own:], _dtype(a)) for a, own in pairs)
-        has_loops, is_long, fused = _nature(structure, shapes)
+        has_loops, is_long, by_scalars, fused = _nature(structure, shapes)
 
     if curvature == "expected":
         rows = max(16 * rows, 2 * _NODES) if problem.x is not None else max(rows, 2 * _NODES)
-    work = rows * max(size // 2, 1)
-    if has_loops:
-        work *= 32
-    elif is_long:
-        work *= 2
-    elif fused and curvature == "observed" and is_tuned():
-        # One loop holds no array per row, and a wide block shares the cost of each small step.
-        work = rows * max(size // 3, 1) // 2
-    return block_width(max(work, 4 * size * size))
+    work = max(rows * max(size // 2, 1) * (32 if has_loops else 2 if is_long else 1), 4 * size**2)
+    if not (by_scalars and curvature == "observed" and is_tuned()):
+        return block_width(work)
+    if fused and not is_long:
+        # Few arrays have a number per row, and a wide block shares the cost of each small step.
+        width = block_width(max(rows * max(size // 3, 1) // 2, 4 * size**2))
+        width *= 2 if rows >= _MANY_ROWS else 1
+    elif not fused and not any(jax.tree.leaves(jax.tree.unflatten(structure, batch.mapped).x)):
+        # The informations are one matrix product, whose speed grows with the width.
+        width = min(block_width(max(rows // 2, size**2 // 20)), 128)
+    else:
+        width = block_width(work)
+    # Arrays a power of two apart fight for the same few lines of the cache.
+    return width - _VECTOR if width >= 8 * _VECTOR else width
 
 
 def _dtype(leaf: Any) -> Any:
@@ -49,8 +57,9 @@ def _dtype(leaf: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=32)
-def _nature(structure: Any, shapes: tuple[Any, ...]) -> tuple[bool, bool, bool]:
-    """Whether a row's density holds a loop, is long, and has one fused loop for its derivatives."""
+def _nature(structure: Any, shapes: tuple[Any, ...]) -> tuple[bool, bool, bool, bool]:
+    """Whether a row's density holds a loop, is long, has few scalars, and is summed entrywise."""
     problem = structure.unflatten(shapes)
     predictors = problem.predictors
-    return predictors.has_loops, predictors.row_operations > _LONG_DENSITY, is_entrywise(problem)
+    is_long = predictors.row_operations > _LONG_DENSITY
+    return predictors.has_loops, is_long, has_few_scalars(problem), is_entrywise(problem)

@@ -13,7 +13,17 @@ import numpy as np
 from jax import Array
 
 from mlejax._likelihood.point import Point
-from mlejax._numerics.linalg import add_diagonal, all_finite, diagonal, matmul, whiten
+from mlejax._numerics.lanes import when
+from mlejax._numerics.linalg import (
+    SMALL,
+    add_diagonal,
+    all_finite,
+    diagonal,
+    lower_times,
+    matmul,
+    times_lower,
+    whiten,
+)
 
 
 def default_tol(dtype: Any) -> float:
@@ -45,8 +55,8 @@ class Quadratic(NamedTuple):
 def quadratic(point: Point) -> Quadratic:
     assert point.information is not None
     whitener = whiten(lifted(point.information, 8))
-    white = matmul(whitener, point.gradient)
-    step, gain = matmul(white, whitener), jnp.sum(white * white) / 2
+    white = lower_times(whitener, point.gradient)
+    step, gain = times_lower(white, whitener), jnp.sum(white * white) / 2
     variances = jnp.sum(whitener * whitener, axis=0)
     inflation = variances * diagonal(point.information)
     limit = jnp.finfo(gain.dtype).eps ** -0.5
@@ -54,11 +64,19 @@ def quadratic(point: Point) -> Quadratic:
     return Quadratic(whitener, step, jnp.where(all_finite(step), gain, jnp.inf), variances, sound)
 
 
-def drift(model: Quadratic, a: Point, b: Point) -> Array:
-    """The largest relative change of the information between two points, in any coordinate."""
-    assert a.information is not None and b.information is not None
-    change = matmul(matmul(model.whitener, a.information - b.information), model.whitener.T)
-    return jnp.max(jnp.abs(change))
+def drift(model: Quadratic, a: Point, b: Point, wanted: Array) -> Array:
+    """The largest relative change of the information between two points, in any coordinate.
+
+    It is arbitrary unless `wanted`.
+    """
+
+    def measured() -> Array:
+        assert a.information is not None and b.information is not None
+        half = lower_times(model.whitener, a.information - b.information)
+        change = lower_times(model.whitener, half.T)
+        return jnp.max(jnp.where(np.tri(len(change), dtype=bool).T, jnp.abs(change), 0))
+
+    return measured() if len(model.step) <= SMALL else when(wanted, measured, model.gain)
 
 
 def values_agree(a: Point, b: Point) -> Array:
@@ -92,17 +110,21 @@ def probe_length(model: Quadratic, point: Point, roughness: Any) -> Array:
     return jnp.maximum(4 * jnp.sqrt(2 * model.gain), jnp.clip(visible, shortest, 0.5))
 
 
-def probe(model: Quadratic, length: Array) -> Array:
-    """The step to a witness: about `length` along every whitened coordinate."""
-    pattern = 1 + np.arange(len(model.step)) * 0.618 % 1 / 2
-    return length * matmul(jnp.asarray(pattern, model.step.dtype), model.whitener)
+def probe(model: Quadratic, point: Point, length: Array) -> Array:
+    """The step to a witness: about `length` uphill along every whitened coordinate.
+
+    With other signs, its parts along the remaining step could cancel, and a road go unseen.
+    """
+    pattern = (1 + np.arange(len(model.step)) * 0.618 % 1 / 2).astype(model.step.dtype)
+    uphill = jnp.where(lower_times(model.whitener, point.gradient) < 0, -pattern, pattern)
+    return length * times_lower(uphill, model.whitener)
 
 
 def probe_agrees(model: Quadratic, point: Point, witness: Point, length: Array) -> Array:
     """Whether the gradient moved as the quadratic model says. At a kink it jumps."""
     assert point.information is not None
     expected = point.gradient - matmul(point.information, witness.position - point.position)
-    error = matmul(model.whitener, witness.gradient - expected)
+    error = lower_times(model.whitener, witness.gradient - expected)
     return jnp.max(jnp.abs(error)) < length / 2 + 2 * point.blur
 
 

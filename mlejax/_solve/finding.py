@@ -65,12 +65,10 @@ def to_outcome(objective: Objective, found: Finding, examined: bool) -> Outcome:
         before = space.jacobian(position, problem.start)
         position = jnp.where(on_bound & (found.involved != 0), _AT_BOUND * found.involved, position)
 
-    factor = None
-    if found.factor is not None:
-        jacobian = space.jacobian(position, problem.start)
-        factor = matmul(jacobian, found.factor)
+    factor = None if found.factor is None else space.push(position, problem.start, found.factor)
     if examined:
-        assert found.factor is not None and factor is not None
+        assert found.factor is not None
+        jacobian = space.jacobian(position, problem.start)
         heading = matmul(jnp.sign(before), found.involved.astype(before.dtype))
         touched = jnp.any((before != 0) & (found.involved != 0)[None, :], axis=1)
         # An entry is on its bound if nothing moves it any more. A held coordinate that still

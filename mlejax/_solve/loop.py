@@ -148,7 +148,7 @@ class Loop:
             heading = jnp.where((status == RUNNING) & (purpose == _STEP), heading, 0)
         step, step_state = rule.propose(select(stepping, judged, state.step_state), point, heading)
         if model is not None:
-            probe = certificate.probe(model, self._probe_length(model, point))
+            probe = certificate.probe(model, point, self._probe_length(model, point))
             last = jnp.where(purpose == _PROBE, probe, model.step)
             step = jnp.where(purpose == _STEP, step, last)
         return new._replace(
@@ -159,12 +159,12 @@ class Loop:
         roughness = 0.0 if self.roughness is None else self.roughness
         return certificate.probe_length(model, point, roughness)
 
-    def _is_witnessed(self, old: Search, new: Search, trial: Point, model: Quadratic) -> Array:
-        """Whether this pass has shown nearly the same information at two points."""
-        drift, length = (
-            certificate.drift(model, trial, old.point),
-            self._probe_length(model, new.point),
-        )
+    def _is_witnessed(
+        self, old: Search, new: Search, trial: Point, model: Quadratic, wanted: Array
+    ) -> Array:
+        """Whether this pass has shown nearly the same information at two points, if `wanted`."""
+        drift = certificate.drift(model, trial, old.point, wanted)
+        length = self._probe_length(model, new.point)
         probed = old.purpose == _PROBE
         by_probe = (
             probed & (drift < 0.3) & certificate.probe_agrees(model, new.point, trial, length)
@@ -219,7 +219,8 @@ class Loop:
         stationary, out_of_steps = gain <= floor, new.n_steps >= self.limits.max_steps
         enough = stationary | (gain <= self.limits.tol)
 
-        certified = enough & model.sound & self._is_witnessed(old, new, trial, model)
+        certified = enough & model.sound
+        certified &= self._is_witnessed(old, new, trial, model, certified)
         stuck = new.idle >= 8
         if not self.method.step.uses_curvature:
             stuck |= ~jnp.isfinite(gain) & (own_gain <= tight)

@@ -12,7 +12,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mlejax._numerics.lanes import repeat_while
-from mlejax._numerics.linalg import add_diagonal, all_finite, diagonal, matmul, norm, whiten
+from mlejax._numerics.linalg import (
+    add_diagonal,
+    all_finite,
+    diagonal,
+    lower_times,
+    norm,
+    times_lower,
+    whiten,
+)
 
 _MAX_ROUNDS = 100
 
@@ -39,17 +47,17 @@ def solve_subproblem(
     def refine(bracket: _Bracket) -> _Bracket:
         shift, lo, hi = bracket.shift, bracket.lo, bracket.hi
         whitener = whiten(add_diagonal(matrix, jnp.full_like(vector, shift)))
-        step = matmul(matmul(whitener, vector), whitener)
+        step = times_lower(lower_times(whitener, vector), whitener)
         definite, length = all_finite(whitener, step), norm(step)
         inside = definite & (length < 1)
 
         # Near singularity the longest row of W is close to the lowest eigenvector.
         rows = jnp.sum(whitener * whitener, axis=1)
         longest = jnp.where(rows == jnp.max(rows), lax.rsqrt(rows), 0)
-        guess = matmul(longest, whitener)
-        image = matmul(whitener, guess)
+        guess = times_lower(longest, whitener)
+        image = lower_times(whitener, guess)
         image /= norm(image)
-        lowest = matmul(image, whitener)
+        lowest = times_lower(image, whitener)
         curvature = 1 / jnp.sum(lowest * lowest)
         lowest *= jnp.sqrt(curvature)
         along, room = jnp.sum(step * lowest), 1 - length**2
@@ -63,7 +71,7 @@ def solve_subproblem(
         lo = jnp.where(inside, jnp.maximum(lo, shift - curvature), shift)
         hi = jnp.where(inside, shift, hi)
         # Newton's method on 1/‖h(λ)‖ = 1, which is nearly linear in λ.
-        secular = shift + (length / norm(matmul(whitener, step))) ** 2 * (length - 1)
+        secular = shift + (length / norm(lower_times(whitener, step))) ** 2 * (length - 1)
         middle = jnp.maximum(jnp.where(inside, 0, jnp.sqrt(lo * hi)), lo + (hi - lo) / 100)
         shift = jnp.where(definite & (lo < secular) & (secular < hi), secular, middle)
         done |= ~((lo < shift) & (shift < hi))

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from mlejax._numerics.tape import bind
+
 _FOLDED: dict[str, Callable[..., float]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -18,6 +20,9 @@ _FOLDED: dict[str, Callable[..., float]] = {
     "broadcast_in_dim": float,
     "convert_element_type": float,
 }
+# Each is a long chain of dependent steps, and gets a loop of its own: a processor overlaps the
+# turns of a short loop, but has no room for two turns of a long one.
+_STAGES = frozenset({"base", "bell", "exp", "exp_negative", "log", "scaled_tail"})
 
 
 @dataclass(eq=False)
@@ -42,6 +47,10 @@ class Node:
 @functools.cache
 def _traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(function, inline=True)
+
+
+def _staged(name: str, value: Any) -> Any:
+    return jax.lax.optimization_barrier(value) if name in _STAGES else value
 
 
 def is_float64(variable: Any) -> bool:
@@ -70,19 +79,16 @@ class Graph:
 
         def compute() -> Node:
             value = _traced_once(function)(*(node.value for node in inputs))
-            return Node(value, function.__name__, inputs)
+            return Node(_staged(function.__name__, value), function.__name__, inputs)
 
         return self.once((function, inputs), compute)
 
     def bind(self, eqn: JaxprEqn, inputs: tuple[Node, ...], **changes: Any) -> list[Node]:
         """Apply an equation's own primitive, with `changes` to its parameters."""
-        primitive = eqn.primitive
-        params = primitive.get_bind_params(eqn.params | changes)
-        with eqn.ctx.manager:
-            result = primitive.bind(*(node.value for node in inputs), **params)
+        primitive, results = eqn.primitive, bind(eqn, *(node.value for node in inputs), **changes)
         if primitive.multiple_results:
-            return [Node(value) for value in result]
+            return list(map(Node, results))
         constants = [node.constant for node in inputs]
         folds = primitive.name in _FOLDED and None not in constants and is_float64(eqn.outvars[0])
         constant = _FOLDED[primitive.name](*constants) if folds else None
-        return [Node(result, primitive.name, inputs, constant)]
+        return [Node(_staged(primitive.name, results[0]), primitive.name, inputs, constant)]

@@ -1,5 +1,6 @@
 """Which replacement stands in for which float64 operation. A rule that declines returns None."""
 
+import functools
 import os
 from collections.abc import Callable
 from typing import Any
@@ -60,8 +61,13 @@ def _erfc(graph: Graph, x: Node) -> Node:
     return graph.call(normal.erfc, x, graph.call(normal.tail, x))
 
 
-def _log_ndtr(graph: Graph, x: Node) -> Node:
-    return graph.call(normal.log_ndtr, x)
+def _of_normal_tail(function: Callable[..., Any], graph: Graph, x: Node) -> Node:
+    return graph.call(function, x, graph.call(normal.scaled_tail, x), graph.call(normal.bell, x))
+
+
+def _log_ndtr_bend(graph: Graph, x: Node) -> Node:
+    slope = _of_normal_tail(normal.log_ndtr_slope, graph, x)
+    return graph.call(normal.log_ndtr_bend, x, graph.call(normal.scaled_tail, x), slope)
 
 
 Rule = Callable[..., Node | None]
@@ -77,17 +83,26 @@ _PRIMITIVES: dict[str, Rule] = {
     "erf": _erf,
     "erfc": _erfc,
 }
-_COMPOSITES: dict[str, Rule] = {"log_ndtr": _log_ndtr, "logaddexp": _logaddexp}
+_COMPOSITES: dict[str, Rule] = {
+    "logaddexp": _logaddexp,
+    "log_ndtr": functools.partial(_of_normal_tail, normal.log_ndtr),
+    "log_ndtr_slope": functools.partial(_of_normal_tail, normal.log_ndtr_slope),
+    "log_ndtr_bend": _log_ndtr_bend,
+}
+_TRUSTED = tuple(os.path.dirname(file) + os.sep for file in (jax.__file__, __file__))
 
 
 def composite_name(eqn: JaxprEqn) -> str:
-    """The name of the function with its own derivative rule that `eqn` calls, if that is JAX's."""
+    """The name of the function with its own derivative rule that `eqn` calls, if JAX's or ours.
+
+    Some versions of JAX put an underscore before it.
+    """
     if eqn.primitive.name != "custom_jvp_call":
         return ""
-    # A user's function may bear the name of one of JAX's.
+    # A user's function may bear the same name.
     origin = eqn.params["call_jaxpr"].jaxpr.debug_info
-    from_jax = (origin.func_filename or "").startswith(os.path.dirname(jax.__file__) + os.sep)
-    return origin.func_name if from_jax else ""
+    trusted = (origin.func_filename or "").startswith(_TRUSTED)
+    return origin.func_name.removeprefix("_") if trusted else ""
 
 
 def replacement(graph: Graph, eqn: JaxprEqn, inputs: tuple[Node, ...]) -> Node | None:

@@ -2,8 +2,8 @@
 
 JAX writes a slope of logaddexp(a, b) as exp(a − logaddexp(a, b)), with guards against infinity,
 all of which its second derivatives repeat. The logistic function needs one division instead.
-JAX's slopes of a quotient, a maximum and a minimum each divide again too, and XLA ends a fused
-loop at a division whose result is used twice.
+JAX's slopes of a quotient, a logarithm, a maximum and a minimum divide again for each entry of
+the gradient and the Hessian, and those of a power take another power for each order.
 """
 
 import functools
@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Literal
+from jax.scipy.special import log_ndtr
 
 from mlejax._numerics.vectorised.rules import composite_name
 
@@ -89,17 +90,77 @@ def _extreme(pick: Callable[[Array, Array], Array]) -> Callable[[Array, Array], 
     return extreme
 
 
+def _logarithm(of: Callable[[Array], Array], shift: float) -> Callable[[Array], Array]:
+    """`of`, which is log(x + shift)."""
+
+    @jax.custom_jvp
+    def logarithm(x: Array) -> Array:
+        return of(x)
+
+    logarithm.defjvps(lambda t, _, x: t * _reciprocal(x + shift if shift else x))
+    return logarithm
+
+
+_log = _logarithm(lax.log, 0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _power(less: int, x: Array, y: Array) -> Array:
+    """x to the power y − `less`, by dividing x**y."""
+    if not less:
+        return lax.pow(x, y)
+    at_zero = jnp.where(y > less, 0, jnp.where(y == less, 1, jnp.inf)).astype(x.dtype)
+    return lax.select(x == 0, at_zero, _power(less - 1, x, y) * _reciprocal(x))
+
+
+@functools.partial(_power.defjvp, symbolic_zeros=True)
+def _power_jvp(less: int, primals: Any, tangents: Any) -> Any:
+    (x, y), value = primals, _power(less, *primals)
+    rates = (y - less) * _power(less + 1, x, y), value * jnp.where(x == 0, 0, _log(x))
+    return value, _combined(rates, tangents)
+
+
+def _slope_of(fn: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    return lambda x: jax.jvp(fn, (x,), (jnp.ones_like(x),))[1]
+
+
+# These are JAX's own derivatives, under names by which `rewrite` knows them.
+@jax.custom_jvp
+def _log_ndtr(x: Array) -> Array:
+    return log_ndtr(x)
+
+
+@jax.custom_jvp
+def _log_ndtr_slope(x: Array) -> Array:
+    return _slope_of(log_ndtr)(x)
+
+
+@jax.custom_jvp
+def _log_ndtr_bend(x: Array) -> Array:
+    return _slope_of(_slope_of(log_ndtr))(x)
+
+
+_log_ndtr.defjvps(lambda t, _, x: t * _log_ndtr_slope(x))
+_log_ndtr_slope.defjvps(lambda t, _, x: t * _log_ndtr_bend(x))
+_log_ndtr_bend.defjvps(lambda t, _, x: t * _slope_of(_log_ndtr_bend.fun)(x))
+
 _PRIMITIVES: dict[str, Callable[..., Array]] = {
     "div": _quotient,
+    "log": _log,
+    "log1p": _logarithm(lax.log1p, 1),
     "max": _extreme(lax.max),
     "min": _extreme(lax.min),
+    "pow": functools.partial(_power, 0),
 }
+_COMPOSITES: dict[str, Callable[..., Array]] = {"logaddexp": _logaddexp, "log_ndtr": _log_ndtr}
 
 
 def with_cheap_slopes(eqn: JaxprEqn) -> Callable[..., Array] | None:
     """A function to call in place of the equation, if there is a better one."""
-    is_logaddexp = composite_name(eqn) == "logaddexp"
-    better = _logaddexp if is_logaddexp else _PRIMITIVES.get(eqn.primitive.name)
-    if better is None or eqn.outvars[0].aval.dtype.kind != "f":  # type: ignore[attr-defined]
+    name = eqn.primitive.name
+    better = _PRIMITIVES.get(name) or _COMPOSITES.get(composite_name(eqn))
+    if better is None or any(atom.aval.dtype.kind != "f" for atom in eqn.invars):  # type: ignore[attr-defined]
         return None
-    return lambda a, b: better(*jnp.broadcast_arrays(a, b))
+    if name == "pow" and isinstance(eqn.invars[1], Literal):
+        return None  # XLA multiplies the usual ones out.
+    return lambda *operands: better(*jnp.broadcast_arrays(*operands))

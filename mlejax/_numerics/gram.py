@@ -1,0 +1,56 @@
+"""XᵀWX, for one vector of weights or for many that share their X."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Products of columns are made this many elements at a time, so that they stay in the cache.
+_PAIR_ELEMENTS = 2**18
+# Fewer problems than this do not repay making them.
+_FEWEST_PROBLEMS = 8
+
+
+def weighted_gram(weights: Array, left: Array, right: Array | None) -> Array:
+    """leftᵀ diag(weights) right; without `right` it is `left`, and the result is symmetric."""
+    product = left.T @ (weights[:, None] * (left if right is None else right))
+    return (product + product.T) / 2 if right is None else product
+
+
+@jax.custom_batching.custom_vmap
+def shared_gram(weights: Array, left: Array, right: Array | None) -> Array:
+    """`weighted_gram`, which is one large matrix product if `vmap` maps the weights alone.
+
+    Entry (i, j) is the weights' product with the column xᵢxⱼ. That column serves every problem,
+    and symmetry halves their number.
+    """
+    return weighted_gram(weights, left, right)
+
+
+@shared_gram.def_vmap
+def _mapped(size: int, batched: Any, weights: Array, left: Array, right: Any) -> tuple[Array, bool]:
+    other = left if right is None else right
+    shape = left.shape[1], other.shape[1]
+    if any(batched[1:]) or size < _FEWEST_PROBLEMS or not len(left):
+        axes = [0 if own else None for own in batched]
+        return jax.vmap(weighted_gram, axes)(weights, left, right), True
+    pairs = np.triu_indices(shape[0]) if right is None else tuple(np.indices(shape).reshape(2, -1))
+    total, places = len(pairs[0]), np.zeros(shape, np.int32)
+    places[pairs] = np.arange(total)
+    if right is None:
+        places = np.maximum(places, places.T)
+    count = min(-(-total * len(left) // _PAIR_ELEMENTS), total)
+    pieces = [np.resize(index.astype(np.int32), (count, -(-total // count))) for index in pairs]
+    # Else XLA would transpose them again for every piece.
+    first, second, weights = lax.optimization_barrier((left.T, other.T, weights.T))
+
+    def entries(piece: list[Array]) -> Array:
+        return (_take(first, piece[0]) * _take(second, piece[1])) @ weights
+
+    return jnp.moveaxis(_take(lax.map(entries, pieces).reshape(-1, size), places), -1, 0), True
+
+
+def _take(array: Array, index: Any) -> Array:
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
