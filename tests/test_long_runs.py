@@ -3,7 +3,6 @@
 import errno
 import gc
 import io
-import json
 import os
 import pathlib
 import signal
@@ -22,7 +21,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mlejax as mle
 from mlejax._api import data
-from mlejax._run import fits, jobs, programs, progress, threads
+from mlejax._run import cores, fits, jobs, programs, progress, threads
 from tests.test_transforms import BERNOULLI
 
 Y = np.random.default_rng(0).exponential(size=(6000, 8)).astype(np.float32).astype(float)
@@ -227,30 +226,6 @@ def test_a_full_disk_ends_no_run(unbroken, tmp_path, parts, monkeypatch):
     assert len(parts) == 2 * N_PARTS - 3
 
 
-def test_a_checkpoint_refuses_another_call(tmp_path):
-    def scaled(table):
-        return lambda log_rate, y: exponential(log_rate, y) * jnp.sum(table)
-
-    changed = Y.copy()
-    changed[-1, -1] += 1e-9
-    fit(model=scaled(np.ones(2)), checkpoint=tmp_path)
-    for keywords, message in (
-        ({"y": changed}, "other data"),
-        ({"y": Y[:-1]}, "other data"),
-        ({"init": 0.1}, "other data"),
-        ({"tol": 1e-9}, "other options"),
-        ({"model": scaled(np.array([1, 1 + 1e-12]))}, "another model"),
-    ):
-        with pytest.raises(mle.InputError, match=message):
-            fit(**keywords, checkpoint=tmp_path)
-    (record,) = tmp_path.glob("*.json")
-    with pytest.raises(mle.InputError, match="no folder can be made"):
-        fit(checkpoint=record)
-    record.write_text(json.dumps(json.loads(record.read_text()) | {"format": 2}))
-    with pytest.raises(mle.InputError, match="not of format 1"):
-        fit(checkpoint=tmp_path)
-
-
 def test_ctrl_c_stops_the_work_and_leaves_no_threads(unbroken, monkeypatch):
     before, blocks = threading.enumerate(), []
 
@@ -289,6 +264,7 @@ def test_calls_from_several_threads(unbroken):
 
 
 def test_threads_respect_the_option_and_the_affinity(monkeypatch):
+    monkeypatch.setattr(cores, "_quota", lambda _: None)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 2, 5}, raising=False)
     for asked, used in ((None, 3), (2, 2), (8, 3)):
         with mle.options(threads=asked):

@@ -27,7 +27,7 @@ from mlejax._likelihood.problem import Problem
 from mlejax._likelihood.space import Space, path_name
 from mlejax._numerics.precision import float_dtype, is_traced
 from mlejax._run.batch import Batch
-from mlejax._run.checkpoints import Folder
+from mlejax._run.checkpoints import Folder, digest_data
 from mlejax._run.devices import to_host
 from mlejax._run.jobs import Job
 from mlejax._run.programs import Function
@@ -175,11 +175,13 @@ def to_fit(
     checkpoint: Any = None,
 ) -> tuple[Batch, tuple[int, ...]]:
     """The problems to fit, one alone if `in_axes` is None, and the user's order of `theta`."""
-    folder = None if checkpoint is None else Folder(checkpoint)
+    folder = checkpoint if isinstance(checkpoint, Folder | None) else Folder(checkpoint)
     if in_axes is not None and streams.is_source(y):
-        read = functools.partial(to_fit, model, missing=missing, penalty=penalty, in_axes=in_axes)
+        read = functools.partial(
+            to_fit, model, missing=missing, penalty=penalty, in_axes=in_axes, checkpoint=folder
+        )
         given = {"x": x, "weights": weights, "init": init, "fixed": fixed}
-        return streams.read_batch(y, given, read, folder)
+        return streams.read_batch(y, given, read)
     model, axes, count = as_model(model), in_axes or {}, _Counter()
     check_choice("missing", missing, ("raise", "drop"))
     if penalty is not None and not callable(penalty):
@@ -208,8 +210,20 @@ def to_fit(
     problem = Problem(model, start.space, rows.y, rows.x, rows.weights, start.theta, penalty)
     mapped_leaves = (*rows.mapped, start.mapped, *[False] * len(jax.tree.leaves(penalty)))
     if folder is not None:
-        return Job(problem, mapped_leaves, folder), start.order
+        return Job(problem, mapped_leaves, folder, _digest_of_init(model, init)), start.order
     return Batch(problem, mapped_leaves), start.order
+
+
+def _digest_of_init(model: Model, init: Any) -> str | None:
+    """Of what the user gave for the start, if a function computes it."""
+    if not _is_computed(init if callable(init) else model.init, None if callable(init) else init):
+        return None
+    given = () if init is None or callable(init) else read_params("init", init, model)
+    return None if is_traced(given) else digest_data(Batch.of(given))
+
+
+def _is_computed(source: Any, given: Any) -> bool:
+    return callable(source) and (given is None or has_keyword(source, "given"))
 
 
 def _start(
@@ -220,7 +234,7 @@ def _start(
     given = None if init is None else read_params("init", init, model)
     mapped = data.mapped_leaves("init", given, axes.get("init"))
     source = model.init
-    computed = callable(source) and (given is None or has_keyword(source, "given"))
+    computed = _is_computed(source, given)
     if computed:
         if has_keyword(source, "given"):
             given, mapped = _with_fixed(model, given, mapped, fixed, axes.get("fixed"))

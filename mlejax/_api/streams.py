@@ -13,7 +13,6 @@ from mlejax._likelihood.model import Model
 from mlejax._numerics.precision import float_dtype, is_staging
 from mlejax._run import sources
 from mlejax._run.batch import Batch
-from mlejax._run.checkpoints import Folder
 from mlejax._run.jobs import Job
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -90,7 +89,7 @@ def _unlike(number: int) -> InputError:
 
 
 def read_batch(
-    source: Any, given: dict[str, Any], read: Callable[..., Any], checkpoint: Folder | None
+    source: Any, given: dict[str, Any], read: Callable[..., Any]
 ) -> tuple[Job, tuple[int, ...]]:
     """The batch of all the blocks' problems, of which only the first block has yet been read."""
     blocks = _read_blocks(source, given, read)
@@ -104,7 +103,7 @@ def read_batch(
                 raise _unlike(number)
             yield batch
 
-    return Job.of_blocks(first, checked(), checkpoint), order
+    return Job.of_blocks(first, checked()), order
 
 
 def read_tall(

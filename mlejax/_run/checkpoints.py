@@ -20,14 +20,16 @@ from mlejax._run.batch import Batch
 from mlejax._run.sources import stretches
 from mlejax._solve.finding import Outcome
 
-FORMAT = 1
+FORMAT = 2
 _DIGEST_BYTES = 2**24
 _RECORD = re.compile(r"(block-\d+)-\d+-\d+\.json")
 _DRAFT = re.compile(r"(block-.*)\.[0-9a-f]{32}\.tmp")
 _DIFFERENCES = {
     "options": "other options (tol, max_steps, record, bias_reduction or precision)",
+    "method": "another method",
     "data": "other data, weights, starts or fixed values",
-    "program": "another model, penalty or method, or by another version of mlejax or JAX",
+    "init": "another start",
+    "parameters": "another model, or other parameters fixed",
 }
 
 
@@ -43,6 +45,23 @@ def digest_data(batch: Batch) -> str:
     return digest.hexdigest()
 
 
+def describe(batch: Batch, init: str | None) -> dict[str, Any]:
+    """What a record says of a batch of `Problem`s.
+
+    If a function computed the starts, `init` is the digest of what the user gave it. The starts
+    themselves are then left out, since their last digits depend on the versions.
+    """
+    space = batch.tree.space
+    if init is not None:
+        flags = jax.tree.unflatten(jax.tree.structure(batch.tree), batch.mapped)
+        mapped = tuple(jax.tree.leaves(flags.replace(start=None)))
+        batch = Batch(batch.tree.replace(start=None), mapped)
+    parameters = [
+        [leaf.name, list(leaf.shape), list(map(int, leaf.fixed))] for leaf in space.leaves
+    ]
+    return {"data": digest_data(batch), "init": init, "parameters": parameters}
+
+
 def _digest_text(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
@@ -55,9 +74,7 @@ class Folder:
             raise InputError(f"checkpoint is {path!r}. Give the path of a folder.")
         self.path, self._warned = pathlib.Path(path), False
 
-    def open(
-        self, piece: tuple[int, int, int], options: Any, data: str, program: str, length: int
-    ) -> "Ledger":
+    def open(self, piece: tuple[int, int, int], record: dict[str, Any], length: int) -> "Ledger":
         """The parts of one array of problems, which must be the one that was begun here.
 
         `piece` has the number of its block, and its first and end positions in that block.
@@ -71,18 +88,15 @@ class Folder:
             ) from error
         except OSError as error:
             self._warn(error)
-        record = {"options": options, "data": data, "program": _digest_text(program)}
-        key = _digest_text(json.dumps(record, sort_keys=True))
         name = "block-{}-{}-{}".format(*piece)
         file = self.path / f"{name}.json"
         if file.exists():
-            length = self._agreed_length(file, record)
-        else:
-            if self._has_other_layout(*piece):
-                raise self._refusal("other data, or on other shards")
-            text = json.dumps({"format": FORMAT, **record, "part_length": length}, indent=1)
-            self.write(file, lambda stream: stream.write(text.encode()))
-        return Ledger(self, name, key, length)
+            return Ledger(self, name, self._agreed(file, record))
+        if self._has_other_layout(*piece):
+            raise self.refusal("other data, or on other shards")
+        record = {"format": FORMAT, **record, "part_length": length}
+        self.write(file, lambda stream: stream.write(json.dumps(record, indent=1).encode()))
+        return Ledger(self, name, record)
 
     @functools.cached_property
     def _earlier(self) -> dict[str, list[str]]:
@@ -100,23 +114,29 @@ class Folder:
         spans = (map(int, name.removesuffix(".json").split("-")[2:]) for name in names)
         return any((a, b) != (first, last) and a < last and first < b for a, b in spans)
 
-    def _agreed_length(self, file: pathlib.Path, record: dict[str, Any]) -> int:
+    def _agreed(self, file: pathlib.Path, record: dict[str, Any]) -> dict[str, Any]:
         try:
             stored = json.loads(file.read_text())
-            known = stored["format"] == FORMAT and stored["part_length"] > 0
+            length = stored["part_length"]
+            known = stored["format"] in range(1, FORMAT + 1) and type(length) is int and length > 0
         except (ValueError, KeyError, TypeError):
             known = False
         if not known:
             raise InputError(
-                f"checkpoint holds {file.name}, which is not of format {FORMAT}. Upgrade mlejax "
-                "if a later version wrote it, or give a new folder."
+                f"checkpoint holds {file.name}, which is not of a format up to {FORMAT}. Upgrade "
+                "mlejax if a later version wrote it, or give a new folder."
             )
-        for name, difference in _DIFFERENCES.items():
+        compared = list(_DIFFERENCES)
+        if stored["format"] == 1:
+            # Its digest of the data holds the starts even if they were computed, and then only
+            # the check of the saved estimates can tell other data from another version.
+            compared = ["options", "data"] if record["init"] is None else ["options"]
+        for name in compared:
             if stored.get(name) != record[name]:
-                raise self._refusal(difference)
-        return int(stored["part_length"])
+                raise self.refusal(_DIFFERENCES[name])
+        return dict(stored)
 
-    def _refusal(self, difference: str) -> InputError:
+    def refusal(self, difference: str) -> InputError:
         return InputError(
             f"checkpoint {str(self.path)!r} was written with {difference}. Repeat the original "
             "call to resume it, or give a new folder."
@@ -153,17 +173,25 @@ class Folder:
 class Ledger:
     """The finished parts of one array of problems, `length` problems each."""
 
-    def __init__(self, folder: Folder, name: str, key: str, length: int) -> None:
-        self._folder, self._name, self._key, self.length = folder, name, key, length
+    def __init__(self, folder: Folder, name: str, record: dict[str, Any]) -> None:
+        self._folder, self._name, self.length = folder, name, record["part_length"]
+        facts = {key: record[key] for key in record.keys() - {"format", "part_length"}}
+        self._key = f"{_digest_text(json.dumps(facts, sort_keys=True))}-{self.length}"
+        self._unplaced = record["format"] == 1
 
     def _file(self, first: int) -> pathlib.Path:
         return self._folder.path / f"{self._name}.part-{first}.npz"
 
-    def load(self, first: int) -> Outcome | None:
-        """None if the part is absent or damaged, so that it is fitted again."""
+    def _key_of(self, first: int) -> str:
+        return f"{self._key}-{self._name}-{first}"
+
+    def load(self, first: int, count: int) -> Outcome | None:
+        """None if the part is absent, damaged or misfiled, so that it is fitted again."""
+        # Format 1 did not write a part's place into it.
+        keys = self._key_of(first), self._key if self._unplaced else None
         try:
             with open(self._file(first), "rb") as stream, np.load(stream) as saved:
-                if saved["key"] != f"{self._key}-{self.length}":
+                if str(saved["key"]) not in keys or len(saved["status"]) != count:
                     return None
                 # A damaged name must not pass for a member that the outcome lacks.
                 return Outcome(*(saved[name] if name else None for name in saved["members"]))
@@ -173,5 +201,5 @@ class Ledger:
     def save(self, first: int, outcome: Outcome) -> None:
         arrays = {name: a for name, a in outcome._asdict().items() if a is not None}
         arrays["members"] = [name if name in arrays else "" for name in Outcome._fields]
-        arrays["key"] = f"{self._key}-{self.length}"
+        arrays["key"] = self._key_of(first)
         self._folder.write(self._file(first), lambda stream: np.savez(stream, **arrays))

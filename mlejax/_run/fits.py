@@ -19,21 +19,22 @@ from mlejax._numerics.precision import float_dtype, is_staging, is_traced
 from mlejax._run import devices, progress
 from mlejax._run.batch import Batch
 from mlejax._run.blocks import map_problems, shares_tall_rows
-from mlejax._run.checkpoints import Folder, digest_data
+from mlejax._run.checkpoints import describe
 from mlejax._run.compiler import is_tuned
 from mlejax._run.hosted import Hosted
 from mlejax._run.implicit import with_derivatives
-from mlejax._run.jobs import Job, piled
+from mlejax._run.jobs import Job, piled, scatter
 from mlejax._run.layout import lanes_last
 from mlejax._run.limits import MAX_DENSE
 from mlejax._run.programs import is_small, route_for, run
+from mlejax._run.resumption import confirmed
 from mlejax._run.sources import window
 from mlejax._run.tall import from_sample
 from mlejax._run.widths import fit_width
 from mlejax._solve.examine import examine
 from mlejax._solve.finding import Finding, Outcome, to_outcome
 from mlejax._solve.loop import Limits
-from mlejax._solve.methods import AUTO
+from mlejax._solve.methods import AUTO, method_name
 from mlejax._solve.protocol import Method
 from mlejax._solve.search import search
 from mlejax._solve.status import RUNNING, UNDECIDED
@@ -114,10 +115,11 @@ def fit_problems(plan: Plan, batch: Batch, limits: Limits, finish: Finish | None
         return map_problems(_solve, (plan,), batch.beside(limits), fit_width(plan.method, batch))
     if not any(batch.mapped):
         return _fit_single(plan, batch.tree, limits)
-    folder, blocks = (batch.checkpoint, batch.blocks) if isinstance(batch, Job) else (None, None)
+    blocks = batch.blocks if isinstance(batch, Job) else None
 
     def fit_block(number: int, block: Batch) -> Outcome:
-        fit = functools.partial(_fit_in_parts, plan, limits, finish, folder, number)
+        job = block if isinstance(block, Job) else Job(block.tree, block.mapped)
+        fit = functools.partial(_fit_in_parts, plan, limits, finish, job, number)
         return fit(block, 0) if shares_tall_rows(block) else devices.over_shards(fit, block)
 
     with progress.progress_bar(batch.size if blocks is None else None, "fits"):
@@ -158,49 +160,60 @@ def _fit_in_parts(
     plan: Plan,
     limits: Limits,
     finish: Finish | None,
-    folder: Folder | None,
+    job: Job,
     number: int,
     batch: Batch,
     offset: int,
 ) -> Outcome:
     """The problems on one device: those of block `number`, from `offset` on."""
     size, width = batch.size or 0, fit_width(plan.method, batch)
+    folder = job.checkpoint if size else None
     count = _PART_BLOCKS if folder is None else _SAVED_BLOCKS
     length = width * (_WIDE_BLOCKS * len(devices.working_devices()) if devices.is_wide() else count)
-    ledger = None
-    if folder is not None and size:
-        chosen = {name: value.item() for name, value in limits._asdict().items()}
-        chosen |= {"record": plan.path_length is not None, "bias_reduction": finish is not None}
-        ledger = folder.open(
-            (number, offset, offset + size),
-            chosen | {"precision": float_dtype().name},
-            digest_data(batch),
-            _program_text(plan, limits, batch),
-            length,
-        )
-        length = ledger.length
 
-    def fitted(part: Batch) -> Outcome:
-        outcome = _fit_part(plan, part, limits, width, progress.advance)
+    def fitted(part: Batch, report: Callable[[int], None] | None = progress.advance) -> Outcome:
+        outcome = _fit_part(plan, part, limits, width, report)
         return outcome if finish is None else finish(part, limits, outcome)
 
-    def resumed(first: int) -> Outcome:
-        if ledger is not None and (outcome := ledger.load(first)) is not None:
-            progress.advance(len(outcome.status))
-            return outcome
-        cut = functools.partial(window, rows=slice(first, first + length))
-        outcome = fitted(Batch(batch.map(cut), batch.mapped))
-        if ledger is not None:
-            ledger.save(first, outcome)
+    def cut(first: int) -> Batch:
+        rows = slice(first, first + length)
+        return Batch(batch.map(functools.partial(window, rows=rows)), batch.mapped)
+
+    if folder is None:
+        parts = map(cut, range(0, size, length))
+        return fitted(batch) if size <= length else piled(map(fitted, parts), size)
+
+    chosen = {name: value.item() for name, value in limits._asdict().items()}
+    chosen |= {"record": plan.path_length is not None, "bias_reduction": finish is not None}
+    record: dict[str, Any] = {"options": chosen | {"precision": float_dtype().name}}
+    record |= {"method": method_name(plan.method), **describe(batch, job.init)}
+    ledger = folder.open((number, offset, offset + size), record, length)
+    length = ledger.length
+    firsts = range(0, size, length)
+
+    def recalled(first: int) -> Outcome | None:
+        part = cut(first)
+        if (saved := ledger.load(first, part.size or 0)) is None:
+            return None
+        outcome = confirmed(part, limits, saved, lambda few: fitted(few, None), finish is None)
+        if outcome is None:
+            raise folder.refusal("another model or penalty, or holds results of other data")
         return outcome
 
-    if ledger is None and size <= length:
-        return fitted(batch)
-    return piled(map(resumed, range(0, size, length)), size)
+    def resumed(first: int) -> Outcome:
+        if (outcome := early.pop(first, None) or recalled(first)) is not None:
+            progress.advance(len(outcome.status))
+            return outcome
+        ledger.save(first, outcome := fitted(cut(first)))
+        return outcome
+
+    # Another model is refused before it has filled any gap.
+    early = next(({first: found} for first in firsts if (found := recalled(first))), {})
+    return piled(map(resumed, firsts), size)
 
 
 def _fit_part(
-    plan: Plan, batch: Batch, limits: Limits, width: int, report: Callable[[int], None]
+    plan: Plan, batch: Batch, limits: Limits, width: int, report: Callable[[int], None] | None
 ) -> Outcome:
     settings, wide = (plan, is_tuned()), devices.is_wide()
 
@@ -211,7 +224,7 @@ def _fit_part(
         if len(late):
             # Those with the most left to gain go together, and first.
             late = late[np.argsort(results[1].value[late], kind="stable")]
-            _scatter(results, late, searched(part.take(late), None, _FEW_BLOCKS))
+            scatter(results, late, searched(part.take(late), None, _FEW_BLOCKS))
         return results
 
     outcome, found = searched(batch, report, 1)
@@ -220,30 +233,5 @@ def _fit_part(
         part = batch.beside(limits, found).take(undecided)
         width = max(width // _NARROWER, 1 if wide else min(width, _NARROWER))
         examined = map_problems(_examine, (plan.method._safeguarded, is_tuned()), part, width)
-        _scatter(outcome, undecided, examined)
+        scatter(outcome, undecided, examined)
     return outcome
-
-
-def _program_text(plan: Plan, limits: Limits, batch: Batch) -> str:
-    """One problem's search as StableHLO. It holds all that the model and the method close over."""
-    leaves, structure = jax.tree.flatten((batch.tree, limits))
-    mapped = (*batch.mapped, *[False] * len(limits))
-    shapes = (
-        jax.ShapeDtypeStruct(np.shape(a)[own:], np.result_type(a))
-        for a, own in zip(leaves, mapped, strict=True)
-    )
-    return _lowered(plan, structure, tuple(shapes))
-
-
-@functools.lru_cache(maxsize=4)
-def _lowered(plan: Plan, structure: Any, shapes: tuple[Any, ...]) -> str:
-    def program(*leaves: Any) -> Outcome:
-        problem, limits = structure.unflatten(leaves)
-        return _search(plan, False, (problem, (limits, None), ()))[0]
-
-    return jax.jit(program).trace(*shapes).lower(lowering_platforms=("cpu",)).as_text()
-
-
-def _scatter(results: Any, index: Any, values: Any) -> None:
-    for result, value in zip(jax.tree.leaves(results), jax.tree.leaves(values), strict=True):
-        result[index] = value

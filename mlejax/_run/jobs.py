@@ -19,13 +19,17 @@ _SPOOL_BYTES = 2**24
 
 @dataclasses.dataclass(frozen=True)
 class Job(Batch):
-    """If there are `blocks`, they hold the problems, and `tree` only stands for them."""
+    """If there are `blocks`, they hold the problems, and `tree` only stands for them.
+
+    If a function computed the starts, `init` is a digest of what the user gave it.
+    """
 
     checkpoint: Folder | None = None
+    init: str | None = None
     blocks: Iterator[Batch] | None = None
 
     @classmethod
-    def of_blocks(cls, first: Batch, blocks: Iterator[Batch], checkpoint: Folder | None) -> "Job":
+    def of_blocks(cls, first: Batch, blocks: Iterator[Batch]) -> "Job":
         """`blocks` yields `first` too. The job's size grows as they are taken."""
         tree = jax.tree.map(lambda a: Spent(np.shape(a), np.result_type(a)), first.tree)
         own = [a for a, flag in zip(jax.tree.leaves(tree), first.mapped, strict=True) if flag]
@@ -38,7 +42,7 @@ class Job(Batch):
                     leaf.shape = (size, *leaf.shape[1:])
                 yield block
 
-        return cls(tree, first.mapped, checkpoint, counted())
+        return cls(tree, first.mapped, blocks=counted())
 
 
 def piled(parts: Iterable[Any], size: int | None = None) -> Any:
@@ -56,6 +60,12 @@ def piled(parts: Iterable[Any], size: int | None = None) -> Any:
             for pile, leaf in zip(piles, leaves, strict=True):
                 pile.add(leaf)
         return jax.tree.unflatten(structure, [pile.whole() for pile in piles])
+
+
+def scatter(results: Any, index: Any, values: Any) -> None:
+    """Write the pytree `values` into `results`, at these places of the leading axis."""
+    for result, value in zip(jax.tree.leaves(results), jax.tree.leaves(values), strict=True):
+        result[index] = value
 
 
 class _Held:

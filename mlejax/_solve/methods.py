@@ -35,6 +35,7 @@ _NAMED = {
     "adaptive_bound": Safeguarded(UphillNewton(), GuardedBound(AdaptiveBound())),
     "cubic_bound": Safeguarded(UphillNewton(), GuardedBound(CubicBound())),
 }
+_SCORED_LEVENBERG = Safeguarded(Scoring(), GuardedLevenberg())
 
 
 def resolve(method: Any, problem: Problem) -> Method:
@@ -48,8 +49,19 @@ def resolve(method: Any, problem: Problem) -> Method:
     if not (isinstance(method, str) and method in _NAMED):
         raise InputError(f"method is {method!r}. {_remedy(method)}")
     if method == "levenberg" and _has_expectation(problem):
-        return Safeguarded(Scoring(), GuardedLevenberg())
+        return _SCORED_LEVENBERG
     return _NAMED[method]
+
+
+def method_name(method: Method) -> str:
+    """What a user would call it, which no later version changes."""
+    parts, prefix = (method.direction, method.step), "concentrated " * bool(method._closed_form)
+    if isinstance(method.direction, Optax) and not method._safeguarded:
+        return prefix + "optax"
+    for name, named in (*_NAMED.items(), ("levenberg", _SCORED_LEVENBERG)):
+        if method._safeguarded and parts == (named.direction, named.step):
+            return prefix + name
+    return prefix + " with ".join(type(part).__name__ for part in parts)
 
 
 def _has_expectation(problem: Problem) -> bool:
