@@ -19,19 +19,24 @@ _CPU_OPTIONS: dict[str, Any] = {
     # The older emitter, where there still is one, compiles sooner.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
-    # A library is quicker at matrix products; handing it small fusions costs more than it gains.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # Handing small fusions to a library costs more than it gains.
+    "xla_cpu_experimental_ynn_fusion_type": "",
     # Blocks already run on all cores. And an FFT that waits for the pool it runs in can deadlock.
     "xla_cpu_multi_thread_eigen": False,
 }
-# The first pass drops `optimization_barrier`s before loops are fused, in JAX 0.10. The second
-# splits a loop between threads, all of which have blocks of their own.
-_FOR_BLOCKS = {"xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner"}
+_BLOCK_OPTIONS = _CPU_OPTIONS | {
+    # The library is quicker at the one large product of a shared design.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # The first pass drops `optimization_barrier`s before loops are fused, in JAX 0.10. The second
+    # splits a loop between threads, all of which have blocks of their own.
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+}
 
 
 @functools.cache
-def _known_options() -> dict[str, Any]:
+def _known_options(for_blocks: bool = False) -> dict[str, Any]:
     """Those of our options that this version of XLA knows."""
+    wanted = _BLOCK_OPTIONS if for_blocks else _CPU_OPTIONS
 
     def accepted(options: dict[str, Any]) -> bool:
         try:
@@ -41,9 +46,9 @@ def _known_options() -> dict[str, Any]:
             return False
         return True
 
-    if accepted(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if accepted({name: value})}
+    if accepted(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if accepted({name: value})}
 
 
 def suits_cpu() -> bool:
@@ -100,7 +105,7 @@ class WithBarriers:
 
     def __init__(self, fn: Callable[..., Any]) -> None:
         guarded = undivided(fn)
-        self._program = jax.jit(guarded, compiler_options=_known_options() | _FOR_BLOCKS)
+        self._program = jax.jit(guarded, compiler_options=_known_options(for_blocks=True))
         self._plain = jax.jit(guarded, compiler_options=_known_options())
         self.eval_shape = self._plain.eval_shape
 

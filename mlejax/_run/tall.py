@@ -11,6 +11,7 @@ from jax import Array, lax
 from mlejax._likelihood.nonfinite import Culprit, find_culprit
 from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.problem import Problem
+from mlejax._numerics.linalg import whiten
 from mlejax._run.hosted import Hosted
 from mlejax._run.programs import route_for, run
 from mlejax._run.routes import data_of
@@ -78,7 +79,9 @@ def _refine(arguments: tuple[Problem, Array]) -> tuple[Array, Array]:
         best, u, previous, count, _ = carry
         jacobian = space.jacobian(u, problem.start)
         # The factor's columns are moves of theta, and these are the same moves in u.
-        frame = jnp.linalg.solve(jacobian.T @ jacobian, jacobian.T @ factor)
+        # LAPACK would wake threads that then spin while the rows are summed.
+        inverse = whiten(jacobian.T @ jacobian)
+        frame = inverse.T @ (inverse @ (jacobian.T @ factor))
         white = evaluate(u).gradient @ frame
         gain = white @ white / 2
         falling = gain < previous / 10
