@@ -1,5 +1,6 @@
 """The verdict against exact rules on many small samples, and its indifference to units."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +8,8 @@ from jax.scipy import stats
 
 import mlejax as mle
 from mlejax import Status
+from mlejax._solve import certificate
+from mlejax.directions import Point
 from tests import densities as d
 from tests.densities import model, positive, quiet
 from tests.test_gallery import (
@@ -53,6 +56,18 @@ def test_separation_is_seen_where_a_constraint_bends_its_road(precision):
     with mle.options(precision=precision):
         fits = quiet(mle.fit_batch, rising, y, design(dose), init={"beta": [0, 1]})
     np.testing.assert_array_equal(fits.status, Status.DIVERGED)
+
+
+def test_the_witness_lies_beyond_the_remaining_step_whatever_its_signs():
+    with jax.enable_x64(True):
+        for slopes in [-9.6, 2.8, 5.0], [1.0, -1.0, 0.0], [0.0, 0.0, -1.0]:
+            zero = jnp.zeros(())
+            point = Point(jnp.zeros(3), zero, 1e-7 * jnp.array(slopes), zero, zero, jnp.eye(3))
+            quadratic = certificate.quadratic(point)
+            step = certificate.probe(
+                quadratic, point, certificate.probe_length(quadratic, point, 0)
+            )
+            assert step @ quadratic.step >= 4 * quadratic.step @ quadratic.step
 
 
 def test_a_negative_binomial_has_a_maximum_exactly_if_the_sample_is_overdispersed():

@@ -257,13 +257,9 @@ def test_a_shared_design_is_multiplied_by_no_problems_own_weights(columns, other
 
 @pytest.fixture
 def fresh_trial():
-    def forget():
-        compiler._trial.cache_clear()
-        compiler._say_once.cache_clear()
-
-    forget()
+    compiler._trial.cache_clear()
     yield
-    forget()
+    compiler._trial.cache_clear()
 
 
 def fit_twice():
@@ -276,7 +272,7 @@ def fit_twice():
 
 
 def test_the_tuned_path_needs_no_compiler_option(fresh_trial, monkeypatch):
-    monkeypatch.setattr(compiler, "_known_options", dict)
+    monkeypatch.setattr(compiler, "_known_options", lambda **_: {})
     assert unrecognised() == [] and compiler.is_tuned() and fit_twice() == []
 
 

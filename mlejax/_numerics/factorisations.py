@@ -96,5 +96,6 @@ def _in_turn(eqn: JaxprEqn, for_vmap: bool) -> JaxprEqn:
         return results, [True] * len(results)
 
     call = jax.jit(lambda *arrays: (mapped if for_vmap else anywhere)(*arrays))
-    (new,) = jax.make_jaxpr(call)(*avals).jaxpr.eqns
+    with jax.disable_jit(False):
+        (new,) = jax.make_jaxpr(call)(*avals).jaxpr.eqns
     return new.replace(invars=eqn.invars, outvars=eqn.outvars)

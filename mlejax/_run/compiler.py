@@ -74,22 +74,19 @@ def is_tuned() -> bool:
 def _trial() -> str | None:
     """Trace the tuned arithmetic once, and say so if this version of JAX defeats it."""
     try:
-        missed, failure = unrecognised(), None
+        missed = unrecognised()
     except Exception as error:  # A new JAX may break the reading of a jaxpr in any way.
-        missed, failure = [], f"JAX {jax.__version__} cannot trace it ({error!r})"
-    if failure:
-        _say_once(f"mlejax's tuned CPU path is off: {failure}. Fits are right, but slower.")
-    elif missed:
-        _say_once(
-            f"mlejax does not recognise {', '.join(missed)} in JAX {jax.__version__}. Fits that "
-            "use them are right, but slower."
-        )
-    return failure
+        reason = f"JAX {jax.__version__} cannot trace it ({error!r})"
+        _warn_of_slowness(f"mlejax's tuned CPU path is off: {reason}")
+        return reason
+    if missed:
+        _warn_of_slowness(f"mlejax does not recognise {', '.join(missed)} in JAX {jax.__version__}")
+    return None
 
 
-@functools.cache
-def _say_once(text: str) -> None:
-    warnings.warn(f"{text} A later mlejax may mend that.", RuntimeWarning, stacklevel=2)
+def _warn_of_slowness(cause: str) -> None:
+    text = f"{cause}. Fits are right, but may be slower. A later mlejax may mend that."
+    warnings.warn(text, RuntimeWarning, stacklevel=2)
 
 
 def jit(fn: Callable[..., Any]) -> Any:

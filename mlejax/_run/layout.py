@@ -24,8 +24,11 @@ from mlejax._run.scalars import ELEMENTWISE, FOLDS, Scalar, Scalars, can_split, 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 _LONGEST_SMALL_AXIS = 16
-# Split, a product of two matrices is 2p³ operations, each of which must be compiled.
+# Split, a product of two matrices is 2p³ operations, each of which must be compiled. Beyond these
+# limits, only single numbers count as tiny.
 _LONGEST_TINY_AXIS = 7
+_MOST_SPLIT = 15_500
+_FEWEST_LANES = 16
 _ALONG_LANES = ELEMENTWISE | {"log", "logistic", "pow", "concatenate", "stack"}
 
 LANES_LAST: set[Callable[..., Any]] = set()
@@ -64,7 +67,8 @@ def map_lanes_last(
     shapes = [jax.ShapeDtypeStruct(leaf.shape[flag:], leaf.dtype) for leaf, flag in pairs]
     closed, results = jax.make_jaxpr(fn, return_shape=True)(*shapes)
     going = jnp.ones(next(len(leaf) for leaf, flag in pairs if flag), bool)
-    lanes = _Lanes(going, max(size, 1) if size <= _LONGEST_TINY_AXIS else 1)
+    repays = 1 < size <= _LONGEST_TINY_AXIS and len(going) >= _FEWEST_LANES
+    lanes = _Lanes(going, size if repays and _split_operations(closed, size) <= _MOST_SPLIT else 1)
     outputs = lanes.run(closed, [_Value(leaf, 0 if flag else None) for leaf, flag in pairs])
     lanes.settle(outputs)
     arrays = [lanes.place(value, 0) for value in outputs]
@@ -75,6 +79,27 @@ def _is_small(variable: Any) -> bool:
     return max(variable.aval.shape, default=0) <= _LONGEST_SMALL_AXIS
 
 
+def _is_tiny(variable: Any, longest: int) -> bool:
+    shape, dtype = variable.aval.shape, variable.aval.dtype
+    plain = isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+    return plain and max(shape, default=1) <= longest and 0 < math.prod(shape) <= longest**3
+
+
+def _splits(op: Operation, longest: int) -> bool:
+    return can_split(op) and all(_is_tiny(a, longest) for a in (*op.eqn.invars, *op.eqn.outvars))
+
+
+def _split_operations(closed: ClosedJaxpr, longest: int) -> int:
+    """At most so many operations on single numbers would a program become."""
+    count = 0
+    for op in Flat(closed).operations:
+        if op.name == "while":
+            count += _split_operations(op.params["body_jaxpr"], longest)
+        elif _splits(op, longest) and not op.rearranges:
+            count += max(atom.aval.size for atom in (*op.eqn.invars, *op.eqn.outvars))  # type: ignore[attr-defined]
+    return count
+
+
 class _Lanes:
     """Evaluates a program, or the body of one of its loops, for all the problems at once.
 
@@ -83,12 +108,6 @@ class _Lanes:
 
     def __init__(self, going: Array, longest: int) -> None:
         self.width, self.longest, self.scalars = len(going), longest, Scalars(going)
-
-    def is_tiny(self, variable: Any) -> bool:
-        shape, dtype = variable.aval.shape, variable.aval.dtype
-        plain = isinstance(dtype, np.dtype) and dtype.kind in "biuf"
-        fits = max(shape, default=1) <= self.longest and 0 < math.prod(shape) <= self.longest**3
-        return plain and fits
 
     def place(self, value: _Value, axis: int) -> Any:
         """The array with its problem axis at `axis`, repeated if it had none."""
@@ -157,9 +176,8 @@ class _Lanes:
         for op in operations:
             # Effects keep their order, as if each wrote a slot that the next reads.
             effect = (-1,) if op.eqn.effects else ()
-            tiny = can_split(op) and all(map(self.is_tiny, [*op.eqn.invars, *op.eqn.outvars]))
             stage = max((ready[slot] for slot in op.inputs + effect), default=0)
-            stage += stage % 2 != tiny
+            stage += stage % 2 != _splits(op, self.longest)
             stages[stage].append(op)
             for slot in op.outputs + effect:
                 ready[slot] = stage
@@ -251,7 +269,7 @@ class _Lanes:
 
     def _select(self, going: _Value, new: _Value, old: _Value, variable: Any) -> _Value:
         flag = going.scalars.item()
-        if self.is_tiny(variable):
+        if _is_tiny(variable, self.longest):
             pairs = zip(old.scalars.flat, self.split(new, variable).flat, strict=True)
             chosen = (self.scalars.select(flag, *pair) for pair in pairs)
             return _Value(None, -1, grid(chosen, variable.aval.shape))
@@ -264,13 +282,13 @@ class _Lanes:
         self.settle(values)
         return [
             self._vectors(self.split(value, variable))
-            if self.is_tiny(variable)
+            if _is_tiny(variable, self.longest)
             else self.place(value, _carried_axis(variable))
             for value, variable in zip(values, variables, strict=True)
         ]
 
     def _unpack(self, carried: Any, variable: Any) -> _Value:
-        if not self.is_tiny(variable):
+        if not _is_tiny(variable, self.longest):
             return _Value(carried, _carried_axis(variable))
         return _Value(None, -1, grid((Scalar(array=a) for a in carried), variable.aval.shape))
 
