@@ -5,6 +5,8 @@ import gc
 import jax
 import pytest
 
+from mlejax._run import fits
+
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes millions of small objects, which the collector would walk again and again.
 gc.set_threshold(100_000, 20, 100)
@@ -28,3 +30,17 @@ def _optimise_if_marked(request):
         jax.config.update("jax_disable_most_optimizations", False)
     yield
     pytest_configure(request.config)
+
+
+@pytest.fixture
+def parts(monkeypatch):
+    """Makes a part one block long, and lists the sizes of those that are fitted."""
+    sizes, original = [], fits._fit_part
+
+    def counted(plan, batch, *rest):
+        sizes.append(batch.size)
+        return original(plan, batch, *rest)
+
+    monkeypatch.setattr(fits, "_SAVED_BLOCKS", 1)
+    monkeypatch.setattr(fits, "_fit_part", counted)
+    return sizes

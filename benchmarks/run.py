@@ -143,7 +143,7 @@ def run_l(size):
 
 def run_others(size):
     for work in workloads.other_workloads(size(20_000)):
-        compare("Untuned", work, {"optimistix": peers.optimistix(work)})
+        compare("Other", work, {"optimistix": peers.optimistix(work)})
 
 
 RUNS = {"A": run_a, "B": run_b, "C": run_c, "D": run_d, "E": run_e, "L": run_l}

@@ -13,15 +13,10 @@ import numpy as np
 from jax import lax
 from jax.scipy import special, stats
 
-from mlejax._numerics.vectorised import rewrite
+from mlejax._numerics.vectorised import rewrite, sum_together
+from mlejax._run.compiler import jit
 
 ROWS, PROBLEMS, PASSES = 128, 32, 100
-# Under XLA's default emitters a sum fused with its terms is not vectorised at all.
-OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_use_fusion_emitters": False,
-}
 
 
 def with_derivatives(density):
@@ -69,9 +64,9 @@ def measure(terms, x, p):
 
     def one_pass(p):
         values = jax.vmap(jax.vmap(terms, (0, None)))(x, p)
-        return lax.reduce(values, (0.0,) * len(values), lambda a, b: tuple(map(lax.add, a, b)), [1])
+        return jax.vmap(sum_together)(values)
 
-    run = jax.jit(lambda p: lax.map(one_pass, p), compiler_options=OPTIONS)
+    run = jit(lambda p: lax.map(one_pass, p))
     times = []
     for _ in range(8):
         start = time.perf_counter()

@@ -154,7 +154,7 @@ def gamma(p, y):
 
 
 def other_workloads(problems=20_000):
-    """Densities beyond those on which the engine was tuned."""
+    """Densities beyond the lettered workloads."""
     rng = np.random.default_rng(6)
     x = _design(rng, 200, 4)
     eta = rng.normal(0, 0.4, (problems, 4)) @ x.T

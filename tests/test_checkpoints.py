@@ -10,7 +10,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mlejax as mle
-from mlejax._run import fits
 
 # Written by mlejax 0.1.0 (commit ad3bd81) with JAX 0.10.2, from the calls in `CALLS`.
 VERSION_1 = pathlib.Path(__file__).parent / "data" / "checkpoints-version-1"
@@ -43,42 +42,28 @@ def contents(folder):
     return {file.name: file.read_bytes() for file in folder.iterdir()}
 
 
-@pytest.fixture
-def fitted(monkeypatch):
-    """Makes a part one block long, and lists the numbers of problems that are fitted."""
-    sizes, original = [], fits._fit_part
-
-    def counted(plan, batch, *rest):
-        sizes.append(batch.size)
-        return original(plan, batch, *rest)
-
-    monkeypatch.setattr(fits, "_SAVED_BLOCKS", 1)
-    monkeypatch.setattr(fits, "_fit_part", counted)
-    return sizes
-
-
 def released(name, tmp_path):
     return pathlib.Path(shutil.copytree(VERSION_1 / name, tmp_path / name))
 
 
 @pytest.mark.filterwarnings("ignore::mlejax.ConvergenceWarning")
 @pytest.mark.parametrize("name", CALLS)
-def test_a_checkpoint_of_format_1_resumes(name, tmp_path, fitted):
+def test_a_checkpoint_of_format_1_resumes(name, tmp_path, parts):
     folder = released(name, tmp_path)
     before, resumed = contents(folder), fit(folder, name)
-    assert sum(fitted) <= np.sum(~resumed.converged) and contents(folder) == before
+    assert sum(parts) <= np.sum(~resumed.converged) and contents(folder) == before
     with np.load(next(folder.glob("*.part-0.npz"))) as saved:
         assert_array_equal(resumed.status[:512], saved["status"])
         assert_array_equal(resumed.loglik[:40], saved["loglik"][:40])
     assert_allclose(resumed.loglik[:40], fit(None, name).loglik[:40], rtol=1e-12)
 
 
-def test_an_unfinished_one_of_format_1_is_finished_and_kept(tmp_path, fitted):
+def test_an_unfinished_one_of_format_1_is_finished_and_kept(tmp_path, parts):
     folder = released("given-start", tmp_path)
     next(folder.glob("*.part-512.npz")).unlink()
     for _ in range(2):
         assert_allclose(fit(folder).params, -np.log(Y.mean(axis=1)), atol=1e-9)
-        assert fitted == [512]
+        assert parts == [512]
 
 
 @pytest.mark.parametrize(
@@ -113,7 +98,7 @@ def shifted(table):
         {"penalty": lambda mean: mean**2},
     ],
 )
-def test_another_model_is_refused_and_fills_no_gap(other, tmp_path, fitted):
+def test_another_model_is_refused_and_fills_no_gap(other, tmp_path, parts):
     y = np.random.default_rng(0).normal(size=(1100, 200))
     call = {"model": shifted(np.zeros(200)), "y": y, "x": np.arange(200), "init": 0.0}
     mle.fit_batch(**call, checkpoint=tmp_path)
@@ -131,30 +116,30 @@ def test_the_same_maximum_with_another_curvature_is_refused(tmp_path):
         mle.fit_batch(lambda mean, y: -2 * (y - mean) ** 2, **call)
 
 
-def test_the_same_model_written_otherwise_resumes(tmp_path, fitted):
+def test_the_same_model_written_otherwise_resumes(tmp_path, parts):
     first = fit(tmp_path)
-    fitted.clear()
+    parts.clear()
     again = fit(tmp_path, model=lambda a, y: -(jnp.exp(a + jnp.log(y)) - a))
-    assert fitted == []
+    assert parts == []
     assert_array_equal(again.params, first.params)
 
 
-def test_a_density_that_is_mended_for_its_failures_refits_those(tmp_path, fitted):
+def test_a_density_that_is_mended_for_its_failures_refits_those(tmp_path, parts):
     with pytest.warns(mle.ConvergenceWarning):
         fit(tmp_path, model=lambda a, y: jnp.where(y < 15.7, exponential(a, y), jnp.nan))
-    fitted.clear()
+    parts.clear()
     assert_allclose(fit(tmp_path).params, -np.log(Y.mean(axis=1)), atol=1e-9)
-    assert sum(fitted) == np.sum(Y.max(axis=1) >= 15.7) > 0
+    assert sum(parts) == np.sum(Y.max(axis=1) >= 15.7) > 0
 
 
-def test_a_computed_start_may_change_with_the_version_but_a_given_one_may_not(tmp_path, fitted):
+def test_a_computed_start_may_change_with_the_version_but_a_given_one_may_not(tmp_path, parts):
     def starting(shift):
         return mle.Model(exponential, init=lambda y, given: shift - jnp.log(jnp.mean(y)))
 
     fit(tmp_path, model=starting(0.1), init=None)
-    fitted.clear()
+    parts.clear()
     fit(tmp_path, model=starting(0.2), init=None)
-    assert fitted == []
+    assert parts == []
     with pytest.raises(mle.InputError, match="another start"):
         fit(tmp_path, model=starting(0.1), init=1.0)
 
@@ -165,23 +150,23 @@ def swap(first, second):
     second.write_bytes(held)
 
 
-def test_misfiled_parts_are_fitted_again(tmp_path, fitted):
+def test_misfiled_parts_are_fitted_again(tmp_path, parts):
     def blocks():
         return iter([Y[:300], Y[300:600]])
 
     first = fit(tmp_path, y=blocks())
     swap(*tmp_path.glob("*.npz"))
     assert_array_equal(fit(tmp_path, y=blocks()).params, first.params)
-    assert fitted == [300] * 4
+    assert parts == [300] * 4
 
 
-def test_misfiled_parts_of_one_array_are_fitted_again(tmp_path, fitted):
+def test_misfiled_parts_of_one_array_are_fitted_again(tmp_path, parts):
     y = np.vstack([Y, Y + 1])
     first = fit(tmp_path, y=y)
     swap(*sorted(tmp_path.glob("*.npz"))[:2])
-    fitted.clear()
+    parts.clear()
     assert_array_equal(fit(tmp_path, y=y).params, first.params)
-    assert len(fitted) == 2
+    assert len(parts) == 2
 
 
 def test_misfiled_parts_of_format_1_are_refused(tmp_path):

@@ -53,20 +53,6 @@ def unbroken():
     return result
 
 
-@pytest.fixture
-def parts(monkeypatch):
-    """Makes a part one block long, and lists the sizes of those that are fitted."""
-    sizes, original = [], fits._fit_part
-
-    def counted(plan, batch, *rest):
-        sizes.append(batch.size)
-        return original(plan, batch, *rest)
-
-    monkeypatch.setattr(fits, "_SAVED_BLOCKS", 1)
-    monkeypatch.setattr(fits, "_fit_part", counted)
-    return sizes
-
-
 @pytest.mark.parametrize("spool", [2**24, 1000])
 def test_an_iterator_of_blocks_equals_an_array(unbroken, monkeypatch, spool):
     monkeypatch.setattr(jobs, "_SPOOL_BYTES", spool)

@@ -24,8 +24,8 @@ from mlejax._run.scalars import ELEMENTWISE, FOLDS, Scalar, Scalars, can_split, 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 _LONGEST_SMALL_AXIS = 16
-# Split, a product of two matrices is 2p³ operations, each of which must be compiled. Beyond these
-# limits, only single numbers count as tiny.
+# Split, a product of two matrices is 2p³ operations, each of which must be compiled. Beyond
+# these limits, only single numbers count as tiny.
 _LONGEST_TINY_AXIS = 7
 _MOST_SPLIT = 15_500
 _FEWEST_LANES = 16
