@@ -1,5 +1,6 @@
 """Run a function of one problem over a batch: in blocks that suit the device, on all cores."""
 
+import math
 import threading
 import weakref
 from collections.abc import Callable, Hashable
@@ -14,8 +15,10 @@ from mlejax._numerics.factorisations import undivided
 from mlejax._numerics.precision import is_staging
 from mlejax._run import devices, progress
 from mlejax._run.batch import Batch, over_lanes
-from mlejax._run.programs import compiled, run, traced
+from mlejax._run.layout import LANES_LAST
+from mlejax._run.programs import compiled, is_tuned, run, traced
 from mlejax._run.routes import data_of, problems_in
+from mlejax._run.runs import Runs
 from mlejax._run.sources import Cutter, Deferred
 from mlejax._run.threads import in_threads, threads_for_blocks
 
@@ -115,45 +118,56 @@ def _map(
     width: int,
     report: Callable[[int], None] | None,
 ) -> Any:
-    program = compiled(fn, settings, batch.tree, batch.mapped)
     pairs = list(zip(jax.tree.leaves(batch.tree), batch.mapped, strict=True))
     size, targets = batch.size, devices.working_devices()
     if not size:
+        program = compiled(fn, settings, batch.tree, batch.mapped)
         shapes = (jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a, _ in pairs)
         results = program.eval_shape(*shapes)  # type: ignore[attr-defined]
         return jax.tree.map(lambda a: np.empty(a.shape, a.dtype), results)
     if devices.is_wide():
         width = min(width, _power_below(2 * -(-size // len(targets)) - 1))
+    runs = runs_for(fn, batch, width)
+    program = compiled(fn, settings, batch.tree, batch.mapped, runs=runs)
     # What the problems share goes to each device once.
     shared = [None if own else np.asarray(a) if isinstance(a, Deferred) else a for a, own in pairs]
     copies = [jax.device_put(shared, device) for device in targets[: -(-size // width)]]
-    cutter, call = Cutter(width), (width, *(np.shape(a)[own:] for a, own in pairs))
+    cutter, call = Cutter(width * runs.depth), tuple(np.shape(a)[own:] for a, own in pairs)
     results, structure, lock = list[np.ndarray](), list[Any](), threading.Lock()
 
-    def block(first: int) -> None:
+    def fill(problems: range) -> None:
         # A short block is filled with copies of its last problem, which add no passes.
-        turn = first // width % len(targets)
+        first, count = problems.start, -(-len(problems) // width)
+        turn = first // cutter.length % len(copies)
         leaves = [
-            cutter.cut(key, a, first) if own else copies[turn][key]
+            cutter.cut(key, a, first, count * width) if own else copies[turn][key]
             for key, (a, own) in enumerate(pairs)
         ]
         if all(batch.mapped) or any(isinstance(a, jax.Array) for a, own in pairs if own):
             leaves = jax.device_put(leaves, targets[turn])
-        values, tree = jax.tree.flatten(program(*leaves))
+        values, tree = jax.tree.flatten(program(np.int32(count), *leaves))
         with lock:
             if not structure:
                 results.extend(np.empty((size, *a.shape[1:]), a.dtype) for a in values)
                 structure.append(tree)
         for result, value in zip(results, values, strict=True):
-            result[first : first + width] = np.asarray(value)[: size - first]
+            result[first : problems.stop] = np.asarray(value)[: len(problems)]
         if report is not None:
-            report(min(width, size - first))
+            report(len(problems))
 
-    firsts = range(0, size, width)
+    done, threads = 0, threads_for_blocks(targets)
     if size <= width or _LAST_CALL.get(program) != call:
         # The user's functions are traced in the user's thread, where a debugger can follow.
-        block(0)
-        firsts, _LAST_CALL[program] = firsts[1:], call
-    if firsts:
-        in_threads(block, firsts, threads_for_blocks(targets))
+        fill(range(done := min(width, size)))
+        _LAST_CALL[program] = call
+    if done < size:
+        in_threads(fill, list(runs.shared_out(done, size, threads)), threads)
     return structure[0].unflatten(results)
+
+
+def runs_for(fn: Callable[..., Any], batch: Batch, width: int) -> Runs:
+    if not (fn in LANES_LAST and is_tuned()):
+        return Runs(width)
+    pairs = zip(jax.tree.leaves(batch.tree), batch.mapped, strict=True)
+    given = sum(math.prod(np.shape(a)[1:]) for a, own in pairs if own)
+    return Runs.of_small(width, given + len(problems_in(batch.tree)[0].space.free) ** 2)

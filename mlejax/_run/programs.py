@@ -19,6 +19,7 @@ from mlejax._run.compiler import WithBarriers, is_tuned, jit, suits_cpu
 from mlejax._run.hosted import Hosted
 from mlejax._run.layout import LANES_LAST, map_lanes_last
 from mlejax._run.routes import Route, Sharded, Widened, data_of, problems_in
+from mlejax._run.runs import Runs
 from mlejax._run.sources import LARGE_BYTES, Deferred, Streamed
 from mlejax._run.stepwise import stepwise
 
@@ -58,6 +59,7 @@ def _program(
     structure: Any,
     route: Route | None,
     for_cpu: bool,
+    runs: Runs | None,
 ) -> Callable[..., Any]:
     # The pytree's structure holds the model. Taking it out of JAX's sight and into this bounded
     # cache lets a model, and all that it closes over, be freed.
@@ -77,7 +79,8 @@ def _program(
     program.__name__ = fn.__name__
     if isinstance(route, Hosted):
         return _driven(program)
-    return WithBarriers(program) if lanes_last else jit(program)
+    whole = program if runs is None else runs.program(program, mapped)
+    return WithBarriers(whole) if lanes_last else jit(whole)
 
 
 def _in_precision(leaf: Any) -> Any:
@@ -107,12 +110,13 @@ def compiled(
     tree: Any,
     mapped: tuple[bool, ...] = (),
     route: Route | None = None,
+    runs: Runs | None = None,
 ) -> Callable[..., Any]:
     """``fn(*settings, tree)`` as a program that takes the leaves of `tree`.
 
     `fn` is a module-level function of one problem, and is mapped over the leaves in `mapped`.
     """
-    return _program(fn, settings, mapped, jax.tree.structure(tree), route, suits_cpu())
+    return _program(fn, settings, mapped, jax.tree.structure(tree), route, suits_cpu(), runs)
 
 
 def route_for(problem: Problem) -> Route | None:
@@ -173,7 +177,7 @@ def run(fn: Callable[..., Any], settings: tuple[Hashable, ...], tree: Any) -> An
         return traced(fn, settings, tree)
     leaves, structure = jax.tree.flatten(tree)
     if is_small(leaves):
-        return _program(fn, settings, (), structure, None, suits_cpu())(*leaves)
+        return _program(fn, settings, (), structure, None, suits_cpu(), None)(*leaves)
     leaves = list(map(devices.untyped, leaves))
     tree = jax.tree.unflatten(structure, leaves)
     with options(devices=devices.home(leaves)), contextlib.ExitStack() as scope:

@@ -161,25 +161,25 @@ class Cutter(threading.local):
     """
 
     def __init__(self, length: int) -> None:
-        self._length, self._buffers = length, dict[int, np.ndarray]()
+        self.length, self._buffers = length, dict[int, np.ndarray]()
 
-    def cut(self, key: int, leaf: Any, first: int) -> Any:
-        """`padded`, for the leaf that `key` numbers."""
-        stored = leaf.stored if isinstance(leaf, Converted) else leaf
+    def cut(self, key: int, leaf: Any, first: int, used: int | None = None) -> Any:
+        """`padded`, for the leaf that `key` numbers. Entries beyond those `used` are arbitrary."""
+        stored, used = leaf.stored if isinstance(leaf, Converted) else leaf, used or self.length
         if not isinstance(stored, np.ndarray):
-            return padded(leaf, first, self._length)
-        part = stored[first : first + self._length]
-        ready = len(part) == self._length and stored is leaf and part.flags.c_contiguous
+            return padded(leaf, first, self.length)
+        part = stored[first : first + self.length]
+        ready = len(part) == self.length and stored is leaf and part.flags.c_contiguous
         if ready and (part.nbytes < _CHEAP_BYTES or part.ctypes.data % _ALIGNMENT == 0):
             return part
         if key not in self._buffers:
-            shape = (self._length, *leaf.shape[1:])
+            shape = (self.length, *leaf.shape[1:])
             size = math.prod(shape) * leaf.dtype.itemsize
             raw = np.empty(size + _ALIGNMENT, np.uint8)
             aligned = raw[-raw.ctypes.data % _ALIGNMENT :][:size]
             self._buffers[key] = aligned.view(leaf.dtype).reshape(shape)
-        buffer = self._buffers[key]
-        buffer[: len(part)], buffer[len(part) :] = part, part[-1]
+        buffer, part = self._buffers[key], part[:used]
+        buffer[: len(part)], buffer[len(part) : used] = part, part[-1]
         return buffer
 
 
