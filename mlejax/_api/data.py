@@ -389,15 +389,19 @@ def _flags(values: Any, rank: int, test: Callable[[Any], Any]) -> Any:
         found = test(np.asarray(values))
         return found.any(axis=inner) if found.any() else None
     length = max(2**20 * len(values) // values.nbytes, 1)
-    # Zeros take no memory until they are written.
-    flags, hits = np.zeros(values.shape[:rank], bool), []
+    hits = {}
 
     def scan(item: tuple[int, Any]) -> None:
         index, (piece,) = item
         found = test(piece.stored if isinstance(piece, Converted) else piece)
         if found.any():
-            flags[index * length : (index + 1) * length] = found.any(axis=inner)
-            hits.append(index)
+            hits[index] = found.any(axis=inner)
 
     in_threads(scan, list(enumerate(stretches([values], length))))
-    return flags if hits else None
+    if not hits:
+        return None
+    flags = np.zeros(values.shape[:rank], bool)
+    while hits:
+        index, found = hits.popitem()
+        flags[index * length : (index + 1) * length] = found
+    return flags

@@ -127,25 +127,29 @@ def _map(
         return jax.tree.map(lambda a: np.empty(a.shape, a.dtype), results)
     if devices.is_wide():
         width = min(width, _power_below(2 * -(-size // len(targets)) - 1))
-    runs = runs_for(fn, batch, width)
+    runs = _runs_for(fn, batch, width)
     program = compiled(fn, settings, batch.tree, batch.mapped, runs=runs)
     # What the problems share goes to each device once.
     shared = [None if own else np.asarray(a) if isinstance(a, Deferred) else a for a, own in pairs]
     copies = [jax.device_put(shared, device) for device in targets[: -(-size // width)]]
-    cutter, call = Cutter(width * runs.depth), tuple(np.shape(a)[own:] for a, own in pairs)
+    cutter = Cutter(runs.length if runs else width)
+    call = width, *(np.shape(a)[own:] for a, own in pairs)
     results, structure, lock = list[np.ndarray](), list[Any](), threading.Lock()
 
     def fill(problems: range) -> None:
-        # A short block is filled with copies of its last problem, which add no passes.
-        first, count = problems.start, -(-len(problems) // width)
+        first = problems.start
         turn = first // cutter.length % len(copies)
-        leaves = [
-            cutter.cut(key, a, first, count * width) if own else copies[turn][key]
-            for key, (a, own) in enumerate(pairs)
-        ]
+        leaves, skips = list(copies[turn]), np.zeros(len(pairs), np.int32)
+        for key, (a, own) in enumerate(pairs):
+            if own and runs:
+                leaves[key], skips[key] = cutter.around(key, a, problems)
+            elif own:
+                # A short block is filled with copies of its last problem, which add no passes.
+                leaves[key] = cutter.cut(key, a, first)
         if all(batch.mapped) or any(isinstance(a, jax.Array) for a, own in pairs if own):
             leaves = jax.device_put(leaves, targets[turn])
-        values, tree = jax.tree.flatten(program(np.int32(count), *leaves))
+        counts = (np.int32(len(problems)), skips) if runs else ()
+        values, tree = jax.tree.flatten(program(*counts, *leaves))
         with lock:
             if not structure:
                 results.extend(np.empty((size, *a.shape[1:]), a.dtype) for a in values)
@@ -161,13 +165,13 @@ def _map(
         fill(range(done := min(width, size)))
         _LAST_CALL[program] = call
     if done < size:
-        in_threads(fill, list(runs.shared_out(done, size, threads)), threads)
+        in_threads(fill, list((runs or Runs(width, 1)).shared_out(done, size, threads)), threads)
     return structure[0].unflatten(results)
 
 
-def runs_for(fn: Callable[..., Any], batch: Batch, width: int) -> Runs:
+def _runs_for(fn: Callable[..., Any], batch: Batch, width: int) -> Runs | None:
     if not (fn in LANES_LAST and is_tuned()):
-        return Runs(width)
+        return None
     pairs = zip(jax.tree.leaves(batch.tree), batch.mapped, strict=True)
     given = sum(math.prod(np.shape(a)[1:]) for a, own in pairs if own)
-    return Runs.of_small(width, given + len(problems_in(batch.tree)[0].space.free) ** 2)
+    return Runs.of(width, given + len(problems_in(batch.tree)[0].space.free) ** 2)

@@ -9,14 +9,14 @@ import collections
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from mlejax._numerics.tape import Flat, Operation, bind
 from mlejax._run.scalars import ELEMENTWISE, FOLDS, Scalar, Scalars, can_split, grid
@@ -29,7 +29,7 @@ _LONGEST_SMALL_AXIS = 16
 _LONGEST_TINY_AXIS = 7
 _MOST_SPLIT = 15_500
 _FEWEST_LANES = 16
-_ALONG_LANES = ELEMENTWISE | {"log", "logistic", "pow", "concatenate", "stack"}
+_ALONG_LANES = ELEMENTWISE | {"exp", "log", "logistic", "pow", "concatenate", "stack"}
 
 LANES_LAST: set[Callable[..., Any]] = set()
 
@@ -56,23 +56,71 @@ class _Value:
         return self.axis is None and not isinstance(self.array, jax.core.Tracer)
 
 
-def map_lanes_last(
-    fn: Callable[..., Any], leaves: Sequence[Any], mapped: Sequence[bool], size: int
-) -> Any:
+# The state of a loop: for each type, a row for each number and a column for each lane.
+State = dict[str, Any]
+
+
+@dataclasses.dataclass
+class Pause:
+    """Has a program's main loop stop once at most `few` of the lanes that are `real` go on.
+
+    Lanes that it `resumes` begin from `state`. The loop then leaves its own here, and in `going`
+    which lanes have not finished: their results are arbitrary.
+    """
+
+    state: State
+    resumes: Array
+    real: Array
+    few: Array
+    going: Any = None
+
+
+class LanesLast:
     """What `jax.vmap` of ``fn(*leaves)`` gives, mapped over the first axis of those in `mapped`.
 
     `size` is the number of parameters. An array with a longer axis holds data, and is not split.
     """
-    pairs = list(zip(leaves, mapped, strict=True))
-    shapes = [jax.ShapeDtypeStruct(leaf.shape[flag:], leaf.dtype) for leaf, flag in pairs]
-    closed, results = jax.make_jaxpr(fn, return_shape=True)(*shapes)
-    going = jnp.ones(next(len(leaf) for leaf, flag in pairs if flag), bool)
-    repays = 1 < size <= _LONGEST_TINY_AXIS and len(going) >= _FEWEST_LANES
-    lanes = _Lanes(going, size if repays and _split_operations(closed, size) <= _MOST_SPLIT else 1)
-    outputs = lanes.run(closed, [_Value(leaf, 0 if flag else None) for leaf, flag in pairs])
-    lanes.settle(outputs)
-    arrays = [lanes.place(value, 0) for value in outputs]
-    return jax.tree.unflatten(jax.tree.structure(results), arrays)
+
+    def __init__(
+        self, fn: Callable[..., Any], leaves: Sequence[Any], mapped: Sequence[bool], size: int
+    ) -> None:
+        pairs = zip(leaves, mapped, strict=True)
+        shapes = [jax.ShapeDtypeStruct(leaf.shape[flag:], leaf.dtype) for leaf, flag in pairs]
+        self._closed, self.results = jax.make_jaxpr(fn, return_shape=True)(*shapes)
+        self.mapped, self._size = mapped, size
+        loops = [op.eqn for op in Flat(self._closed).operations if op.name == "while"]
+        main = max(loops, key=lambda eqn: len(eqn.params["body_jaxpr"].eqns), default=None)
+        movable = main and not self._closed.effects and all(map(_is_movable, main.outvars))
+        self._main = main if movable else None
+
+    def blank_state(self) -> State:
+        """The state of no lanes. It is empty unless the main loop can pause."""
+        sizes = collections.Counter[str]()
+        for variable in _carried(self._main) if self._main else ():
+            sizes[variable.aval.dtype.name] += variable.aval.size
+        return {dtype: np.zeros((size, 0), dtype) for dtype, size in sizes.items()}
+
+    def __call__(self, leaves: Sequence[Any], pause: Pause | None = None) -> Any:
+        pairs, size = list(zip(leaves, self.mapped, strict=True)), self._size
+        going = jnp.ones(next(len(leaf) for leaf, flag in pairs if flag), bool)
+        repays = 1 < size <= _LONGEST_TINY_AXIS and len(going) >= _FEWEST_LANES
+        splits = repays and _split_operations(self._closed, size) <= _MOST_SPLIT
+        lanes = _Lanes(going, size if splits else 1)
+        if pause is not None:
+            pause.going, lanes.pauses[id(self._main)] = ~going, pause
+        outputs = lanes.run(self._closed, [_Value(leaf, 0 if flag else None) for leaf, flag in pairs])
+        lanes.settle(outputs)
+        arrays = [lanes.place(value, 0) for value in outputs]
+        return jax.tree.unflatten(jax.tree.structure(self.results), arrays)
+
+
+def _carried(loop: JaxprEqn) -> list[Any]:
+    """The test's result is carried too, so that it shares a loop with the rest of the body."""
+    return [*loop.outvars, loop.params["cond_jaxpr"].jaxpr.outvars[0]]
+
+
+def _is_movable(variable: Any) -> bool:
+    return _is_tiny(variable, _LONGEST_SMALL_AXIS)
 
 
 def _is_small(variable: Any) -> bool:
@@ -108,6 +156,7 @@ class _Lanes:
 
     def __init__(self, going: Array, longest: int) -> None:
         self.width, self.longest, self.scalars = len(going), longest, Scalars(going)
+        self.pauses: dict[int, Pause] = {}
 
     def place(self, value: _Value, axis: int) -> Any:
         """The array with its problem axis at `axis`, repeated if it had none."""
@@ -247,8 +296,7 @@ class _Lanes:
         """Go on while any lane does; a lane that has finished keeps its state."""
         test, first = op.params["cond_jaxpr"], op.params["cond_nconsts"]
         second = first + op.params["body_nconsts"]
-        # The test's result is carried too, so that it shares a loop with the rest of the body.
-        variables = [*op.eqn.outvars, test.jaxpr.outvars[0]]
+        variables, pause = _carried(op.eqn), self.pauses.pop(id(op.eqn), None)
 
         def body(carry: list[Any]) -> list[Any]:
             lanes = _Lanes(carry[-1][0], self.longest)
@@ -262,21 +310,46 @@ class _Lanes:
         for value in inputs[:second]:
             if value.scalars is not None:
                 self._vectors(value.scalars)  # Read here, for the same reason.
-        going = self.run(test, inputs[:first] + inputs[second:])
-        start = self._pack(inputs[second:] + going, variables)
-        end = lax.while_loop(lambda carry: jnp.any(carry[-1][0]), body, start)
+        start = inputs[second:] + self.run(test, inputs[:first] + inputs[second:])
+        if pause is None:
+            end = lax.while_loop(lambda c: jnp.any(c[-1][0]), body, self._pack(start, variables))
+        else:
+            resumes = self._unpack([pause.resumes], variables[-1])
+            resumed = self._unstack(pause.state, variables)
+            start = list(map(functools.partial(self._select, resumes), resumed, start, variables))
+            end = lax.while_loop(
+                lambda carry: jnp.sum(carry[-1][0] & pause.real, dtype=np.int32) > pause.few,
+                body,
+                self._pack(start, variables),
+            )
+            pause.state, pause.going = self._stack(end), end[-1][0] & pause.real
         return list(map(self._unpack, end[:-1], variables))
+
+    def _stack(self, carry: list[Any]) -> State:
+        parts = collections.defaultdict(list)
+        for array in jax.tree.leaves(carry):
+            parts[array.dtype.name].append(array.reshape(-1))
+        # On its own a concatenation is a copy; fused, it branches at every element.
+        whole = {key: jnp.concatenate(own) for key, own in lax.optimization_barrier(parts).items()}
+        return {key: a.reshape(-1, self.width) for key, a in lax.optimization_barrier(whole).items()}
+
+    def _unstack(self, state: State, variables: Sequence[Any]) -> Iterator[_Value]:
+        used = collections.Counter[str]()
+        for aval in (variable.aval for variable in variables):
+            rows = state[aval.dtype.name][used[aval.dtype.name] :][: aval.size]
+            used[aval.dtype.name] += aval.size
+            yield _Value(rows.reshape(*aval.shape, self.width), -1)
 
     def _select(self, going: _Value, new: _Value, old: _Value, variable: Any) -> _Value:
         flag = going.scalars.item()
         if _is_tiny(variable, self.longest):
-            pairs = zip(old.scalars.flat, self.split(new, variable).flat, strict=True)
+            pairs = zip(*(self.split(value, variable).flat for value in (old, new)), strict=True)
             chosen = (self.scalars.select(flag, *pair) for pair in pairs)
             return _Value(None, -1, grid(chosen, variable.aval.shape))
         axis = _carried_axis(variable)
         array = self.place(new, axis)
         which = lax.broadcast_in_dim(flag.read(), array.shape, (axis % array.ndim,))
-        return _Value(lax.select(which, array, old.array), axis)
+        return _Value(lax.select(which, array, self.place(old, axis)), axis)
 
     def _pack(self, values: Sequence[_Value], variables: Sequence[Any]) -> list[Any]:
         self.settle(values)

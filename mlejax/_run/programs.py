@@ -17,7 +17,7 @@ from mlejax._run import devices
 from mlejax._run.batch import over_lanes
 from mlejax._run.compiler import WithBarriers, is_tuned, jit, suits_cpu
 from mlejax._run.hosted import Hosted
-from mlejax._run.layout import LANES_LAST, map_lanes_last
+from mlejax._run.layout import LanesLast
 from mlejax._run.routes import Route, Sharded, Widened, data_of, problems_in
 from mlejax._run.runs import Runs
 from mlejax._run.sources import LARGE_BYTES, Deferred, Streamed
@@ -67,20 +67,21 @@ def _program(
         with full_products():
             return fn(*settings, tree if route is None else route.apply(tree))
 
-    lanes_last = fn in LANES_LAST and any(mapped) and is_tuned()
-
     def program(*leaves: Any) -> Any:
-        leaves = tuple(map(_in_precision, leaves))
-        if lanes_last:
-            size = len(problems_in(structure.unflatten(leaves))[0].space.free)
-            return map_lanes_last(lambda *own: one(structure.unflatten(own)), leaves, mapped, size)
-        return over_lanes(one, mapped)(structure.unflatten(leaves))
+        return over_lanes(one, mapped)(structure.unflatten(map(_in_precision, leaves)))
 
-    program.__name__ = fn.__name__
+    def in_runs(count: Any, skips: Any, *leaves: Any) -> Any:
+        assert runs is not None
+        size = len(problems_in(structure.unflatten(leaves))[0].space.free)
+        own = LanesLast(
+            lambda *own: one(structure.unflatten(map(_in_precision, own))), leaves, mapped, size
+        )
+        return runs.run(own, count, skips, leaves)
+
+    program.__name__ = in_runs.__name__ = fn.__name__
     if isinstance(route, Hosted):
         return _driven(program)
-    whole = program if runs is None else runs.program(program, mapped)
-    return WithBarriers(whole) if lanes_last else jit(whole)
+    return jit(program) if runs is None else WithBarriers(in_runs)
 
 
 def _in_precision(leaf: Any) -> Any:

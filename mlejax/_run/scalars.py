@@ -17,13 +17,14 @@ from jax import lax
 from mlejax._numerics.tape import Operation, bind
 from mlejax._numerics.vectorised.loops import MAX_OPERANDS, map_together, used_once
 
-# Those that have vector instructions. One call to a scalar function would slow its whole loop.
+# Those that have vector instructions. One call would keep its whole loop from using them, even a
+# call of exp, which XLA writes out only after LLVM has decided.
 _CHEAP = frozenset(
     """abs add add_any and clamp convert_element_type eq floor ge gt
     integer_pow is_finite le lt max min mul ne neg not or round select_n shift_left
     shift_right_logical sign square sub xor""".split()  # noqa: SIM905
 )
-_COSTLY = frozenset({"div", "exp", "rsqrt", "sqrt"})
+_COSTLY = frozenset({"div", "rsqrt", "sqrt"})
 ELEMENTWISE = _CHEAP | _COSTLY
 _IDENTITIES = frozenset({"optimization_barrier", "stop_gradient"})
 FOLDS: dict[str, Callable[..., Any]] = {

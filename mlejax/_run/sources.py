@@ -163,24 +163,45 @@ class Cutter(threading.local):
     def __init__(self, length: int) -> None:
         self.length, self._buffers = length, dict[int, np.ndarray]()
 
-    def cut(self, key: int, leaf: Any, first: int, used: int | None = None) -> Any:
-        """`padded`, for the leaf that `key` numbers. Entries beyond those `used` are arbitrary."""
-        stored, used = leaf.stored if isinstance(leaf, Converted) else leaf, used or self.length
+    def cut(self, key: int, leaf: Any, first: int) -> Any:
+        """`padded`, for the leaf that `key` numbers."""
+        stored = leaf.stored if isinstance(leaf, Converted) else leaf
         if not isinstance(stored, np.ndarray):
             return padded(leaf, first, self.length)
         part = stored[first : first + self.length]
         ready = len(part) == self.length and stored is leaf and part.flags.c_contiguous
         if ready and (part.nbytes < _CHEAP_BYTES or part.ctypes.data % _ALIGNMENT == 0):
             return part
+        buffer = self._buffer(key, leaf, self.length)
+        buffer[: len(part)], buffer[len(part) :] = part, part[-1]
+        return buffer
+
+    def around(self, key: int, leaf: Any, entries: range) -> tuple[np.ndarray, int]:
+        """An array that holds these entries, and how many of its elements come before them.
+
+        What else it holds is arbitrary, so that it can mostly be an aligned view of the leaf.
+        """
+        leaf = np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
+        size = math.prod(leaf.shape[1:])
+        shape = (self.length + -(-_ALIGNMENT // max(size, 1)), *leaf.shape[1:])
+        if isinstance(leaf, np.ndarray) and leaf.flags.c_contiguous and leaf.flags.aligned:
+            first = min(entries.start * size, leaf.size - math.prod(shape))
+            first -= (leaf.ctypes.data + first * leaf.itemsize) % _ALIGNMENT // leaf.itemsize
+            if 0 <= first >= entries.stop * size - math.prod(shape):
+                view = leaf.reshape(-1)[first : first + math.prod(shape)]
+                return view.reshape(shape), entries.start * size - first
+        buffer, stored = self._buffer(key, leaf, shape[0]), getattr(leaf, "stored", leaf)
+        buffer[: len(entries)] = stored[entries.start : entries.stop]
+        return buffer, 0
+
+    def _buffer(self, key: int, like: Any, length: int) -> np.ndarray:
         if key not in self._buffers:
-            shape = (self.length, *leaf.shape[1:])
-            size = math.prod(shape) * leaf.dtype.itemsize
+            shape = (length, *like.shape[1:])
+            size = math.prod(shape) * like.dtype.itemsize
             raw = np.empty(size + _ALIGNMENT, np.uint8)
             aligned = raw[-raw.ctypes.data % _ALIGNMENT :][:size]
-            self._buffers[key] = aligned.view(leaf.dtype).reshape(shape)
-        buffer, part = self._buffers[key], part[:used]
-        buffer[: len(part)], buffer[len(part) : used] = part, part[-1]
-        return buffer
+            self._buffers[key] = aligned.view(like.dtype).reshape(shape)
+        return self._buffers[key]
 
 
 class Spent(Deferred):

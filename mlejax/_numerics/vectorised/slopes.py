@@ -66,7 +66,10 @@ def _reciprocal_jvp(primals: Any, tangents: Any) -> Any:
 
 @jax.custom_jvp
 def _quotient(a: Array, b: Array) -> Array:
-    return lax.div(a, b)
+    """a·(1/b), since the slopes need 1/b, and the rows often share it."""
+    inverse = _reciprocal(b)
+    # Within a factor 4 of overflow 1/b is flushed to 0, and the product would be wrong.
+    return a * jnp.where((inverse == 0) & jnp.isfinite(b), jnp.nan, inverse)
 
 
 @functools.partial(_quotient.defjvp, symbolic_zeros=True)
