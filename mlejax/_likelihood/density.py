@@ -1,5 +1,6 @@
 """Call the user's functions on data, and explain the usual mistakes in them."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from mlejax._errors import InputError
 from mlejax._likelihood.model import Model, has_keyword
 from mlejax._numerics.precision import float_dtype
+from mlejax._numerics.substitution import with_short_betaln
 
 _REMEDIES: tuple[tuple[type[Exception], str], ...] = (
     (
@@ -88,7 +90,7 @@ def call(name: str, fn: Callable[..., Any], params: Any, y: Any, x: Any, **keywo
         try:
             if as_integers and _inverts_integers(jax.make_jaxpr(apply)(data).jaxpr):
                 break
-            return apply(data)
+            return with_short_betaln(functools.partial(apply, data))
         except InputError:
             raise
         except (TypeError, ValueError, LookupError, AttributeError, DeprecationWarning) as error:

@@ -9,6 +9,7 @@ dense
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ from mlejax._numerics.vectorised import rewrite, sum_together, vector_length, wi
 # Tracing and compiling a scalar per Hessian entry grows with the square of these.
 _MAX_SCALARS = 8
 _MAX_ENTRYWISE = 10
+_MANY_SUMS = 15
 # Rows are summed in blocks whose working arrays stay in the cache.
 _BLOCK_ROWS = 4096
 _DENSE_ELEMENTS = 2**21
@@ -131,7 +133,7 @@ def _weighted(terms: Any, weight: Array | None) -> Any:
 
 
 def _sums(terms: Sequence[Array], tuned: bool) -> list[Array]:
-    return sum_together(terms) if tuned else list(map(jnp.sum, terms))
+    return sum_together(terms) if tuned and terms else list(map(jnp.sum, terms))
 
 
 def _add(terms: Sequence[Any], zero: Any) -> Any:
@@ -165,6 +167,11 @@ def _entrywise(
         features, weights, n_rows = _in_whole_vectors(features, weights, n_rows)
     columns = [list(features[linear.design].T) for linear in predictors.linear]
     pairs = [(i, j) for i in range(len(free)) for j in range(i, len(free))]
+    # XᵀWX comes last. If it is large it has a loop of its own, whose sums all stay in registers.
+    in_design = ~np.isin(free, predictors.direct)
+    pairs.sort(key=lambda pair: bool(in_design[pair[0]] & in_design[pair[1]]))
+    apart = math.comb(int(in_design.sum()) + 1, 2)
+    together = 2 + len(free) + len(pairs) - (apart if apart >= _MANY_SUMS else 0)
 
     def row(theta: Array, features: Features, columns: list[list[Array]], weight: Any) -> Any:
         z = [
@@ -199,7 +206,7 @@ def _entrywise(
     def at(theta: Array) -> Expansion:
         rows = jax.vmap(rewrite(row) if tuned else row, (None, 0, 0, 0), axis_size=n_rows)
         terms = rows(theta, features, columns, weights)
-        value, magnitude, *sums = _sums(terms, tuned)
+        value, magnitude, *sums = _sums(terms[:together], tuned) + _sums(terms[together:], tuned)
         entry = dict(zip(pairs, sums[len(free) :], strict=True))
         index = range(len(free))
         hessian = jnp.array([[entry[min(i, j), max(i, j)] for j in index] for i in index])

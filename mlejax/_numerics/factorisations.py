@@ -6,6 +6,7 @@ lock is no cure, since one program may make several calls at once. But a call on
 a batch of little work, is never divided; so every larger one becomes a loop of those.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,8 +15,9 @@ import jax
 import jax.numpy as jnp
 import jaxlib
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
+from mlejax._numerics.substitution import substituted
 from mlejax._numerics.tape import bind
 
 FACTORISATIONS = frozenset(
@@ -39,42 +41,24 @@ def undivided(fn: Callable[..., Any], for_vmap: bool = False) -> Callable[..., A
 
     def guarded(*args: Any) -> Any:
         closed, results = jax.make_jaxpr(called, return_shape=True)(*args)
-        values = jaxpr_as_fun(_guarded(closed, for_vmap))(*jax.tree.leaves(args))
+        closed = substituted(closed, functools.partial(_in_turn, for_vmap))
+        values = jaxpr_as_fun(closed)(*jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(results), values)
 
     guarded.__name__ = getattr(fn, "__name__", guarded.__name__)
     return guarded
 
 
-def _guarded(part: Any, for_vmap: bool) -> Any:
-    """A jaxpr, an equation or a parameter of one; the same object if nothing in it changes."""
-
-    def each(parts: Any) -> list[Any] | None:
-        new = [_guarded(inner, for_vmap) for inner in parts]
-        return None if all(a is b for a, b in zip(new, parts, strict=True)) else new
-
-    if isinstance(part, JaxprEqn):
-        if part.primitive.name in FACTORISATIONS:
-            return _in_turn(part, for_vmap)
-        new = each(part.params.values())
-        return part.replace(params=dict(zip(part.params, new, strict=True))) if new else part
-    if isinstance(part, Jaxpr):
-        return part.replace(eqns=new) if (new := each(part.eqns)) else part
-    if isinstance(part, ClosedJaxpr):
-        return part.replace(jaxpr=new[0]) if (new := each([part.jaxpr])) else part
-    if isinstance(part, tuple | list) and (new := each(part)):
-        return getattr(part, "_make", type(part))(new)
-    return part
-
-
-def _in_turn(eqn: JaxprEqn, for_vmap: bool) -> JaxprEqn:
+def _in_turn(for_vmap: bool, eqn: JaxprEqn) -> Callable[..., Any] | None:
+    if eqn.primitive.name not in FACTORISATIONS:
+        return None
     avals: list[Any] = [atom.aval for atom in eqn.invars]
     matrices = max((aval.shape for aval in avals), key=len)
     rank = len(matrices) - 2
     order = max(max(aval.shape[rank:], default=1) for aval in avals)
     most = max(_UNDIVIDED_CUBES // max(order, 1) ** 3, 1)
     if math.prod(matrices[:rank]) <= most and not for_vmap:
-        return eqn
+        return None
 
     def looped(*arrays: Any) -> list[Any]:
         batch = arrays[0].shape[: rank + arrays[0].ndim - avals[0].ndim]
@@ -95,7 +79,4 @@ def _in_turn(eqn: JaxprEqn, for_vmap: bool) -> JaxprEqn:
         results = mapped(*(a if own else jnp.broadcast_to(a, (size, *a.shape)) for a, own in pairs))
         return results, [True] * len(results)
 
-    call = jax.jit(lambda *arrays: (mapped if for_vmap else anywhere)(*arrays))
-    with jax.disable_jit(False):
-        (new,) = jax.make_jaxpr(call)(*avals).jaxpr.eqns
-    return new.replace(invars=eqn.invars, outvars=eqn.outvars)
+    return lambda *arrays: (mapped if for_vmap else anywhere)(*arrays)

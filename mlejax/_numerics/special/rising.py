@@ -12,7 +12,7 @@ from mlejax._numerics.special import stirling
 from mlejax._numerics.special.arguments import elementwise
 
 
-def _power_gaps(x: Array, y: Array, k: Array, count: int) -> list[Array]:
+def power_gaps(x: Array, y: Array, k: Array, count: int) -> list[Array]:
     """x⁻ᵐ - y⁻ᵐ for m = 1 to `count`, where y = x + k, as sums of positive terms."""
     u, v = 1 / x, 1 / y
     term = k * v * u
@@ -28,7 +28,7 @@ def _upward(order: int, x: Array, y: Array, k: Array) -> Array:
     steps = stirling.ASYMPTOTIC
     high_x, high_y = x + steps, y + steps
     series = stirling.series(order)
-    gaps = _power_gaps(high_x, high_y, k, 2 * len(series) - 1 + order)
+    gaps = power_gaps(high_x, high_y, k, 2 * len(series) - 1 + order)
     value = -sum(c * gap for c, gap in zip(series, gaps[order::2], strict=True))
     log_ratio = jnp.log1p(k / high_x)
 
@@ -43,7 +43,7 @@ def _upward(order: int, x: Array, y: Array, k: Array) -> Array:
 
     # Derivative number n of log x is -(n - 1)! (-x)⁻ⁿ.
     sign = (-1) ** order
-    recurrence = sum(_power_gaps(x + j, y + j, k, order)[-1] for j in range(steps))
+    recurrence = sum(power_gaps(x + j, y + j, k, order)[-1] for j in range(steps))
     value -= sign * math.factorial(order - 1) * (0.5 * gaps[order - 1] + recurrence)
     return value + (
         log_ratio if order == 1 else -sign * math.factorial(order - 2) * gaps[order - 2]
