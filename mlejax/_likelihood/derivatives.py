@@ -27,7 +27,7 @@ from mlejax._numerics.vectorised import rewrite, sum_together, vector_length, wi
 # Tracing and compiling a scalar per Hessian entry grows with the square of these.
 _MAX_SCALARS = 8
 _MAX_ENTRYWISE = 10
-_MANY_SUMS = 15
+_MANY_SUMS = 21
 # Rows are summed in blocks whose working arrays stay in the cache.
 _BLOCK_ROWS = 4096
 _DENSE_ELEMENTS = 2**21
@@ -167,11 +167,13 @@ def _entrywise(
         features, weights, n_rows = _in_whole_vectors(features, weights, n_rows)
     columns = [list(features[linear.design].T) for linear in predictors.linear]
     pairs = [(i, j) for i in range(len(free)) for j in range(i, len(free))]
-    # XᵀWX comes last. If it is large it has a loop of its own, whose sums all stay in registers.
+    # XᵀWX comes last. If it is large it has a loop of its own, whose sums all stay in registers;
+    # unless W takes long to compute again there.
     in_design = ~np.isin(free, predictors.direct)
     pairs.sort(key=lambda pair: bool(in_design[pair[0]] & in_design[pair[1]]))
     apart = math.comb(int(in_design.sum()) + 1, 2)
-    together = 2 + len(free) + len(pairs) - (apart if apart >= _MANY_SUMS else 0)
+    apart *= apart >= _MANY_SUMS and not predictors.is_long
+    together = 2 + len(free) + len(pairs) - apart
 
     def row(theta: Array, features: Features, columns: list[list[Array]], weight: Any) -> Any:
         z = [

@@ -19,6 +19,8 @@ from mlejax._likelihood.space import Space
 from mlejax._numerics.tape import Operation, Swap, Tape
 
 Features = dict[int, Any]
+# XLA cuts a density of more operations into many loops, with an array per row between them.
+_LONG_DENSITY = 80
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -113,14 +115,14 @@ class Predictors:
         return any(op.has_loops for op in self._work)
 
     @property
-    def row_operations(self) -> int:
-        """How many operations of h differ from row to row."""
+    def is_long(self) -> bool:
+        """Whether many operations of h differ from row to row."""
         by_row, count = self._features | self._made_of.keys(), 0
         for op in self._work:
             if not by_row.isdisjoint(op.inputs):
                 by_row.update(op.outputs)
                 count += 1
-        return count
+        return count > _LONG_DENSITY
 
     def features(self, y: Any, x: Any) -> Features:
         """What one row's density needs of its data, such as log y or lgamma(y + 1)."""

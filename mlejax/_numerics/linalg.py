@@ -4,6 +4,7 @@ import functools
 import operator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,6 +15,8 @@ SMALL = 12
 # elimination of ours is as fast even on one thread.
 _LARGEST_BY_PANELS = 160
 _PANEL = 8
+# Earlier versions do not vectorise a loop of many operands that overwrites one of them.
+_SLOW_IN_PLACE = jax.__version_info__ < (0, 11, 1)
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -119,6 +122,8 @@ def _whiten_by_panels(matrix: Array) -> Array:
             rows.append(lax.optimization_barrier(row * scales[k]))
         # Rows up to the panel's last are done with, and what they come to hold is never read.
         changes = (row[:, None] * row[None, :] for row in rows)
+        if _SLOW_IN_PLACE:  # This is never true, but XLA must now write to another array.
+            matrix = lax.select(first < 0, jnp.broadcast_to(matrix[0], matrix.shape), matrix)
         matrix = functools.reduce(operator.sub, changes, jnp.where(within[None, :], 0, matrix))
         return matrix, jnp.stack(rows)
 

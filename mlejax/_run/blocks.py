@@ -174,4 +174,4 @@ def _runs_for(fn: Callable[..., Any], batch: Batch, width: int) -> Runs | None:
         return None
     pairs = zip(jax.tree.leaves(batch.tree), batch.mapped, strict=True)
     given = sum(math.prod(np.shape(a)[1:]) for a, own in pairs if own)
-    return Runs.of(width, given + len(problems_in(batch.tree)[0].space.free) ** 2)
+    return Runs.of(width, given + len(problems_in(batch.tree)[0].space.free) ** 2 // 4)

@@ -19,7 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from mlejax._likelihood.problem import Problem
 from mlejax._numerics.closures import hoisted
 from mlejax._run import progress
-from mlejax._run.compiler import jit
+from mlejax._run.compiler import WithBarriers, is_tuned, jit
 from mlejax._run.devices import working_devices
 from mlejax._run.routes import Route, data_of, sum_of_part
 from mlejax._run.sources import Cutter, Streamed, stretches
@@ -30,6 +30,8 @@ _T = TypeVar("_T")
 # The sums over one block, from the values that they depend on, its leaves, and its count of rows
 # if it is padded.
 _Block = Callable[[Sequence[Array], Sequence[Array], Any], Sequence[Array]]
+# A block of so many rows has few columns, and its products are quicker as a batch compiles them.
+_NARROW = 2048
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,11 +110,11 @@ class Hosted(Route):
         return total(values, leaves)
 
     def _prepare(self, block: _Block, n_values: int, wanted: list[bool]) -> Step:
-        @jit
         def block_sums(*args: Any) -> list[Array]:
             return [a for a, used in zip(block(*args), wanted, strict=True) if used]
 
-        return lambda *args: self._add_up(block_sums, args[:n_values], args[n_values:])
+        program = WithBarriers(block_sums) if is_tuned() and self.rows >= _NARROW else jit(block_sums)
+        return lambda *args: self._add_up(program, args[:n_values], args[n_values:])
 
     def _add_up(self, program: _Block, values: Sequence[Any], leaves: Sequence[Any]) -> list[Any]:
         devices = working_devices()

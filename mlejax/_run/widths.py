@@ -15,11 +15,9 @@ from mlejax._solve.protocol import Method
 
 # A numerical integral evaluates the density at about this many nodes.
 _NODES = 512
-# XLA cuts a density of more operations into many loops, with an array per row between them.
-_LONG_DENSITY = 80
 _VECTOR = 8
-# With fewer rows the search's own state fills the cache.
-_MANY_ROWS = 32
+# Beyond this many rows a block outgrows the cache, rather than have too few lanes to share a step.
+_MANY_ROWS = 256
 
 
 def fit_width(method: Method, batch: Batch) -> int:
@@ -40,12 +38,11 @@ def fit_width(method: Method, batch: Batch) -> int:
     if not (by_scalars and curvature == "observed" and is_tuned()):
         return block_width(work)
     if fused and not is_long:
-        # Few arrays have a number per row, and a wide block shares the cost of each small step.
-        width = block_width(max(rows * max(size // 3, 1) // 2, 4 * size**2))
-        width *= 2 if rows >= _MANY_ROWS else 1
+        # Few arrays have a number per row.
+        width = block_width(max(min(rows, _MANY_ROWS), rows * max(size // 3, 1) // 4, 4 * size**2))
     elif not fused and not any(jax.tree.leaves(jax.tree.unflatten(structure, batch.mapped).x)):
         # The informations are one matrix product, whose speed grows with the width.
-        width = min(block_width(max(rows // 2, size**2 // 20)), 128)
+        width = min(block_width(max(rows // 2, size**2 // 20)), 64)
     else:
         width = block_width(work)
     # Arrays a power of two apart fight for the same few lines of the cache.
@@ -61,5 +58,4 @@ def _nature(structure: Any, shapes: tuple[Any, ...]) -> tuple[bool, bool, bool, 
     """Whether a row's density holds a loop, is long, has few scalars, and is summed entrywise."""
     problem = structure.unflatten(shapes)
     predictors = problem.predictors
-    is_long = predictors.row_operations > _LONG_DENSITY
-    return predictors.has_loops, is_long, has_few_scalars(problem), is_entrywise(problem)
+    return predictors.has_loops, predictors.is_long, has_few_scalars(problem), is_entrywise(problem)

@@ -1,13 +1,15 @@
 """The trust-region step rule."""
 
 import dataclasses
+import functools
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from mlejax._likelihood.point import Point
-from mlejax._numerics.linalg import all_finite, norm, scale_both
+from mlejax._numerics.lanes import when
+from mlejax._numerics.linalg import SMALL, all_finite, norm, scale_both
 from mlejax._solve.certificate import lifted
 from mlejax._solve.least_squares import region_by_root
 from mlejax._solve.protocol import Step, Terrain
@@ -82,7 +84,8 @@ class TrustRegion(Step):
         first = boldness * jnp.maximum(norm(point.gradient / scale), 1)
         radius = jnp.where(state.radius < 0, first, state.radius)
         fits = norm(scale * heading) <= radius
-        limited = region_step(point, scale, radius, self._accuracy, ~fits)
+        limit = functools.partial(region_step, point, scale, radius, self._accuracy, ~fits)
+        limited = limit() if len(heading) <= SMALL else when(~fits, limit, heading)
         step = within_reach(jnp.where(fits, heading, limited), state.bounded)
         return step, state._replace(radius=radius, scale=remembered)
 
