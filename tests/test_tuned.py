@@ -3,7 +3,9 @@
 A new JAX that defeats a rewrite or a reading of a jaxpr must fail here, and not just run slowly.
 """
 
+import itertools
 import re
+import types
 import warnings
 
 import jax
@@ -21,11 +23,14 @@ from mlejax._api.inputs import to_fit
 from mlejax._likelihood.objective import Objective
 from mlejax._numerics import linalg
 from mlejax._numerics.gram import shared_gram
+from mlejax._numerics.special.beta import log_beta
 from mlejax._numerics.tape import Flat, Tape
 from mlejax._numerics.vectorised import rewrite, rules, sum_together, with_cheap_slopes
 from mlejax._numerics.vectorised.trial import unrecognised
 from mlejax._run import compiler
-from mlejax._run.layout import map_lanes_last
+from mlejax._run.layout import LanesLast
+from mlejax._run.runs import Runs, Shares
+from mlejax._run.sources import Cutter
 
 pytestmark = pytest.mark.optimised
 RNG = np.random.default_rng(0)
@@ -46,9 +51,9 @@ def model_of(work):
 @pytest.mark.parametrize(
     "work",
     [
-        workloads.workload_a(1100),
-        workloads.workload_b(60),
-        workloads.workload_c(60),
+        workloads.workload_a(2100),
+        workloads.workload_b(500),
+        workloads.workload_c(900),
         workloads.workload_l(130, 200, 12),
         workloads.workload_l(30, 300, 32),
         workloads.workload_l(10, 800, 100),
@@ -224,7 +229,7 @@ def positive_definite(count, size):
 @pytest.mark.parametrize(("size", "loops"), [(1, 8), (2, 8), (5, 12), (9, None), (20, None)])
 def test_lanes_last_equals_vmap_and_split_arrays_share_few_loops(size, loops):
     leaves = positive_definite(24, size), RNG.normal(size=(24, size))
-    program = compiler.jit(lambda *a: map_lanes_last(newton_steps, a, (True, True), size))
+    program = compiler.jit(lambda *a: LanesLast(newton_steps, a, (True, True), size)(a))
     compiled = program.lower(*leaves).compile()
     found, expected = compiled(*leaves), jax.jit(jax.vmap(newton_steps))(*leaves)
     assert_array_equal(found[0], expected[0])
@@ -234,6 +239,110 @@ def test_lanes_last_equals_vmap_and_split_arrays_share_few_loops(size, loops):
         text = compiled.as_text()
         assert not re.search(r"= \w+\[2,24\]\S* fusion\(.*select", text)
         assert 0 < len(re.findall(r"= \(.*\) fusion\(", text)) <= loops
+
+
+def countdown(steps, vector):
+    """A loop of so many steps, with a state of several types that shows any step lost."""
+
+    def step(carry):
+        left, odd, vector = carry
+        return left - 1, ~odd, 2 * jnp.roll(vector, 1) % 1009 + left
+
+    return lax.while_loop(lambda carry: carry[0] > 0, step, (steps, False, vector))
+
+
+@pytest.mark.parametrize(("width", "depth", "size"), [(24, 9, 2), (8, 5, 9), (3, 4, 2), (8, 1, 2)])
+def test_a_run_gives_each_problem_its_own_result_however_they_straggle(width, depth, size):
+    runs = Runs(width, depth)
+    program = jax.jit(
+        lambda count, skips, *a: runs.run(
+            LanesLast(countdown, a, (True, True), size), count, skips, a
+        )
+    )
+    total = 2 * runs.length + 100
+    vectors = RNG.integers(1000, size=(total, size)) * 1.0
+    # In the last, as many lanes as may pause do so at every turn, which fills the log.
+    fullest = np.tile(np.arange(width) < int(0.45 * width), total)[:total]
+    for steps in (
+        RNG.geometric(0.3, total) - 1,
+        np.full(total, 3),
+        fullest * RNG.geometric(0.4, total),
+    ):
+        expected = jax.jit(jax.vmap(countdown))(steps, vectors)
+        for first, count in (0, runs.length), (50, runs.length), (7, 1), (total - width, width):
+            cutter, entries = Cutter(runs.length), range(first, first + count)
+            leaves, skips = zip(
+                *(cutter.around(*a, entries) for a in enumerate((steps, vectors))), strict=True
+            )
+            for found, own in zip(
+                program(np.int32(count), np.array(skips), *leaves), expected, strict=True
+            ):
+                assert_array_equal(found[:count], own[first : first + count])
+
+
+def test_the_search_can_pause(monkeypatch):
+    turns, turn = [], Runs._turn
+    monkeypatch.setattr(Runs, "_turn", lambda *args: turns.append(1) or turn(*args))
+    y = RNG.logistic(size=(2000, 41))
+
+    def fitted(y):
+        return mle.fit_batch(workloads.logistic, y, init={"loc": 0.3, "scale": 1.2})
+
+    fits, order = fitted(y), RNG.permutation(len(y))[:700]
+    others = fitted(y[order])
+    assert turns and fits.converged.all() and len(set(fits.n_steps)) > 2
+    assert_array_equal(others.n_steps, fits.n_steps[order])
+    assert_array_equal(others.cov(), fits.cov()[order])
+
+
+def test_a_call_holds_one_block_if_that_is_slow(monkeypatch):
+    clock = iter(np.cumsum([0, 0.001, 0, 5, 0, 0.001] + [0, 0.001] * 9))
+    monkeypatch.setattr("mlejax._run.runs.time", types.SimpleNamespace(perf_counter=clock.__next__))
+    shares = list(Shares(range(5, 200), width=10, depth=8, threads=2))
+    assert [len(share) for share in shares] == [10, 80, 10, 50, 30, 10, 5]
+    assert [at for share in shares for at in share] == list(range(5, 200))
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="JAX's own betaln is short")
+@pytest.mark.parametrize("logpdf", [stats.beta.logpdf, stats.t.logpdf, stats.nbinom.logpmf])
+def test_a_long_betaln_is_replaced(logpdf):
+    problem, theta = (
+        problem_of(lambda p, y: logpdf(y / 2 + 0.5, *p), np.ones(2)),
+        np.array([3, 0.4]),
+    )
+    assert len(Flat(jax.make_jaxpr(problem.loglik)(theta)).operations) < 100
+
+
+def test_log_beta_and_its_derivatives():
+    sizes = [1e-9, 0.5, 3.0, 15.9, 16.1, 400.0, 1e7, 1e18]
+    pairs = np.array([*itertools.product(sizes, sizes), (-2.5, 7.2), (-20.3, 30.1), (-0.4, -1.3)])
+
+    def expansion(pair):
+        first = jax.grad(lambda pair: log_beta(*pair))
+        return jnp.array([log_beta(*pair), *first(pair), *jax.jacfwd(first)(pair).ravel()])
+
+    def exact(a, b):
+        value = mpmath.re(mpmath.loggamma(a) + mpmath.loggamma(b) - mpmath.loggamma(a + b))
+        first, second = ([mpmath.psi(n, x) - mpmath.psi(n, a + b) for x in (a, b)] for n in (0, 1))
+        cross = -mpmath.psi(1, a + b)
+        return [value, *first, second[0], cross, cross, second[1]]
+
+    with mpmath.workdps(80):
+        expected = np.array([exact(*map(mpmath.mpf, pair)) for pair in pairs], float)
+    errors = np.abs(jax.jit(jax.vmap(rewrite(expansion)))(pairs) - expected)
+    # Beside a small argument the terms are of order 1, and so is their rounding.
+    floor = (pairs.min(axis=1) < 16)[:, None] * (pairs[:, [0, 0, 1, 0, 0, 0, 1]] < 16)
+    assert np.max(errors / (np.abs(expected) + floor)) < 1e-13
+    assert_array_equal(
+        log_beta(np.array([0, 2, np.inf]), np.array([2, np.inf, 3])), [np.inf, -np.inf, -np.inf]
+    )
+
+
+def test_a_quotient_near_overflow_is_never_a_wrong_number():
+    pairs = np.array([[1e308, 1e308], [3, np.inf], [1e307, 4e307], [1, 0]])
+    value = jax.jit(jax.vmap(cheap_derivatives(lax.div, 1.0, 1.0)))(pairs)[0]
+    assert value[0] == 1 or np.isnan(value[0])
+    assert_allclose(value[1:], [0, 0.25, np.inf], rtol=1e-15)
 
 
 @pytest.mark.parametrize("size", [1, 7, 12, 13, 16, 41, 161])

@@ -7,8 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# Products of columns are made this many elements at a time, so that they stay in the cache.
-_PAIR_ELEMENTS = 2**18
+from mlejax._numerics.linalg import take
+
+# Products of columns are made this many elements at a time, so that they stay in the cache; but
+# enough of them to repay reading the weights.
+_PAIR_ELEMENTS, _FEWEST_PAIRS = 2**16, 64
 # Fewer problems than this do not repay making them.
 _FEWEST_PROBLEMS = 8
 
@@ -41,16 +44,12 @@ def _mapped(size: int, batched: Any, weights: Array, left: Array, right: Any) ->
     places[pairs] = np.arange(total)
     if right is None:
         places = np.maximum(places, places.T)
-    count = min(-(-total * len(left) // _PAIR_ELEMENTS), total)
+    count = -(-total // max(_PAIR_ELEMENTS // len(left), _FEWEST_PAIRS))
     pieces = [np.resize(index.astype(np.int32), (count, -(-total // count))) for index in pairs]
     # Else XLA would transpose them again for every piece.
     first, second, weights = lax.optimization_barrier((left.T, other.T, weights.T))
 
     def entries(piece: list[Array]) -> Array:
-        return (_take(first, piece[0]) * _take(second, piece[1])) @ weights
+        return (take(first, piece[0]) * take(second, piece[1])) @ weights
 
-    return jnp.moveaxis(_take(lax.map(entries, pieces).reshape(-1, size), places), -1, 0), True
-
-
-def _take(array: Array, index: Any) -> Array:
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.moveaxis(take(lax.map(entries, pieces).reshape(-1, size), places), -1, 0), True

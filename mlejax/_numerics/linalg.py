@@ -60,6 +60,11 @@ def diagonal(matrix: Array) -> Array:
     return lax.slice(matrix.reshape(-1), (0,), (size * size,), (size + 1,))
 
 
+def take(array: Array, index: Any) -> Array:
+    """`array[index]`, without the guards for an index that is negative or too large."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def add_diagonal(matrix: Array, entries: Array) -> Array:
     """`matrix + diag(entries)`."""
     return jnp.where(np.eye(len(matrix), dtype=bool), matrix + entries[None, :], matrix)

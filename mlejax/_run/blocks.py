@@ -1,6 +1,5 @@
 """Run a function of one problem over a batch: in blocks that suit the device, on all cores."""
 
-import math
 import threading
 import weakref
 from collections.abc import Callable, Hashable
@@ -18,9 +17,9 @@ from mlejax._run.batch import Batch, over_lanes
 from mlejax._run.layout import LANES_LAST
 from mlejax._run.programs import compiled, is_tuned, run, traced
 from mlejax._run.routes import data_of, problems_in
-from mlejax._run.runs import Runs
+from mlejax._run.runs import Runs, Shares
 from mlejax._run.sources import Cutter, Deferred
-from mlejax._run.threads import in_threads, threads_for_blocks
+from mlejax._run.threads import in_threads, stop_if_abandoned, threads_for_blocks
 
 _BLOCK_ELEMENTS = 2**15
 _MAX_WIDTH = 512
@@ -127,7 +126,7 @@ def _map(
         return jax.tree.map(lambda a: np.empty(a.shape, a.dtype), results)
     if devices.is_wide():
         width = min(width, _power_below(2 * -(-size // len(targets)) - 1))
-    runs = _runs_for(fn, batch, width)
+    runs = Runs.of(batch, width) if fn in LANES_LAST and is_tuned() else None
     program = compiled(fn, settings, batch.tree, batch.mapped, runs=runs)
     # What the problems share goes to each device once.
     shared = [None if own else np.asarray(a) if isinstance(a, Deferred) else a for a, own in pairs]
@@ -139,7 +138,7 @@ def _map(
     def fill(problems: range) -> None:
         first = problems.start
         turn = first // cutter.length % len(copies)
-        leaves, skips = list(copies[turn]), np.zeros(len(pairs), np.int32)
+        leaves, skips = list(copies[turn]), np.zeros(len(pairs), int)
         for key, (a, own) in enumerate(pairs):
             if own and runs:
                 leaves[key], skips[key] = cutter.around(key, a, problems)
@@ -159,19 +158,18 @@ def _map(
         if report is not None:
             report(len(problems))
 
-    done, threads = 0, threads_for_blocks(targets)
+    def work(shares: Shares) -> None:
+        for problems in shares:
+            stop_if_abandoned()
+            fill(problems)
+
+    done = 0
     if size <= width or _LAST_CALL.get(program) != call:
         # The user's functions are traced in the user's thread, where a debugger can follow.
         fill(range(done := min(width, size)))
         _LAST_CALL[program] = call
     if done < size:
-        in_threads(fill, list((runs or Runs(width, 1)).shared_out(done, size, threads)), threads)
+        threads = min(threads_for_blocks(targets), -(-(size - done) // width))
+        shares = Shares(range(done, size), width, cutter.length // width, threads)
+        in_threads(work, [shares] * threads, threads)
     return structure[0].unflatten(results)
-
-
-def _runs_for(fn: Callable[..., Any], batch: Batch, width: int) -> Runs | None:
-    if not (fn in LANES_LAST and is_tuned()):
-        return None
-    pairs = zip(jax.tree.leaves(batch.tree), batch.mapped, strict=True)
-    given = sum(math.prod(np.shape(a)[1:]) for a, own in pairs if own)
-    return Runs.of(width, given + len(problems_in(batch.tree)[0].space.free) ** 2 // 4)

@@ -113,7 +113,9 @@ class Hosted(Route):
         def block_sums(*args: Any) -> list[Array]:
             return [a for a, used in zip(block(*args), wanted, strict=True) if used]
 
-        program = WithBarriers(block_sums) if is_tuned() and self.rows >= _NARROW else jit(block_sums)
+        program = (
+            WithBarriers(block_sums) if is_tuned() and self.rows >= _NARROW else jit(block_sums)
+        )
         return lambda *args: self._add_up(program, args[:n_values], args[n_values:])
 
     def _add_up(self, program: _Block, values: Sequence[Any], leaves: Sequence[Any]) -> list[Any]:

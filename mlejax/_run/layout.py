@@ -108,7 +108,9 @@ class LanesLast:
         lanes = _Lanes(going, size if splits else 1)
         if pause is not None:
             pause.going, lanes.pauses[id(self._main)] = ~going, pause
-        outputs = lanes.run(self._closed, [_Value(leaf, 0 if flag else None) for leaf, flag in pairs])
+        outputs = lanes.run(
+            self._closed, [_Value(leaf, 0 if flag else None) for leaf, flag in pairs]
+        )
         lanes.settle(outputs)
         arrays = [lanes.place(value, 0) for value in outputs]
         return jax.tree.unflatten(jax.tree.structure(self.results), arrays)
@@ -331,7 +333,9 @@ class _Lanes:
             parts[array.dtype.name].append(array.reshape(-1))
         # On its own a concatenation is a copy; fused, it branches at every element.
         whole = {key: jnp.concatenate(own) for key, own in lax.optimization_barrier(parts).items()}
-        return {key: a.reshape(-1, self.width) for key, a in lax.optimization_barrier(whole).items()}
+        return {
+            key: a.reshape(-1, self.width) for key, a in lax.optimization_barrier(whole).items()
+        }
 
     def _unstack(self, state: State, variables: Sequence[Any]) -> Iterator[_Value]:
         used = collections.Counter[str]()

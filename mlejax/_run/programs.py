@@ -116,6 +116,7 @@ def compiled(
     """``fn(*settings, tree)`` as a program that takes the leaves of `tree`.
 
     `fn` is a module-level function of one problem, and is mapped over the leaves in `mapped`.
+    A program for `runs` takes first the count and the skips of `Runs.run`.
     """
     return _program(fn, settings, mapped, jax.tree.structure(tree), route, suits_cpu(), runs)
 

@@ -9,7 +9,9 @@ each `width` of them make a block of their own. No result depends on where it wa
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,12 +19,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mlejax._numerics.linalg import take
+from mlejax._run.batch import Batch
 from mlejax._run.layout import LanesLast, Pause, State
+from mlejax._run.routes import problems_in
 
 _MOST_BLOCKS = 64
-_MOST_BYTES = 2**22
+_MOST_ELEMENTS = 2**19
 # A block pauses at this share of its lanes: a turn in the queue costs about half a pass.
 _PAUSE = 0.45
+_SECONDS = 0.2
+
+# The results of the problems with these numbers, as far as the pause lets them go.
+_Block = Callable[[Array, Pause], Any]
 
 
 class _Queue(NamedTuple):
@@ -49,97 +58,129 @@ class Runs:
     depth: int
 
     @classmethod
-    def of(cls, width: int, elements: int) -> "Runs":
-        """For problems whose own arguments and results have so many elements."""
-        return cls(width, min(max(_MOST_BYTES // (8 * width * max(elements, 1)), 1), _MOST_BLOCKS))
+    def of(cls, batch: Batch, width: int) -> "Runs":
+        """For a batch that holds a `Problem`. Its data and its covariances limit the depth."""
+        pairs = zip(jax.tree.leaves(batch.tree), batch.mapped, strict=True)
+        elements = sum(math.prod(np.shape(a)[1:]) for a, own in pairs if own)
+        elements += len(problems_in(batch.tree)[0].space.free) ** 2 // 4
+        return cls(width, min(max(_MOST_ELEMENTS // (width * max(elements, 1)), 1), _MOST_BLOCKS))
 
     @property
     def length(self) -> int:
         return self.width * self.depth
-
-    def shared_out(self, first: int, size: int, threads: int) -> Iterator[range]:
-        """The problems of each call. The last calls are short, so that the threads end together."""
-        while first < size:
-            blocks = min(math.ceil((size - first) / self.width / threads), self.depth)
-            yield range(first, min(first + blocks * self.width, size))
-            first += blocks * self.width
 
     def run(self, program: LanesLast, count: Array, skips: Array, leaves: Sequence[Array]) -> Any:
         """The results for `count` problems, and then arbitrary ones up to `length`.
 
         In each mapped leaf, flattened, the problems begin after its number of `skips`.
         """
-        width, lanes = self.width, np.arange(self.width, dtype=np.int32)
-        state = program.blank_state()
+        width, state = self.width, program.blank_state()
         few = int(_PAUSE * width) if state and self.depth > 1 else 0
-        # Each turn from the queue but the last finishes width − few lanes.
-        turns = self.depth + (self.depth * few // (width - few) + 1 if few else 0)
+        # Each turn from the queue but the last finishes at least width − few lanes.
+        places = width * (self.depth + (self.depth * few // (width - few) + 1 if few else 0))
+        blank = jax.tree.map(lambda a: jnp.zeros((places, *a.shape), a.dtype), program.results)
 
-        def turn(carry: tuple[Array, _Queue, _Log]) -> tuple[Array, _Queue, _Log]:
-            begun, queue, log = carry
-            queued = (queue.length >= width) | (begun >= count)
-            real = lanes < jnp.where(queued, queue.length, count - begun)
-            problems = jnp.where(queued, queue.problems[:width], begun + lanes)
+        def fetched(problems: Array, real: Array) -> list[Array]:
             problems = jnp.where(real, problems, problems[0])
-            own = [
-                _rows(leaf, skips[key], problems) if program.mapped[key] else leaf
-                for key, leaf in enumerate(leaves)
-            ]
-            if not few:
-                return begun + width, queue, log._replace(results=_put(log.results, program(own), begun))
+            pairs = enumerate(zip(leaves, program.mapped, strict=True))
+            return [_rows(a, skips[key], problems) if own else a for key, (a, own) in pairs]
 
-            is_last = (begun + jnp.where(queued, 0, width) >= count) & (
-                queue.length <= jnp.where(queued, width, 0)
-            )
-            resumed = {dtype: a[:, :width] for dtype, a in queue.state.items()}
-            pause = Pause(resumed, queued & real, real, jnp.where(is_last, 0, few))
-            results = program(own, pause)
+        def to_the_end(number: Array, results: Any) -> Any:
+            problems = number * width + np.arange(width, dtype=np.int32)
+            return _put(results, program(fetched(problems, problems < count)), number * width)
 
-            place = jnp.where(queued, self.length + queue.gone, begun)
-            queue = _without_first(queue, jnp.where(queued, width, 0))
-            ranks = jnp.cumsum(pause.going, dtype=np.int32)
-            later = self.length + queue.gone + queue.length + ranks - 1
-            log = _put(log, _Log(results, jnp.where(pause.going, later, place + lanes)), place)
-            paused = jnp.sum(ranks <= lanes[:few, None], axis=1, dtype=np.int32).clip(max=width - 1)
-            state, problems = jax.tree.map(
-                lambda whole, part: _append(whole, part, paused, queue.length),
-                (queue.state, queue.problems),
-                (pause.state, problems),
-            )
-            queue = _Queue(state, problems, queue.length + ranks[-1], queue.gone)
-            return begun + jnp.where(queued, 0, width), queue, log
+        if not few:
+            return lax.fori_loop(np.int32(0), (count + width - 1) // width, to_the_end, blank)
 
-        zero, places = np.int32(0), jnp.arange(turns * width, dtype=np.int32)
-        state = {dtype: jnp.zeros((len(a), width + few), dtype) for dtype, a in state.items() if few}
-        queue = _Queue(state, jnp.zeros(width + few, np.int32), zero, zero)
-        blank = jax.tree.map(lambda a: jnp.zeros((len(places), *a.shape), a.dtype), program.results)
+        zero, room = jnp.zeros((), np.int32), width + few
+        state = {dtype: jnp.zeros((len(a), room), dtype) for dtype, a in state.items()}
+        queue = _Queue(state, jnp.zeros(room, np.int32), zero, zero)
+
+        def block(problems: Array, pause: Pause) -> Any:
+            return program(fetched(problems, pause.real), pause)
+
         *_, log = lax.while_loop(
             lambda carry: (carry[0] < count) | (carry[1].length > 0),
-            turn,
-            (zero, queue, _Log(blank, places)),
+            lambda carry: self._turn(block, count, *carry),
+            (zero, queue, _Log(blank, jnp.arange(places, dtype=np.int32))),
         )
-        if not few:
-            return log.results
         last = lax.while_loop(
             lambda at: jnp.any(take(log.later, at) != at),
             lambda at: take(log.later, at),
-            places[: self.length],
+            jnp.arange(self.length, dtype=np.int32),
         )
         return jax.tree.map(lambda a: take(a, last), log.results)
 
+    def _turn(
+        self, block: _Block, count: Array, begun: Array, queue: _Queue, log: _Log
+    ) -> tuple[Array, _Queue, _Log]:
+        """One block: from the queue if that fills one or nothing else is left, and else new."""
+        width, lanes = self.width, jnp.arange(self.width, dtype=np.int32)
+        few = len(queue.problems) - width
+        queued = (queue.length >= width) | (begun >= count)
+        real = lanes < jnp.where(queued, queue.length, count - begun)
+        problems = jnp.where(queued, queue.problems[:width], begun + lanes)
+        resumed = {dtype: a[:, :width] for dtype, a in queue.state.items()}
+        place = jnp.where(queued, self.length + queue.gone, begun)
+        taken = jnp.where(queued, np.int32(width), 0)
+        begun, queue = begun + width - taken, _without_first(queue, taken)
 
-def take(array: Array, index: Any) -> Array:
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        is_last = (begun >= count) & (queue.length == 0)
+        pause = Pause(resumed, queued & real, real, jnp.where(is_last, 0, few))
+        results = block(problems, pause)
+
+        ranks = jnp.cumsum(pause.going, dtype=np.int32)
+        later = self.length + queue.gone + queue.length + ranks - 1
+        log = _put(log, _Log(results, jnp.where(pause.going, later, place + lanes)), place)
+        paused = jnp.sum(ranks[None, :-1] <= lanes[:few, None], axis=1, dtype=np.int32)
+        state, problems = jax.tree.map(
+            lambda whole, part: _put(whole, take(part, (..., paused)), queue.length, -1),
+            (queue.state, queue.problems),
+            (pause.state, problems),
+        )
+        return begun, _Queue(state, problems, queue.length + ranks[-1], queue.gone), log
+
+
+class Shares:
+    """Hands out the problems of each call to any thread that asks.
+
+    A call is kept brief, so that progress shows and an interrupt is heard. The last calls are
+    briefer still, so that the threads end together.
+    """
+
+    def __init__(self, problems: range, width: int, depth: int, threads: int) -> None:
+        self._left, self._width, self._depth, self._threads = problems, width, depth, threads
+        self._lock = threading.Lock()
+
+    def __iter__(self) -> Iterator[range]:
+        blocks = 1
+        while True:
+            with self._lock:
+                blocks = min(blocks, math.ceil(len(self._left) / self._width / self._threads))
+                length = blocks * self._width
+                share, self._left = self._left[:length], self._left[length:]
+            if not share:
+                return
+            start = time.perf_counter()
+            yield share
+            seconds = max(time.perf_counter() - start, 1e-6) / blocks
+            blocks = min(max(int(_SECONDS / seconds), 1), self._depth)
 
 
 def _rows(leaf: Array, skip: Array, problems: Array) -> Array:
     size, flat = math.prod(leaf.shape[1:]), leaf.reshape(-1)
-    rows = jax.vmap(lambda first: lax.dynamic_slice_in_dim(flat, first, size, allow_negative_indices=False))(skip + size * problems)
+
+    def row(first: Array) -> Array:
+        return lax.dynamic_slice_in_dim(flat, first, size, allow_negative_indices=False)
+
+    rows = jax.vmap(row)(skip + size * problems.astype(skip.dtype))
     return rows.reshape(len(problems), *leaf.shape[1:])
 
 
-def _put(whole: Any, part: Any, first: Array) -> Any:
-    return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), whole, part)
+def _put(whole: Any, part: Any, first: Array, axis: int = 0) -> Any:
+    return jax.tree.map(
+        lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, axis), whole, part
+    )
 
 
 def _without_first(queue: _Queue, count: Array) -> _Queue:
@@ -148,7 +189,3 @@ def _without_first(queue: _Queue, count: Array) -> _Queue:
 
     state, problems = jax.tree.map(shifted, (queue.state, queue.problems))
     return _Queue(state, problems, jnp.maximum(queue.length - count, 0), queue.gone + count)
-
-
-def _append(whole: Array, part: Array, lanes: Array, first: Array) -> Array:
-    return lax.dynamic_update_slice_in_dim(whole, take(part, (..., lanes)), first, -1)

@@ -190,7 +190,8 @@ class Cutter(threading.local):
             if 0 <= first >= entries.stop * size - math.prod(shape):
                 view = leaf.reshape(-1)[first : first + math.prod(shape)]
                 return view.reshape(shape), entries.start * size - first
-        buffer, stored = self._buffer(key, leaf, shape[0]), getattr(leaf, "stored", leaf)
+        buffer = self._buffer(key, leaf, shape[0])
+        stored = leaf.stored if isinstance(leaf, Converted) else leaf
         buffer[: len(entries)] = stored[entries.start : entries.stop]
         return buffer, 0
 
