@@ -270,10 +270,9 @@ def test_a_run_gives_each_problem_its_own_result_however_they_straggle(width, de
     ):
         expected = jax.jit(jax.vmap(countdown))(steps, vectors)
         for first, count in (0, runs.length), (50, runs.length), (7, 1), (total - width, width):
-            cutter, entries = Cutter(runs.length), range(first, first + count)
-            leaves, skips = zip(
-                *(cutter.around(*a, entries) for a in enumerate((steps, vectors))), strict=True
-            )
+            cutter = Cutter(runs.length)
+            parts = (a[first : first + count] for a in (steps, vectors))
+            leaves, skips = zip(*itertools.starmap(cutter.around, enumerate(parts)), strict=True)
             for found, own in zip(
                 program(np.int32(count), np.array(skips), *leaves), expected, strict=True
             ):
@@ -334,7 +333,8 @@ def test_log_beta_and_its_derivatives():
     floor = (pairs.min(axis=1) < 16)[:, None] * (pairs[:, [0, 0, 1, 0, 0, 0, 1]] < 16)
     assert np.max(errors / (np.abs(expected) + floor)) < 1e-13
     assert_array_equal(
-        log_beta(np.array([0, 2, np.inf]), np.array([2, np.inf, 3])), [np.inf, -np.inf, -np.inf]
+        jax.jit(log_beta)(np.array([0, 2, np.inf]), np.array([2, np.inf, 3])),
+        [np.inf, -np.inf, -np.inf],
     )
 
 

@@ -18,7 +18,7 @@ from mlejax._run.layout import LANES_LAST
 from mlejax._run.programs import compiled, is_tuned, run, traced
 from mlejax._run.routes import data_of, problems_in
 from mlejax._run.runs import Runs, Shares
-from mlejax._run.sources import Cutter, Deferred
+from mlejax._run.sources import Cutter, Deferred, window
 from mlejax._run.threads import in_threads, stop_if_abandoned, threads_for_blocks
 
 _BLOCK_ELEMENTS = 2**15
@@ -141,7 +141,9 @@ def _map(
         leaves, skips = list(copies[turn]), np.zeros(len(pairs), int)
         for key, (a, own) in enumerate(pairs):
             if own and runs:
-                leaves[key], skips[key] = cutter.around(key, a, problems)
+                whole = np.asarray(a) if isinstance(a, jax.Array) else a
+                part = window(whole, slice(first, problems.stop))
+                leaves[key], skips[key] = cutter.around(key, part)
             elif own:
                 # A short block is filled with copies of its last problem, which add no passes.
                 leaves[key] = cutter.cut(key, a, first)

@@ -1,11 +1,12 @@
 """Sums over rows that stay with the host: in memory, memory-mapped, or made on demand.
 
-Blocks that fit the cache go to a small program one by one, on all cores. They are cut and added
-in a fixed order, so the result depends neither on the threads nor on where the rows come from.
+Blocks that fit the cache go to a small program, a run of them at a time, on all cores. They are cut
+and added in a fixed order, so the result depends neither on the threads nor on the rows' source.
 """
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -13,7 +14,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from mlejax._likelihood.problem import Problem
@@ -22,7 +23,7 @@ from mlejax._run import progress
 from mlejax._run.compiler import WithBarriers, is_tuned, jit
 from mlejax._run.devices import working_devices
 from mlejax._run.routes import Route, data_of, sum_of_part
-from mlejax._run.sources import Cutter, Streamed, stretches
+from mlejax._run.sources import Cutter, Streamed, entries_of, stretches, window
 from mlejax._run.stepwise import Step, on_host
 from mlejax._run.threads import fold_in_threads, stop_if_abandoned, threads_for_blocks
 
@@ -78,7 +79,7 @@ class Hosted(Route):
 
         @jax.custom_jvp
         def total(values: list[Array], leaves: list[Array]) -> list[Array]:
-            prepare = functools.partial(self._prepare, block, len(values))
+            prepare = functools.partial(self._prepare, block, shapes, len(values))
             return list(on_host(prepare, shapes, *values, *leaves))
 
         def rule(primals: Any, tangents: Any) -> Any:
@@ -109,31 +110,61 @@ class Hosted(Route):
         total.defjvp(rule, symbolic_zeros=True)
         return total(values, leaves)
 
-    def _prepare(self, block: _Block, n_values: int, wanted: list[bool]) -> Step:
+    def _prepare(self, block: _Block, shapes: list[Any], n_values: int, wanted: list[bool]) -> Step:
         def block_sums(*args: Any) -> list[Array]:
-            return [a for a, used in zip(block(*args), wanted, strict=True) if used]
+            return list(itertools.compress(block(*args), wanted))
 
-        program = (
-            WithBarriers(block_sums) if is_tuned() and self.rows >= _NARROW else jit(block_sums)
-        )
-        return lambda *args: self._add_up(program, args[:n_values], args[n_values:])
+        def run_sums(values: Any, leaves: Any, skips: Array, count: Array) -> list[Array]:
+            def one(k: Array, sums: list[Array]) -> list[Array]:
+                rows = [
+                    entries_of(a, skips[key], k * self.rows, self.rows)
+                    for key, a in enumerate(leaves)
+                ]
+                pairs = zip(
+                    sums, block_sums(values, lax.optimization_barrier(rows), None), strict=True
+                )
+                return [lax.dynamic_update_index_in_dim(*pair, k, 0) for pair in pairs]
 
-    def _add_up(self, program: _Block, values: Sequence[Any], leaves: Sequence[Any]) -> list[Any]:
+            blank = [jnp.zeros((self.run, *a.shape), a.dtype) for a in shapes]
+            return lax.fori_loop(np.int32(0), count, one, list(itertools.compress(blank, wanted)))
+
+        compiled = WithBarriers if is_tuned() and self.rows >= _NARROW else jit
+        programs = compiled(block_sums), compiled(run_sums) if self.run > 1 else None
+        return lambda *args: self._add_up(*programs, args[:n_values], args[n_values:])
+
+    def _add_up(
+        self, for_block: _Block, for_run: Any, values: Sequence[Any], leaves: Sequence[Any]
+    ) -> list[Any]:
         devices = working_devices()
         values = [a if isinstance(a, jax.Array) else np.asarray(a) for a in values]
         copies = [jax.device_put(values, device) for device in devices]
-        cutter = Cutter(self.rows)
+        cutter, run_cutter = Cutter(self.rows), Cutter(self.rows * self.run)
 
         def over_run(item: tuple[int, Sequence[Any]]) -> list[Any]:
             turn, run = item[0] % len(devices), item[1]
-            length, sums = len(run[0]), []
-            for first in range(0, length, self.rows):
+            length, sums = len(run[0]), list[Any]()
+
+            def placed(rows: Any) -> Any:
+                return rows if values else jax.device_put(rows, devices[turn])
+
+            # A copy is made one block at a time, so that it stays in the cache.
+            largest = max(run, key=lambda leaf: leaf.nbytes)
+            at_once = for_run is not None and run_cutter.view(largest) is not None
+            while (left := length - (first := len(sums) * self.rows)) > 0:
                 stop_if_abandoned()
-                count = np.int32(length - first) if length - first < self.rows else None
-                rows = [cutter.cut(key, leaf, first) for key, leaf in enumerate(run)]
-                if not values:
-                    rows = jax.device_put(rows, devices[turn])
-                sums.append(list(map(np.asarray, program(copies[turn], rows, count))))
+                if for_run is None or left < self.rows:
+                    rows = [cutter.cut(key, leaf, first) for key, leaf in enumerate(run)]
+                    count = np.int32(left) if left < self.rows else None
+                    sums.append(list(map(np.asarray, for_block(copies[turn], placed(rows), count))))
+                else:
+                    count = np.int32(left // self.rows if at_once else 1)
+                    parts = (window(a, slice(first, first + count * self.rows)) for a in run)
+                    rows, skips = zip(
+                        *itertools.starmap(run_cutter.around, enumerate(parts)), strict=True
+                    )
+                    stacked = for_run(copies[turn], placed(rows), np.array(skips), count)
+                    arrays = list(map(np.asarray, stacked))
+                    sums += [[a[k, ...] for a in arrays] for k in range(count)]
             progress.advance(length)
             return functools.reduce(_add, sums)
 

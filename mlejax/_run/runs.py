@@ -23,9 +23,10 @@ from mlejax._numerics.linalg import take
 from mlejax._run.batch import Batch
 from mlejax._run.layout import LanesLast, Pause, State
 from mlejax._run.routes import problems_in
+from mlejax._run.sources import entries_of
 
 _MOST_BLOCKS = 64
-_MOST_ELEMENTS = 2**19
+_MOST_ELEMENTS = 2**20
 # A block pauses at this share of its lanes: a turn in the queue costs about half a pass.
 _PAUSE = 0.45
 _SECONDS = 0.2
@@ -132,7 +133,7 @@ class Runs:
         ranks = jnp.cumsum(pause.going, dtype=np.int32)
         later = self.length + queue.gone + queue.length + ranks - 1
         log = _put(log, _Log(results, jnp.where(pause.going, later, place + lanes)), place)
-        paused = jnp.sum(ranks[None, :-1] <= lanes[:few, None], axis=1, dtype=np.int32)
+        paused = jnp.searchsorted(ranks[:-1], lanes[:few], side="right")
         state, problems = jax.tree.map(
             lambda whole, part: _put(whole, take(part, (..., paused)), queue.length, -1),
             (queue.state, queue.problems),
@@ -168,13 +169,7 @@ class Shares:
 
 
 def _rows(leaf: Array, skip: Array, problems: Array) -> Array:
-    size, flat = math.prod(leaf.shape[1:]), leaf.reshape(-1)
-
-    def row(first: Array) -> Array:
-        return lax.dynamic_slice_in_dim(flat, first, size, allow_negative_indices=False)
-
-    rows = jax.vmap(row)(skip + size * problems.astype(skip.dtype))
-    return rows.reshape(len(problems), *leaf.shape[1:])
+    return jax.vmap(lambda first: entries_of(leaf, skip, first, 1)[0])(problems)
 
 
 def _put(whole: Any, part: Any, first: Array, axis: int = 0) -> Any:

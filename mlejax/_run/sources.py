@@ -110,11 +110,12 @@ def stretches(leaves: Sequence[Any], rows: int) -> Iterator[Sequence[Any]]:
     held: list[list[np.ndarray]] = []
     count = 0
     for piece in leaves[0].stream.pieces():
+        # A copy, since a user's source may fill the same buffer with its next piece.
+        read: Any = np.asarray if piece is leaves[0].stream.sample else np.array
         first, length = 0, len(piece[0])
         while first < length:
             last = min(first + rows - count, length)
-            # A copy, since the source may fill the same buffer with its next piece.
-            held.append([np.array(piece[a.index][first:last], a.dtype) for a in leaves])
+            held.append([read(piece[a.index][first:last], a.dtype) for a in leaves])
             first, count = last, count + last - first
             if count == rows:
                 yield _joined(held)
@@ -142,6 +143,16 @@ def sample_stride(leaves: Sequence[Any], least: int) -> int:
     while stride > 13 and math.gcd(stride, 2 * 3 * 5 * 7 * 11 * 13) > 1:
         stride += 1
     return stride
+
+
+def entries_of(array: jax.Array, skip: Any, first: Any, length: int) -> jax.Array:
+    """In a program, so many entries from `first` on, of the part that `Cutter.around` held."""
+    size = math.prod(array.shape[1:])
+    start = skip + size * first.astype(skip.dtype)
+    flat = jax.lax.dynamic_slice(
+        array.ravel(), [start], [size * length], allow_negative_indices=False
+    )
+    return flat.reshape(length, *array.shape[1:])
 
 
 def padded(leaf: Any, first: int, length: int) -> Any:
@@ -176,24 +187,32 @@ class Cutter(threading.local):
         buffer[: len(part)], buffer[len(part) :] = part, part[-1]
         return buffer
 
-    def around(self, key: int, leaf: Any, entries: range) -> tuple[np.ndarray, int]:
-        """An array that holds these entries, and how many of its elements come before them.
+    def around(self, key: int, part: Any) -> tuple[np.ndarray, int]:
+        """An array that holds `part`, and how many of its elements come before that.
 
-        What else it holds is arbitrary, so that it can mostly be an aligned view of the leaf.
+        What else it holds is arbitrary, so that it can mostly be a `view`.
         """
-        leaf = np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
-        size = math.prod(leaf.shape[1:])
-        shape = (self.length + -(-_ALIGNMENT // max(size, 1)), *leaf.shape[1:])
-        if isinstance(leaf, np.ndarray) and leaf.flags.c_contiguous and leaf.flags.aligned:
-            first = min(entries.start * size, leaf.size - math.prod(shape))
-            first -= (leaf.ctypes.data + first * leaf.itemsize) % _ALIGNMENT // leaf.itemsize
-            if 0 <= first >= entries.stop * size - math.prod(shape):
-                view = leaf.reshape(-1)[first : first + math.prod(shape)]
-                return view.reshape(shape), entries.start * size - first
-        buffer = self._buffer(key, leaf, shape[0])
-        stored = leaf.stored if isinstance(leaf, Converted) else leaf
-        buffer[: len(entries)] = stored[entries.start : entries.stop]
+        if (found := self.view(part)) is not None:
+            return found
+        buffer = self._buffer(key, part, self._room(part))
+        buffer[: len(part)] = part.stored if isinstance(part, Converted) else part
         return buffer, 0
+
+    def view(self, part: Any) -> tuple[np.ndarray, int] | None:
+        """The same without a copy, if `part` is a slice of an array with enough around it."""
+        whole = part.base if isinstance(part, np.ndarray) and part.flags.c_contiguous else None
+        if not (isinstance(whole, np.ndarray) and whole.flags.c_contiguous):
+            return None
+        shape, item = (self._room(part), *part.shape[1:]), part.itemsize
+        offset, size = part.ctypes.data - whole.ctypes.data, math.prod(shape) * item
+        first = min(offset, whole.nbytes - size)
+        first -= (whole.ctypes.data + first) % _ALIGNMENT
+        if first < max(offset + part.nbytes - size, 0) or (offset - first) % item or not size:
+            return None
+        return np.ndarray(shape, part.dtype, whole, first), (offset - first) // item
+
+    def _room(self, part: Any) -> int:
+        return self.length + -(-_ALIGNMENT // max(math.prod(part.shape[1:]), 1))
 
     def _buffer(self, key: int, like: Any, length: int) -> np.ndarray:
         if key not in self._buffers:
