@@ -85,11 +85,12 @@ def test_bias_reduction_streams_and_resumes(tmp_path, parts):
     successes = Y[:900] > 1
     successes[:, :2] = True, False
     count = successes.sum(axis=1)
-    for _ in range(2):
+    # These are no maxima, so a resumption checks the model by fitting a few of each part again.
+    for sizes in [400, 500], [400, 500, 32, 32]:
         blocks = iter(np.split(successes, [400]))
         result = fit(blocks, BERNOULLI, bias_reduction=True, checkpoint=tmp_path)
         assert_allclose(result.params, np.log((count + 0.5) / (8.5 - count)), atol=1e-8)
-        assert parts == [400, 500]
+        assert parts == sizes
     with pytest.raises(mle.InputError, match="other options"):
         fit(iter([successes[:400]]), BERNOULLI, checkpoint=tmp_path)
     with pytest.raises(mle.InputError, match="other data"):
