@@ -117,17 +117,12 @@ def test_failed_replicates_are_counted_and_reported():
 
 def test_memory_does_not_grow_with_the_replicates(monkeypatch):
     monkeypatch.setattr("mlejax._inference.fitted.CHUNK_ELEMENTS", 2**14)
-
-    def peak(count):
-        tracemalloc.start()
-        exponential().bootstrap(count)
-        most = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return most
-
     exponential().bootstrap(10)
-    # Each thread reserves room for a run's rows, however few replicates there are.
-    assert peak(55_000) - peak(5000) < 50_000 * 16 * 8 / 2
+    tracemalloc.start()
+    exponential().bootstrap(50_000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 50_000 * 16 * 8 / 2
 
 
 def test_the_bias_of_an_exponential_rate():

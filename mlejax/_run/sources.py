@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import mmap
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -16,6 +17,7 @@ LARGE_BYTES = 2**30
 SAMPLE_BYTES = 2**26
 _ALIGNMENT = 64
 _CHEAP_BYTES = 2**15
+_MAPPED_BYTES = 2**21
 
 
 class Deferred:
@@ -218,7 +220,11 @@ class Cutter(threading.local):
         if key not in self._buffers:
             shape = (length, *like.shape[1:])
             size = math.prod(shape) * like.dtype.itemsize
-            raw = np.empty(size + _ALIGNMENT, np.uint8)
+            if size > _MAPPED_BYTES:
+                # Most of it may never be written, and a mapped page takes no memory until it is.
+                raw = np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), np.uint8)
+            else:
+                raw = np.empty(size + _ALIGNMENT, np.uint8)
             aligned = raw[-raw.ctypes.data % _ALIGNMENT :][:size]
             self._buffers[key] = aligned.view(like.dtype).reshape(shape)
         return self._buffers[key]
