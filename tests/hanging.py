@@ -12,13 +12,13 @@ from jax.scipy import stats
 import mlejax as mle
 
 RNG = np.random.default_rng(0)
-DISTANCE = np.abs(np.subtract.outer(*2 * [np.linspace(0, 10, 40)]))
-PROCESSES = RNG.multivariate_normal(np.zeros(40), np.exp(-DISTANCE), size=64)
+DISTANCE = np.abs(np.subtract.outer(*2 * [np.linspace(0, 5, 20)]))
+PROCESSES = RNG.multivariate_normal(np.zeros(20), np.exp(-DISTANCE), size=64)
 
 
 def process(p, y):
     covariance = jnp.exp(p[0] - DISTANCE * jnp.exp(-p[1]))
-    return stats.multivariate_normal.logpdf(y, jnp.zeros(40), covariance)
+    return stats.multivariate_normal.logpdf(y, jnp.zeros(20), covariance)
 
 
 def fit_processes(y=PROCESSES):
