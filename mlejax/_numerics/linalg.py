@@ -127,7 +127,7 @@ def _whiten_by_panels(matrix: Array) -> Array:
             rows.append(lax.optimization_barrier(row * scales[k]))
         # Rows up to the panel's last are done with, and what they come to hold is never read.
         changes = (row[:, None] * row[None, :] for row in rows)
-        if _SLOW_IN_PLACE:  # This is never true, but XLA must now write to another array.
+        if _SLOW_IN_PLACE:  # `first` is never negative, but XLA must now write to another array.
             matrix = lax.select(first < 0, jnp.broadcast_to(matrix[0], matrix.shape), matrix)
         matrix = functools.reduce(operator.sub, changes, jnp.where(within[None, :], 0, matrix))
         return matrix, jnp.stack(rows)

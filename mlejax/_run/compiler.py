@@ -104,7 +104,6 @@ class WithBarriers:
         guarded = undivided(fn)
         self._program = jax.jit(guarded, compiler_options=_known_options(for_blocks=True))
         self._plain = jax.jit(guarded, compiler_options=_known_options())
-        self.eval_shape = self._plain.eval_shape
 
     def __call__(self, *leaves: Any) -> Any:
         try:
