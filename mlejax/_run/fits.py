@@ -218,7 +218,8 @@ def _fit_part(
     settings, wide = (plan, is_tuned()), devices.is_wide()
 
     def searched(part: Batch, report: Any, few: int) -> tuple[Outcome, Finding]:
-        yields = np.asarray((part.size or 0) > few * width and not wide)
+        blocks = -(-(part.size or 0) // width)
+        yields = np.asarray(blocks if blocks > few and not wide else 0, np.int32)
         results = map_problems(_search, settings, part.beside((limits, yields)), width, report)
         (late,) = np.nonzero(results[0].status == RUNNING)
         if len(late):

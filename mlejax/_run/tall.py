@@ -16,6 +16,7 @@ from mlejax._run.hosted import Hosted
 from mlejax._run.programs import route_for, run
 from mlejax._run.routes import data_of
 from mlejax._run.sources import Spent, Stream, padded, sample_rows, stretches
+from mlejax._solve.chord import COSTLY_CURVATURE
 from mlejax._solve.finding import Outcome
 from mlejax._solve.loop import Limits
 from mlejax._solve.status import Status
@@ -25,8 +26,6 @@ _ROWS_PER_PARAMETER = 50
 _SAMPLE_STEPS = 50
 # Far below the sample's own error, which is a gain of about `_STRIDE` for each parameter.
 _SAMPLE_TOL = 1e-2
-# From this many parameters on, a pass for the information costs several passes for the score.
-_COSTLY_CURVATURE = 20
 _REFINING_STEPS = 6
 # The step from such a gain ends near enough for a single step of Newton's to finish.
 _REFINED_GAIN = 0.1
@@ -53,7 +52,7 @@ def from_sample(
     if rough.status != Status.CONVERGED:
         return None
     start, n_steps = rough.theta, rough.n_steps
-    if problem.space.dimension >= _COSTLY_CURVATURE:
+    if problem.space.dimension >= COSTLY_CURVATURE:
         start, more = map(
             np.asarray, run(_refine, (), (problem.replace(start=start), rough.factor))
         )

@@ -85,13 +85,14 @@ def values_agree(a: Point, b: Point) -> Array:
     return jnp.abs(b.value - a.value - trapezoid) < 1e-4 + jnp.abs(trapezoid) / 4 + 30 * a.noise
 
 
-def is_resolved(model: Quadratic, point: Point) -> Array:
-    """Whether no standard error dwarfs its coordinate.
+def is_resolved(model: Quadratic, point: Point, step: Array) -> Array:
+    """Whether no standard error dwarfs its coordinate, unless `step` moved that as a probe would.
 
     Far along a flat road the gradient rounds to 0, Newton's steps stop, and the previous iterate
     witnesses nothing. The standard error there is astronomical.
     """
-    return jnp.all(model.variances < 1e6 * point.position**2)
+    lengths = jnp.maximum(1e3 * jnp.abs(point.position), jnp.abs(step) / _shortest_probe(point))
+    return jnp.all(model.variances < lengths**2)
 
 
 def is_lost(point: Point, step: Array) -> Array:
@@ -105,9 +106,12 @@ def probe_length(model: Quadratic, point: Point, roughness: Any) -> Array:
 
     Over this length the quadratic falls by more than a value's measured `roughness`.
     """
-    shortest = jnp.finfo(point.value.dtype).eps ** (1 / 3)
     visible = jnp.maximum(30 * point.blur, 6 * jnp.sqrt(roughness))
-    return jnp.maximum(4 * jnp.sqrt(2 * model.gain), jnp.clip(visible, shortest, 0.5))
+    return jnp.maximum(4 * jnp.sqrt(2 * model.gain), jnp.clip(visible, _shortest_probe(point), 0.5))
+
+
+def _shortest_probe(point: Point) -> Any:
+    return jnp.finfo(point.value.dtype).eps ** (1 / 3)
 
 
 def probe(model: Quadratic, point: Point, length: Array) -> Array:

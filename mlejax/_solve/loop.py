@@ -17,6 +17,7 @@ from mlejax._numerics.lanes import lane_mean, repeat_while, select
 from mlejax._numerics.linalg import all_finite
 from mlejax._solve import certificate
 from mlejax._solve.certificate import Quadratic
+from mlejax._solve.chord import carried_on
 from mlejax._solve.protocol import Method, Terrain
 from mlejax._solve.status import RUNNING, UNDECIDED, Status
 
@@ -63,6 +64,7 @@ class Loop:
     certifies: bool = True  # False in coordinates other than u.
     roughness: Array | None = None  # The value's rounding error, once it has been measured.
     strictness: Any = 1.0  # Multiplies the tolerance of a method that stops on its own gain.
+    first_order: Callable[[Array], Point] | None = None  # If given, it carries Newton's steps on.
 
     def __post_init__(self) -> None:
         parts = self.method.direction._on(self.terrain), self.method.step._on(self.terrain)
@@ -148,6 +150,8 @@ class Loop:
             heading = jnp.where((status == RUNNING) & (purpose == _STEP), heading, 0)
         step, step_state = rule.propose(select(stepping, judged, state.step_state), point, heading)
         if model is not None:
+            if self.first_order is not None:
+                step = carried_on(self.first_order, point, model, step)
             probe = certificate.probe(model, point, self._probe_length(model, point))
             last = jnp.where(purpose == _PROBE, probe, model.step)
             step = jnp.where(purpose == _STEP, step, last)
@@ -172,9 +176,10 @@ class Loop:
         if self.roughness is not None:
             return by_probe
         # After a full Newton step the previous iterate is a witness, and costs nothing.
-        error = jnp.abs(trial.position - old.point.position - old.newton)
+        step = trial.position - old.point.position
+        error = jnp.abs(step - old.newton)
         was_newton = (new.n_steps > old.n_steps) & jnp.all(error <= 0.01 * jnp.abs(old.newton))
-        by_step = was_newton & (drift < 0.1) & certificate.is_resolved(model, new.point)
+        by_step = was_newton & (drift < 0.1) & certificate.is_resolved(model, new.point, step)
         # A maximum that is quadratic for less than a hundredth of a standard error may be a ripple
         # of rounding error on a road. It must wait until the roughness has been measured.
         gentle = drift < 100 * jnp.where(probed, length, jnp.sqrt(2 * old.gain))
@@ -250,8 +255,8 @@ class Loop:
     def run(self, state: Search, evaluate: Callable[[Array], Point], yields: Any = None) -> Search:
         """Passes until the search stops.
 
-        If `yields` is true, the last few lanes of a block stop early, still RUNNING: starting
-        them again in a block of their own is cheaper than making the others wait.
+        Unless `yields` is 0, the last few lanes of a block stop early, still RUNNING: starting
+        them again beside those of `yields` such blocks is cheaper than making the others wait.
         """
 
         def one_pass(state: Search) -> Search:
@@ -266,8 +271,10 @@ class Loop:
             running = (old.status == RUNNING) & (state.status == RUNNING)
             share = lane_mean(running.astype(jnp.float32))
             passes, median = passes + 1, median + (share > 0.5)
-            few = (2 * share * passes < 1) | ((share < 0.5) & (passes > 2 * median + 4))
-            return state, passes, median, running & ~(yields & few)
+            # However few they are, they take a block.
+            few = (2 * share * passes < 1) & (2 * passes < yields)
+            few |= (share < 0.5) & (passes > 2 * median + 4) & (yields > 0)
+            return state, passes, median, running & ~few
 
         zero = jnp.zeros((), jnp.float32)
         return repeat_while(lambda carry: carry[3], counted, (state, zero, zero, True))[0]

@@ -17,6 +17,7 @@ from mlejax._numerics.linalg import (
     all_finite,
     diagonal,
     lower_times,
+    matmul,
     norm,
     times_lower,
     whiten,
@@ -42,7 +43,10 @@ def solve_subproblem(
     unit = jnp.maximum(jnp.max(jnp.abs(information)), jnp.max(jnp.abs(gradient)) / radius)
     matrix, vector = information / unit, gradient / radius / unit
     slope, spread = norm(vector), norm(matrix)
-    lo = jnp.maximum(jnp.maximum(slope - spread, -jnp.min(diagonal(matrix))), 0)
+    steepest = vector / jnp.where(slope > 0, slope, 1)
+    # By Jensen's inequality ‖h(λ)‖ ≥ ‖g‖/(λ + c), where c is the curvature along g.
+    least = slope - jnp.sum(steepest * matmul(matrix, steepest))
+    lo = jnp.maximum(jnp.maximum(least, -jnp.min(diagonal(matrix))), 0)
 
     def refine(bracket: _Bracket) -> _Bracket:
         shift, lo, hi = bracket.shift, bracket.lo, bracket.hi
@@ -79,6 +83,5 @@ def solve_subproblem(
         return _Bracket(shift, lo, hi, step, jnp.where(done, _MAX_ROUNDS, bracket.rounds + 1))
 
     rounds = jnp.where(wanted & jnp.isfinite(unit), 0, _MAX_ROUNDS)
-    steepest = vector / jnp.where(slope > 0, slope, 1)
     start = _Bracket(lo, lo, 1.01 * (slope + spread), steepest, rounds)
     return radius * repeat_while(lambda b: b.rounds < _MAX_ROUNDS, refine, start).step

@@ -1,0 +1,59 @@
+"""Steps that reuse one factorisation, for problems whose information costs many gradients."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mlejax._likelihood.point import Point
+from mlejax._numerics.lanes import repeat_while
+from mlejax._numerics.linalg import lower_times, times_lower
+from mlejax._solve.certificate import Quadratic, default_tol
+
+# From this many parameters on, a pass for the information costs several passes for the score.
+COSTLY_CURVATURE = 20
+# Nearer than this gain, Newton's method ends in the two passes that a certificate takes anyway.
+_FAR = 1.0
+_MOST_STEPS = 12
+
+
+class _Chord(NamedTuple):
+    """`move` and `gradient` are in the coordinates that whiten the information."""
+
+    step: Array
+    move: Array
+    gradient: Array
+    value: Array
+    count: Array
+    going: Array
+
+
+def carried_on(
+    first_order: Callable[[Array], Point], point: Point, model: Quadratic, step: Array
+) -> Array:
+    """`step`; if that is Newton's, it goes on by the gradient alone while that converges fast.
+
+    This is Shamanskii's (1967) method, with Barzilai and Borwein's (1988) step length. A move
+    stands if it raised the value and halved the gradient. The last step to the tolerance is left
+    to Newton, since the certificate needs it as a witness.
+    """
+    # Newton's step from a gain G leaves about G² over the number of rows.
+    near = jnp.sqrt(default_tol(step.dtype) * jnp.maximum(point.magnitude, 1)) / 4
+
+    def advance(old: _Chord) -> _Chord:
+        ahead = old.step + times_lower(old.move, model.whitener)
+        trial = first_order(point.position + ahead)
+        gradient = lower_times(model.whitener, trial.gradient)
+        square = jnp.sum(gradient * gradient)
+        stands = (trial.value > old.value) & (square < jnp.sum(old.gradient * old.gradient) / 4)
+        length = jnp.sum(old.move * old.move) / jnp.sum(old.move * (old.gradient - gradient))
+        going = stands & (square > 2 * near) & (old.count < _MOST_STEPS)
+        best = jnp.where(stands, ahead, old.step)
+        return _Chord(best, length * gradient, gradient, trial.value, old.count + 1, going)
+
+    white = lower_times(model.whitener, point.gradient)
+    wanted = jnp.all(step == model.step) & model.sound & (model.gain > _FAR)
+    start = _Chord(jnp.zeros_like(step), white, white, point.value, jnp.int32(0), wanted)
+    last = repeat_while(lambda chord: chord.going, advance, start)
+    return jnp.where(last.count > 1, last.step, step)
