@@ -74,7 +74,8 @@ EDGES = both_signs(np.array([0.0, 1.0, 2.0, 3.0, 1e17, HUGE, np.inf, np.nan]))
 CASES = {
     "log": (jnp.log, mp.log, np.r_[WHOLE, NEAR_ONE, TINY, HUGE], 2, 0),
     "log1p": (jnp.log1p, mp.log1p, np.r_[WHOLE, NEAR_ONE - 1, spread(1e-16, 1) - 1, HUGE], 2, 0),
-    "exp": (lambda x: jnp.exp(-abs(x)), lambda x: mp.exp(-abs(x)), np.r_[ERROR, 20 * ERROR], 2, 0),
+    "exp": (jnp.exp, mp.exp, np.r_[ERROR, 20 * ERROR, RANDOM.uniform(709, 710, 60)], 2, 0),
+    "decay": (lambda x: jnp.exp(-abs(x)), lambda x: mp.exp(-abs(x)), 20 * ERROR, 2, 0),
     "softplus": (jax.nn.softplus, lambda x: mp.log1p(mp.exp(x)), np.r_[ERROR, 18 * ERROR], 3, 0),
     "lgamma": (special.gammaln, lambda x: mp.loggamma(x).real, GAMMA, 5, LGAMMA_TERMS),
     "digamma": (*polygamma(0), GAMMA, 5, 2),

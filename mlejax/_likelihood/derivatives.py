@@ -22,7 +22,13 @@ from jax import Array, lax
 from mlejax._likelihood.predictors import Features, Predictors
 from mlejax._likelihood.problem import Problem
 from mlejax._numerics.gram import shared_gram, weighted_gram
-from mlejax._numerics.vectorised import rewrite, sum_together, vector_length, with_cheap_slopes
+from mlejax._numerics.vectorised import (
+    rewrite,
+    rewrite_rows,
+    sum_together,
+    vector_length,
+    with_cheap_slopes,
+)
 
 # Tracing and compiling a scalar per Hessian entry grows with the square of these.
 _MAX_SCALARS = 8
@@ -91,10 +97,10 @@ def by_predictors(problem: Problem, tuned: bool) -> Callable[[Array], Expansion]
     """
     predictors, free = problem.predictors, np.flatnonzero(problem.space.free)
     route = _entrywise if is_entrywise(problem) else _by_design
-    compiled = rewrite if tuned else lambda fn: fn
+    over_rows = rewrite_rows if tuned else _plain_rows
 
     def prepared(rows: Problem) -> Callable[[Array], Expansion]:
-        features = jax.vmap(compiled(predictors.features))(rows.y, rows.x)
+        features = over_rows(predictors.features, (0, 0), rows.n_rows, _as_is, rows.y, rows.x)
         return route(predictors, free, features, rows.weights, rows.n_rows, tuned)
 
     if problem.n_rows <= _BLOCK_ROWS and not problem.is_apart:
@@ -130,6 +136,14 @@ def _weighted(terms: Any, weight: Array | None) -> Any:
     if weight.dtype == bool:
         return jax.tree.map(lambda term: jnp.where(weight, term, 0), terms)
     return jax.tree.map(lambda term: jnp.where(weight > 0, weight * term, 0), terms)
+
+
+def _plain_rows(row: Any, axes: Any, n_rows: int, finish: Any, *args: Any) -> Any:
+    return finish(jax.vmap(row, axes, axis_size=n_rows)(*args))
+
+
+def _as_is(tree: Any) -> Any:
+    return tree
 
 
 def _sums(terms: Sequence[Array], tuned: bool) -> list[Array]:
@@ -205,10 +219,13 @@ def _entrywise(
         ]
         return _weighted([value, jnp.abs(value), *gradient, *hessian], weight)
 
+    def summed(terms: list[Array]) -> list[Array]:
+        return _sums(terms[:together], tuned) + _sums(terms[together:], tuned)
+
     def at(theta: Array) -> Expansion:
-        rows = jax.vmap(rewrite(row) if tuned else row, (None, 0, 0, 0), axis_size=n_rows)
-        terms = rows(theta, features, columns, weights)
-        value, magnitude, *sums = _sums(terms[:together], tuned) + _sums(terms[together:], tuned)
+        value, magnitude, *sums = (rewrite_rows if tuned else _plain_rows)(
+            row, (None, 0, 0, 0), n_rows, summed, theta, features, columns, weights
+        )
         entry = dict(zip(pairs, sums[len(free) :], strict=True))
         index = range(len(free))
         hessian = jnp.array([[entry[min(i, j), max(i, j)] for j in index] for i in index])

@@ -14,12 +14,21 @@ from mlejax._numerics.linalg import take
 _PAIR_ELEMENTS, _FEWEST_PAIRS = 2**16, 64
 # Fewer problems than this do not repay making them.
 _FEWEST_PROBLEMS = 8
+# From this many columns on, it pays to leave out the quarter that symmetry gives.
+_FEWEST_TO_HALVE = 48
 
 
 def weighted_gram(weights: Array, left: Array, right: Array | None) -> Array:
     """leftᵀ diag(weights) right; without `right` it is `left`, and the result is symmetric."""
-    product = left.T @ (weights[:, None] * (left if right is None else right))
-    return (product + product.T) / 2 if right is None else product
+    if right is not None:
+        return left.T @ (weights[:, None] * right)
+    weighted, half = weights[:, None] * left, left.shape[1] // 16 * 8
+    if left.shape[1] < _FEWEST_TO_HALVE:
+        product = left.T @ weighted
+    else:
+        top, rest = weighted[:, :half].T @ left, weighted[:, half:].T @ left[:, half:]
+        product = jnp.block([[top], [top[:, half:].T, rest]])
+    return (product + product.T) / 2
 
 
 @jax.custom_batching.custom_vmap

@@ -28,7 +28,7 @@ from mlejax._run.sources import entries_of
 _MOST_BLOCKS = 64
 _MOST_ELEMENTS = 2**20
 # A block pauses at this share of its lanes: a turn in the queue costs about half a pass.
-_PAUSE = 0.45
+_PAUSE = 0.6
 _SECONDS = 0.2
 
 # The results of the problems with these numbers, as far as the pause lets them go.
@@ -133,7 +133,7 @@ class Runs:
         ranks = jnp.cumsum(pause.going, dtype=np.int32)
         later = self.length + queue.gone + queue.length + ranks - 1
         log = _put(log, _Log(results, jnp.where(pause.going, later, place + lanes)), place)
-        paused = jnp.searchsorted(ranks[:-1], lanes[:few], side="right")
+        paused = jnp.searchsorted(ranks[:-1], lanes[:few], side="right", method="compare_all")
         state, problems = jax.tree.map(
             lambda whole, part: _put(whole, take(part, (..., paused)), queue.length, -1),
             (queue.state, queue.problems),

@@ -16,7 +16,7 @@ from mlejax._run.hosted import Hosted
 from mlejax._run.programs import route_for, run
 from mlejax._run.routes import data_of
 from mlejax._run.sources import Spent, Stream, padded, sample_rows, stretches
-from mlejax._solve.chord import COSTLY_CURVATURE
+from mlejax._solve.acceleration import COSTLY_CURVATURE
 from mlejax._solve.finding import Outcome
 from mlejax._solve.loop import Limits
 from mlejax._solve.status import Status

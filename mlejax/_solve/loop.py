@@ -15,9 +15,8 @@ from jax import Array, lax
 from mlejax._likelihood.point import Point
 from mlejax._numerics.lanes import lane_mean, repeat_while, select
 from mlejax._numerics.linalg import all_finite
-from mlejax._solve import certificate
+from mlejax._solve import acceleration, certificate
 from mlejax._solve.certificate import Quadratic
-from mlejax._solve.chord import carried_on
 from mlejax._solve.protocol import Method, Terrain
 from mlejax._solve.status import RUNNING, UNDECIDED, Status
 
@@ -64,7 +63,7 @@ class Loop:
     certifies: bool = True  # False in coordinates other than u.
     roughness: Array | None = None  # The value's rounding error, once it has been measured.
     strictness: Any = 1.0  # Multiplies the tolerance of a method that stops on its own gain.
-    first_order: Callable[[Array], Point] | None = None  # If given, it carries Newton's steps on.
+    first_order: Callable[[Array], Point] | None = None  # If given, Newton's steps are accelerated.
 
     def __post_init__(self) -> None:
         parts = self.method.direction._on(self.terrain), self.method.step._on(self.terrain)
@@ -121,6 +120,9 @@ class Loop:
         point = select(moved, trial, state.point)
 
         model = certificate.quadratic(point) if self.informed else None
+        costly = self.terrain.size >= acceleration.COSTLY_CURVATURE
+        if model is not None and self.first_order is not None and not costly:
+            model = acceleration.third_order(model, state.point, point, accepted)
         heading, direction_state = self._direct(state, point, model, moved)
         own_gain = jnp.abs(jnp.sum(point.gradient * heading)) / 2
         if model is None:
@@ -150,8 +152,8 @@ class Loop:
             heading = jnp.where((status == RUNNING) & (purpose == _STEP), heading, 0)
         step, step_state = rule.propose(select(stepping, judged, state.step_state), point, heading)
         if model is not None:
-            if self.first_order is not None:
-                step = carried_on(self.first_order, point, model, step)
+            if self.first_order is not None and costly:
+                step = acceleration.carried_on(self.first_order, point, model, step)
             probe = certificate.probe(model, point, self._probe_length(model, point))
             last = jnp.where(purpose == _PROBE, probe, model.step)
             step = jnp.where(purpose == _STEP, step, last)

@@ -11,7 +11,6 @@ from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.point import Point
 from mlejax._numerics.linalg import all_finite
 from mlejax._solve import certificate
-from mlejax._solve.chord import COSTLY_CURVATURE
 from mlejax._solve.feasible import Feasible
 from mlejax._solve.finding import Finding
 from mlejax._solve.loop import Limits, Loop, Search
@@ -74,8 +73,7 @@ def search(
             status = jnp.where(found.status == Status.CONVERGED, Status.UNVERIFIED, found.status)
             return found._replace(status=status, factor=None)
         method = method._with(direction, AUTO.step)
-    corrects = method == AUTO and terrain.size >= COSTLY_CURVATURE
-    first_order = terrain.evaluator(None) if corrects else None
+    first_order = terrain.evaluator(None) if method == AUTO else None
     loop = Loop(method, terrain, limits, start, terrain is objective, first_order=first_order)
     evaluate = terrain.evaluator(direction.curvature, *direction._sampling())
     if loop.informed:

@@ -69,7 +69,9 @@ def solve_subproblem(
 
         interior = inside & (shift == 0)
         hard = inside & (extra**2 * curvature <= accuracy * (jnp.sum(vector * step) + shift))
-        done = interior | hard | (definite & (jnp.abs(length - 1) <= accuracy))
+        # Cutting a step by the share c loses less than the share c² of the best gain.
+        near = definite & (1 - accuracy <= length) & (length <= 1 + 5 * accuracy)
+        done = interior | hard | near
         best = jnp.where(inside & ~interior, step + extra * lowest, step / jnp.maximum(length, 1))
 
         lo = jnp.where(inside, jnp.maximum(lo, shift - curvature), shift)

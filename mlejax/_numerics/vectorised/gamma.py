@@ -17,17 +17,27 @@ from mlejax._numerics.vectorised.logarithms import log_positive
 
 class Argument(NamedTuple):
     x: Array
-    u: Array
     inverse: Array  # 1/u
     log: Array  # log u
     fraction: Array  # x less the nearest integer
     positive: Array
+    infinite: Array
 
 
 def argument(x: Array) -> Argument:
     u = lax.abs(x) + 1.0
     fraction = x - lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
-    return Argument(x, u, 1.0 / u, log_positive(u), fraction, x > 0.0)
+    return Argument(x, 1.0 / u, log_positive(u), fraction, x > 0.0, u == math.inf)
+
+
+def is_ordinary(x: Array) -> Array:
+    return (x > 0.0) & (x < math.inf)
+
+
+def ordinary_argument(x: Array) -> Argument:
+    """For an x that `is_ordinary`. XLA then drops the reflection, a quarter of the work."""
+    true = lax.full_like(x, True, bool)
+    return argument(x)._replace(positive=true, infinite=~true)
 
 
 def pole(a: Argument) -> Array:
@@ -54,12 +64,12 @@ def lgamma(a: Argument) -> Array:
     divisor = choose(a.positive, a.x, sine)
     value = choose(a.positive, at_u, -at_u) - log_positive(divisor)
     value = choose((a.x == 1.0) | (a.x == 2.0), 0.0, value)
-    return choose((divisor == 0.0) | (a.u == math.inf), math.inf, value)
+    return choose((~a.positive & (divisor == 0.0)) | a.infinite, math.inf, value)
 
 
 def digamma(a: Argument, pole: Array) -> Array:
     value = (a.log - a.inverse * rational(coefficients.DIGAMMA, a.inverse)) + pole
-    return _undefined_at_poles(a, choose(a.x == math.inf, a.x, value))
+    return _undefined_at_poles(a, choose(a.positive & a.infinite, a.x, value))
 
 
 def trigamma(a: Argument, pole: Array) -> Array:

@@ -22,17 +22,24 @@ _FOLDED: dict[str, Callable[..., float]] = {
 }
 # Each is a long chain of dependent steps, and gets a loop of its own: a processor overlaps the
 # turns of a short loop, but has no room for two turns of a long one.
-_STAGES = frozenset({"base", "bell", "exp", "exp_negative", "log", "scaled_tail"})
+_STAGES = frozenset({"base", "bell", "exp", "exp_bounded", "log", "scaled_tail"})
 
 
 @dataclass(eq=False)
 class Node:
-    """A value, the operation and inputs that gave it, and its `constant` if that is known."""
+    """A value, the operation and inputs that gave it, and its `constant` if that is known.
+
+    `by_row` says that it is known to differ from row to row.
+    """
 
     value: Any
     operation: str = ""
     inputs: tuple["Node", ...] = ()
     constant: float | None = None
+    by_row: bool = False
+
+    def __post_init__(self) -> None:
+        self.by_row |= any(node.by_row for node in self.inputs)
 
     def inside(self, *operations: str) -> "Node | None":
         """The x for which this node is f(g(...(x))), given the names f, g, ..."""
@@ -58,10 +65,18 @@ def is_float64(variable: Any) -> bool:
 
 
 class Graph:
-    """The nodes of one evaluation."""
+    """The nodes of one evaluation. If it is `hopeful`, all that it is asked to assume holds."""
 
-    def __init__(self) -> None:
+    def __init__(self, hopeful: bool = False) -> None:
         self._known: dict[Hashable, Any] = {}
+        self._hopeful = hopeful
+        self.assumptions: list[Node] = []
+
+    def assumes(self, condition: Node) -> bool:
+        """Whether a replacement may take `condition` for granted."""
+        if condition not in self.assumptions:
+            self.assumptions.append(condition)
+        return self._hopeful
 
     def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         if key not in self._known:

@@ -1,12 +1,18 @@
 """Evaluate a function's jaxpr again, with replacements and without repeated work."""
 
+import functools
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from mlejax._numerics.lanes import any_lane
 from mlejax._numerics.vectorised.graph import Graph, Node
+from mlejax._numerics.vectorised.loops import sum_together
 from mlejax._numerics.vectorised.rules import replacement
 
 # Calls are inlined, since no derivative follows. Each names the parameter that holds its body.
@@ -34,6 +40,40 @@ def rewrite(fn: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.unflatten(jax.tree.structure(shapes), values)
 
     return rewritten
+
+
+def rewrite_rows(
+    row: Callable[..., Any], axes: Any, n_rows: int, finish: Callable[[Any], Any], *args: Any
+) -> Any:
+    """``finish(vmap(rewrite(row), axes)(*args))``, by shorter replacements if all rows allow them.
+
+    If a replacement has a shorter form, this is compiled twice. Both give the same numbers.
+    """
+    traced: list[Any] = []
+
+    def evaluate(hopeful: bool, *args: Any) -> tuple[Any, list[Array]]:
+        traced[:] = traced or jax.make_jaxpr(row, return_shape=True)(*args)
+        (closed, shapes), graph = traced, Graph(hopeful)
+        inputs = jax.tree.map(_nodes, axes, args, is_leaf=lambda axis: axis is None)
+        values = [node.value for node in _evaluate(graph, closed, jax.tree.leaves(inputs))]
+        results = jax.tree.unflatten(jax.tree.structure(shapes), values)
+        return results, [jnp.all(node.value) for node in graph.assumptions]
+
+    def rows(hopeful: bool) -> tuple[Any, list[Array]]:
+        return jax.vmap(functools.partial(evaluate, hopeful), axes, axis_size=n_rows)(*args)
+
+    results, assumptions = rows(False)
+    if not assumptions:
+        return finish(results)
+    holds = functools.reduce(operator.and_, assumptions)
+    # XLA fuses a sum with its terms only if there is a second one.
+    bad, good = sum_together([jnp.where(holds, 0.0, 1.0), jnp.where(holds, 1.0, 0.0)])
+    branches = (lambda h=hopeful: finish(rows(h)[0]) for hopeful in (False, True))
+    return lax.cond(any_lane(bad + good > good), *branches)
+
+
+def _nodes(axis: int | None, tree: Any) -> list[Node]:
+    return [Node(leaf, by_row=axis is not None) for leaf in jax.tree.leaves(tree)]
 
 
 def _run(closed: ClosedJaxpr, values: Sequence[Any]) -> list[Any]:

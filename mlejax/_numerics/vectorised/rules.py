@@ -18,18 +18,17 @@ def _log(graph: Graph, x: Node) -> Node:
 
 
 def _log1p(graph: Graph, x: Node) -> Node:
-    in_unit_interval = x.inside("exp", "neg", "abs")
+    in_unit_interval = x.inside("exp_bounded", "neg", "abs")
     return graph.call(logarithms.log1p_unit if in_unit_interval else logarithms.log1p, x)
 
 
 def _logaddexp(graph: Graph, a: Node, b: Node) -> Node:
-    odds = graph.call(exponential.exp_negative, graph.call(logarithms.gap, a, b))
+    odds = graph.call(exponential.exp_bounded, graph.call(logarithms.gap, a, b))
     return graph.call(logarithms.logaddexp, a, b, odds)
 
 
-def _exp(graph: Graph, x: Node) -> Node | None:
-    # With both limits to guard, ours is no faster than XLA's.
-    return graph.call(exponential.exp_negative, x) if x.inside("neg", "abs") else None
+def _exp(graph: Graph, x: Node) -> Node:
+    return graph.call(exponential.exp_bounded if x.inside("neg", "abs") else exponential.exp, x)
 
 
 def _pow(graph: Graph, x: Node, y: Node) -> Node | None:
@@ -38,12 +37,17 @@ def _pow(graph: Graph, x: Node, y: Node) -> Node | None:
     return graph.call(logarithms.power, graph.call(logarithms.base, x), y)
 
 
+def _argument(graph: Graph, x: Node) -> Node:
+    ordinary = x.by_row and graph.assumes(graph.call(gamma.is_ordinary, x))
+    return graph.call(gamma.ordinary_argument if ordinary else gamma.argument, x)
+
+
 def _lgamma(graph: Graph, x: Node) -> Node:
-    return graph.call(gamma.lgamma, graph.call(gamma.argument, x))
+    return graph.call(gamma.lgamma, _argument(graph, x))
 
 
 def _digamma(graph: Graph, x: Node, order: int = 0) -> Node:
-    argument = graph.call(gamma.argument, x)
+    argument = _argument(graph, x)
     return graph.call(gamma.POLYGAMMA[order], argument, graph.call(gamma.pole, argument))
 
 

@@ -21,6 +21,7 @@ class _Dry(Graph):
 
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "exp": jnp.exp,
     "log": jnp.log,
     "log1p": jnp.log1p,
     "logaddexp": lambda x: jnp.logaddexp(x, x),

@@ -1,4 +1,4 @@
-"""Steps that reuse one factorisation, for problems whose information costs many gradients."""
+"""Two ways in which the default method gets more from a factorisation than Newton's step."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from jax import Array
 
 from mlejax._likelihood.point import Point
 from mlejax._numerics.lanes import repeat_while
-from mlejax._numerics.linalg import lower_times, times_lower
+from mlejax._numerics.linalg import lower_times, matmul, times_lower
 from mlejax._solve.certificate import Quadratic, default_tol
 
 # From this many parameters on, a pass for the information costs several passes for the score.
@@ -18,6 +18,22 @@ _FAR = 1.0
 _MOST_STEPS = 12
 
 
+def third_order(model: Quadratic, old: Point, new: Point, moved: Array) -> Quadratic:
+    """`model`, with Chebyshev's step h − ½J⁻¹T[h, h] if that is close to Newton's step h.
+
+    The last step s has measured T[s] = J − J_old, at no cost. With h = αs + r and r ⊥ s, only
+    T[r, r] is unknown, and is left out. The idea is that of Schnabel and Chow's (1991) tensor
+    methods. It spares a fit more than half a pass on average.
+    """
+    assert old.information is not None and new.information is not None
+    step = new.position - old.position
+    share = jnp.sum(new.gradient * step) / new._bend(step)
+    change = matmul(new.information - old.information, model.step - share / 2 * step)
+    white = share * lower_times(model.whitener, change)
+    close = moved & (jnp.sum(white * white) < model.gain / 2) & jnp.isfinite(model.gain)
+    return model._replace(step=model.step - jnp.where(close, times_lower(white, model.whitener), 0))
+
+
 class _Chord(NamedTuple):
     """`move` and `gradient` are in the coordinates that whiten the information."""
 
@@ -25,7 +41,7 @@ class _Chord(NamedTuple):
     move: Array
     gradient: Array
     value: Array
-    count: Array
+    moves: Array
     going: Array
 
 
@@ -48,12 +64,12 @@ def carried_on(
         square = jnp.sum(gradient * gradient)
         stands = (trial.value > old.value) & (square < jnp.sum(old.gradient * old.gradient) / 4)
         length = jnp.sum(old.move * old.move) / jnp.sum(old.move * (old.gradient - gradient))
-        going = stands & (square > 2 * near) & (old.count < _MOST_STEPS)
+        going = stands & (square > 2 * near) & (old.moves < _MOST_STEPS)
         best = jnp.where(stands, ahead, old.step)
-        return _Chord(best, length * gradient, gradient, trial.value, old.count + 1, going)
+        return _Chord(best, length * gradient, gradient, trial.value, old.moves + 1, going)
 
     white = lower_times(model.whitener, point.gradient)
     wanted = jnp.all(step == model.step) & model.sound & (model.gain > _FAR)
     start = _Chord(jnp.zeros_like(step), white, white, point.value, jnp.int32(0), wanted)
     last = repeat_while(lambda chord: chord.going, advance, start)
-    return jnp.where(last.count > 1, last.step, step)
+    return jnp.where(last.moves > 1, last.step, step)
