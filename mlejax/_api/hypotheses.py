@@ -1,6 +1,7 @@
 """The Wald, likelihood-ratio and score tests."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -122,7 +123,7 @@ def lr_test(null_fit: "Fit", full_fit: "Fit") -> ChiSquare:
                     "start it from null_fit's estimates."
                 )
             )
-        _warn_of_boundary(_held_on_boundary(null, full))
+        _warn_of_boundary(*_on_boundary(null, full))
     return _result(xp.where(reversed_, np.nan, xp.maximum(2 * (high - low), 0)), df)
 
 
@@ -172,29 +173,41 @@ def score_test(
                 )
             )
         else:
-            _warn_of_boundary(_held_on_boundary(null, null.with_space(released)))
+            _warn_of_boundary(*_on_boundary(null, null.with_space(released)))
     return _result(null.xp.where(usable, statistic, np.nan), df)
 
 
-def _held_on_boundary(null: Fitted, full: Fitted) -> list[str]:
-    """The parameters that are free in `full`, and on a bound in either fit."""
+def _on_boundary(null: Fitted, full: Fitted) -> tuple[list[str], list[str]]:
+    """The tested parameters that are on a bound in either fit, and then the other such."""
     own = dict(zip(null.space.names, np.moveaxis(null.outcome.theta, -1, 0), strict=True))
-    usable, names = is_maximum(null.outcome.status), []
+    shared = set(itertools.compress(null.space.names, null.space.free))
+    usable, tested, names = is_maximum(null.outcome.status), [], []
     if set(full.space.names) <= own.keys():
         theta = np.stack([np.where(usable, own[name], np.nan) for name in full.space.names], -1)
-        names = hypotheses.on_boundary(full.space, theta)
+        among = np.array([name not in shared for name in full.space.names])
+        tested = hypotheses.on_boundary(full.space, theta, among)
     for fitted in (null, full):
         outcome = fitted.outcome
         pinned = (outcome.involved != 0) & np.asarray(outcome.status == Status.BOUNDARY)[..., None]
         names += [fitted.space.names[i] for i in np.unique(np.nonzero(pinned)[-1])]
-    return list(dict.fromkeys(names))
+    names = list(dict.fromkeys(names))
+    tested += [name for name in names if name not in shared and name not in tested]
+    return tested, [name for name in names if name in shared]
 
 
-def _warn_of_boundary(names: list[str]) -> None:
-    if names:
+def _warn_of_boundary(tested: list[str], nuisances: Sequence[str] = ()) -> None:
+    if nuisances:
         warn(
             UserWarning(
-                f"The null hypothesis or an estimate lies on the boundary for {listed(names)}, "
+                f"An estimate lies on the boundary for {listed([*nuisances, *tested])}. This test "
+                f"does not concern {listed(nuisances)}, so χ² is an approximation that no simple "
+                "rule corrects (Self and Liang, 1987). A parametric bootstrap can check it."
+            )
+        )
+    elif tested:
+        warn(
+            UserWarning(
+                f"The null hypothesis or an estimate lies on the boundary for {listed(tested)}, "
                 "where the statistic is not χ². For one parameter on its bound the true p-value "
                 "is about half of this one (Self and Liang, 1987)."
             )

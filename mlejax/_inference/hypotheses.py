@@ -90,12 +90,16 @@ def _score(kind: str, draws: int | None, at: Estimate, key: Array) -> tuple[Arra
     return jnp.sum(matmul(whitener, total) ** 2), flaw
 
 
-def on_boundary(space: Space, theta: np.ndarray) -> list[str]:
-    """The parameters with a free entry on its constraint's edge or beyond, in any problem."""
+def on_boundary(space: Space, theta: np.ndarray, among: Any = True) -> list[str]:
+    """The parameters with a free entry on its constraint's edge or beyond, in any problem.
+
+    Only the entries of `theta` that are `among` count.
+    """
     theta = theta[np.isfinite(theta).all(axis=-1)]
     names = []
-    for leaf, value in zip(space.leaves, space.split(theta), strict=True):
+    counted = space.split(space.free & among)
+    for leaf, value, counts in zip(space.leaves, space.split(theta), counted, strict=True):
         with np.errstate(all="ignore"):
-            if (leaf.constraint._violations(value, leaf.free) & leaf.free).any():
+            if (leaf.constraint._violations(value, leaf.free) & counts).any():
                 names.append(leaf.name)
     return names

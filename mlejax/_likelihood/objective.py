@@ -146,3 +146,28 @@ class Objective:
         # Rounding moves a free coordinate by eps·|u|, and a logarithm of a parameter by eps more.
         rounding = jnp.finfo(self.dtype).eps * (jnp.abs(u) + self.ends.any(axis=1))
         return norm(rounding * jnp.sqrt(jnp.abs(curvature)))
+
+
+class Magnified(Objective):
+    """A weighted objective times the `factor` that brings a mean weight below 1 up to about 1.
+
+    It serves the examination, which asks only for values and for dense curvature.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__(problem := objective.problem, objective._tuned)
+        count = problem.sum_over_blocks(
+            lambda rows: jnp.sum(rows.weights > 0, dtype=self.dtype), _VALUE_BLOCK_ROWS
+        )
+        # A power of 4, so that neither it nor its root rounds anything.
+        power = jnp.floor(jnp.log2(jnp.where(count > 0, count / problem.n_obs, 1)) / 2)
+        self.factor = jnp.ldexp(
+            jnp.ones((), self.dtype), 2 * jnp.maximum(power, 0).astype(np.int32)
+        )
+
+    def value(self, u: Array, differentiable: bool = True) -> tuple[Array, Array]:
+        value, magnitude = super().value(u, differentiable)
+        return self.factor * value, self.factor * magnitude
+
+    def _dense(self, place: Callable[[Array], Array], v: Array) -> Expansion:
+        return jax.tree.map(lambda part: self.factor * part, super()._dense(place, v))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlejax._likelihood.objective import Objective
+from mlejax._likelihood.objective import Magnified, Objective
 from mlejax._likelihood.point import Point
 from mlejax._numerics.lanes import repeat_while, select, when
 from mlejax._numerics.linalg import add_diagonal, diagonal, matmul
@@ -27,6 +27,8 @@ from mlejax._solve.status import UNDECIDED, Status
 _MAX_ROUNDS = 100
 # A frame ages as the search moves, so each round takes only so many steps.
 _STEPS_PER_ROUND = 100
+# At this blur some standard error is down to a hundred times its parameter's rounding.
+_BLURRED = 0.01
 
 
 @dataclasses.dataclass
@@ -53,6 +55,24 @@ class _Signs(NamedTuple):
 
 def examine(objective: Objective, found: Finding, limits: Limits, may_move: bool) -> Finding:
     """`found` with its status decided, if that is UNDECIDED."""
+    if objective.problem.weights is None:
+        return _in_rounds(objective, found, limits, may_move)
+    # The thresholds are in units of log-likelihood, and so suppose that rows weigh 1 or more.
+    heavier = Magnified(objective)
+    found = _in_rounds(heavier, _times(found, heavier.factor), limits, may_move)
+    return _times(found, 1 / heavier.factor)
+
+
+def _times(found: Finding, factor: Array) -> Finding:
+    """The same finding for `factor` times the objective."""
+    assert found.factor is not None
+    path = None if found.path is None else found.path.at[:, -1].multiply(factor)
+    return found._replace(
+        value=found.value * factor, factor=found.factor / jnp.sqrt(factor), path=path
+    )
+
+
+def _in_rounds(objective: Objective, found: Finding, limits: Limits, may_move: bool) -> Finding:
     origin = objective.start()
 
     def one_round(carry: tuple[Finding, Array, Finding]) -> tuple[Finding, Array, Finding]:
@@ -67,7 +87,7 @@ def examine(objective: Objective, found: Finding, limits: Limits, may_move: bool
         budget = limits._replace(max_steps=steps)
         settled = when(
             hopeful,
-            lambda: _settle(objective, found, frame, budget, signs.roughness, may_move),
+            lambda: _settle(objective, found, frame, budget, signs, may_move),
             found._replace(value=signs.point.value),
         )
 
@@ -89,6 +109,8 @@ def examine(objective: Objective, found: Finding, limits: Limits, may_move: bool
 
         irregular, detour = _classify(objective, found, signs, frame, origin, moving, left <= 0)
         back = survey.retreat(objective, found.position, origin, signs.roughness)
+        may_rise = may_move & (left > 0) & (signs.roughness == 0)
+        back += jnp.where(may_rise & ~signs.held, survey.off_plateau(objective, signs.point), 0)
         retreats = (rounds == 0) & jnp.any(back != 0) & ~(regular & ~bounded)
         again = found._replace(position=found.position + back)
         found = select(retreats, again, select(regular | rose, settled, irregular))
@@ -118,7 +140,8 @@ def _read_signs(objective: Objective, position: Array, origin: Array) -> _Signs:
     held = pinned != 0
     # Beside a weight of 0, the parameters of its component no longer act.
     effect = extent * (jnp.abs(point.gradient) + extent * jnp.abs(diagonal(point.information)))
-    held |= jnp.any(held) & (effect < jnp.maximum(1e-8, point.noise))
+    faint = jnp.any(held) & ~held & (effect < jnp.maximum(1e-8, point.noise))
+    held |= faint & survey.has_no_effect(objective, point, origin, faint)
     exploded = certificate.has_exploded(
         point._replace(position=jnp.where(held, origin, position)), origin, bounded
     )
@@ -145,11 +168,15 @@ def _settle(
     found: Finding,
     frame: survey.Frame,
     limits: Limits,
-    roughness: Array,
+    signs: _Signs,
     polish: bool,
 ) -> Finding:
     """Newton's method along the frame's columns, from `found`."""
     origin, unused = found.position, jnp.all(frame.columns == 0, axis=0)
+    # Terms that cancelled from the start on, as for counts in the millions, count at their size.
+    cancels = (signs.roughness == 0) & (signs.noise > 30 * signs.point.noise)
+    roughness = jnp.where(cancels, signs.noise, signs.roughness)
+    magnitude = jnp.where(cancels, signs.noise / jnp.finfo(objective.dtype).eps, 0)
 
     def evaluate(offset: Array) -> Point:
         point = objective.in_frame(origin, frame.columns, offset)
@@ -158,6 +185,7 @@ def _settle(
         return point._replace(
             gradient=jnp.where(unused, -offset, point.gradient),
             information=add_diagonal(point.information, unused.astype(objective.dtype)),
+            magnitude=jnp.maximum(point.magnitude, magnitude),
             blur=frame.blur,
         )
 
@@ -197,7 +225,12 @@ def _classify(
     constrained = objective.ends.any(axis=1)
     weakness = survey.find_weakness(point, signs.extent, signs.held, signs.noise, constrained)
     lost_digits = (signs.roughness > 0) & ~bounded
-    runaway = signs.exploded | (lost_digits & ~jnp.any(frame.ridges > 0))
+    # A scale has lost half of its digits to the start's, and the rounding of the rest now shows.
+    travel = jnp.where(constrained & ~signs.held, jnp.abs(point.position - origin), 0)
+    collapsed = (point.blur > _BLURRED) & (
+        jnp.max(travel) > -np.log(jnp.finfo(travel.dtype).eps) / 2
+    )
+    runaway = signs.exploded | collapsed | (lost_digits & ~jnp.any(frame.ridges > 0))
     ladder = when(
         ~runaway,
         lambda: survey.walk_ladder(objective, point, weakness, origin, signs.extent, signs.noise),
@@ -265,4 +298,9 @@ def _running_away(
     orders = jnp.where(jnp.any(scales) & ~scales, 0, orders)
     weak = weakness.share > 0.3
     named = jnp.where(~signs.exploded & jnp.any(weak), weak, _largest(orders))
-    return jnp.where(named, jnp.sign(position - origin), 0)
+    # If nothing has gone far, a threshold has run into a row, and its rounding makes the blur.
+    blocked = (signs.point.blur > _BLURRED) & (jnp.max(orders) < 10)
+    blurred = _largest(jnp.abs(position) * jnp.sqrt(jnp.abs(signs.point._diagonal)))
+    return jnp.where(
+        blocked, blurred * jnp.sign(signs.point.gradient), named * jnp.sign(position - origin)
+    )

@@ -67,8 +67,11 @@ def solve_subproblem(
         along, room = jnp.sum(step * lowest), 1 - length**2
         extra = room / (along + jnp.where(along < 0, -1, 1) * jnp.sqrt(along**2 + room))
 
-        interior = inside & (shift == 0)
-        hard = inside & (extra**2 * curvature <= accuracy * (jnp.sum(vector * step) + shift))
+        # The best gain is at most ½(g·h + λ). If h alone comes close, it is not made longer: along
+        # a level direction that gains nothing, and could lead anywhere.
+        allowed = accuracy * (jnp.sum(vector * step) + shift)
+        interior = inside & (shift * room <= allowed)
+        hard = inside & (extra**2 * curvature <= allowed)
         # Cutting a step by the share c loses less than the share c² of the best gain.
         near = definite & (1 - accuracy <= length) & (length <= 1 + 5 * accuracy)
         done = interior | hard | near

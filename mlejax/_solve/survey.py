@@ -98,6 +98,28 @@ def retreat(objective: Objective, position: Array, origin: Array, roughness: Arr
     )
 
 
+def off_plateau(objective: Objective, point: Point) -> Array:
+    """The step away from a bound that the value falls towards; 0 if there is none.
+
+    There it is c + a·exp(±ku) with a > 0, which looks level however far it later rises.
+    """
+    slope = point.gradient
+    rate = -point._diagonal / jnp.abs(slope)
+    behind = jnp.where(slope > 0, objective.ends[:, 0], objective.ends[:, 1])
+    chosen = behind & (jnp.abs(slope) < 1e-6) & (rate > 0.4) & (rate < 2.5)
+    return jnp.where(chosen, jnp.sign(slope) * jnp.log(1e-3 / jnp.abs(slope)) / rate, 0)
+
+
+def has_no_effect(objective: Objective, point: Point, origin: Array, faint: Array) -> Array:
+    """Whether the value stays up as the `faint` coordinates return to their start, and to 0.
+
+    A coordinate that has run away is faint too, but the value falls as it returns.
+    """
+    back = jnp.stack([jnp.where(faint, place, point.position) for place in (origin, 0)])
+    values, _ = _values(objective, jnp.concatenate([back, point.position[None, :]]))
+    return ~jnp.any(values[:-1] < values[-1] - jnp.maximum(1e-4, 30 * point.noise))
+
+
 class Frame(NamedTuple):
     """Directions, in columns, along which the information is close to ±1.
 
