@@ -23,7 +23,7 @@ from mlejax._run.batch import Batch
 from mlejax._run.devices import untyped
 from mlejax._run.fits import Plan
 from mlejax._run.tall import locate_culprit
-from mlejax._solve.finding import Outcome
+from mlejax._solve.finding import Outcome, identified
 from mlejax._solve.loop import Limits
 from mlejax._solve.status import Status
 
@@ -180,6 +180,23 @@ class Fit(Inference, Outputs):
     def converged(self) -> Any:
         """Whether the status is ``CONVERGED``."""
         return (self._outcome.status == Status.CONVERGED)[()]
+
+    @property
+    def identified(self) -> Any:
+        """Booleans in the shape of `params`: whether an element has a finite, regular estimate.
+
+        A ``DIVERGED`` fit with a finite supremum, or a ``SINGULAR`` one, gives such elements the
+        estimates and errors of the limiting model (Geyer, 2009). The others' errors are NaN.
+
+        >>> import warnings, jax.numpy as jnp, mlejax as mle
+        >>> def counts(log_means, y):
+        ...     return jnp.sum(y * log_means - jnp.exp(log_means))
+        >>> with warnings.catch_warnings(action="ignore"):
+        ...     fit = mle.fit(counts, [[1, 0], [3, 0]], init=jnp.zeros(2))
+        >>> print(fit.status.name, fit.identified, fit.stderr().round(6))
+        DIVERGED [ True False] [0.5 nan]
+        """
+        return self._shaped(identified(self._outcome))
 
     @property
     def message(self) -> Any:

@@ -16,6 +16,7 @@ from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted, array_module, is_maximum
 from mlejax._numerics.precision import concrete_float64
 from mlejax._report.messages import listed
+from mlejax._solve.finding import has_supremum, is_level
 from mlejax._solve.status import Status
 
 if TYPE_CHECKING:
@@ -85,8 +86,9 @@ def lr_test(null_fit: "Fit", full_fit: "Fit") -> ChiSquare:
     """The likelihood-ratio test, 2·(full_fit.loglik − null_fit.loglik) (Wilks, 1938).
 
     The models must be nested, with the same constants in their densities, and fitted to the same
-    ``y`` and weights. The degrees of freedom are the difference in free parameters. Either fit may
-    be a batch. There is a warning if the null lies on a boundary, where χ² does not hold.
+    ``y`` and weights. The degrees of freedom are the difference in free parameters, of which a
+    ridge does not count. A fit may be a batch, or diverge to a finite supremum. There is a
+    warning if the null lies on a boundary, where χ² does not hold.
 
     >>> import mlejax as mle
     >>> def normal(params, y):
@@ -109,7 +111,8 @@ def lr_test(null_fit: "Fit", full_fit: "Fit") -> ChiSquare:
             f"{full.space.dimension}. Give the smaller model first; for models that are not "
             "nested use mle.compare."
         )
-    usable = is_maximum(null.outcome.status) & is_maximum(full.outcome.status)
+    df = _rank(full) - _rank(null)
+    usable = has_supremum(null.outcome) & has_supremum(full.outcome) & (df > 0)
     low, high = (xp.where(usable, fitted.outcome.loglik, np.nan) for fitted in (null, full))
     eps = np.finfo(high.dtype).eps
     reversed_ = high - low < -(eps**0.4 + 100 * eps * abs(high) + 2 * full.limits.tol)
@@ -125,6 +128,14 @@ def lr_test(null_fit: "Fit", full_fit: "Fit") -> ChiSquare:
             )
         _warn_of_boundary(*_on_boundary(null, full))
     return _result(xp.where(reversed_, np.nan, xp.maximum(2 * (high - low), 0)), df)
+
+
+def _rank(fitted: Fitted) -> Any:
+    """The number of free parameters, less one for each direction of a ridge."""
+    outcome, xp = fitted.outcome, fitted.xp
+    on_ridge = is_level(outcome) & (outcome.status == Status.SINGULAR)
+    regular = (xp.abs(outcome.factor) > 0).any(axis=-2).sum(axis=-1)
+    return xp.where(on_ridge, regular, fitted.space.dimension)
 
 
 @concrete_float64

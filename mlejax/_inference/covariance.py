@@ -124,7 +124,8 @@ def _inverse(kind: str, draws: int | None, at: Estimate, key: Array | None) -> t
 
 
 def _times(at: Estimate, root: Array) -> Array:
-    return jnp.where(at.problem.space.free[:, None], matmul(at.factor, root), 0)
+    product = jnp.where(jnp.isnan(at.factor), jnp.nan, matmul(at.basis, root))
+    return jnp.where(at.problem.space.free[:, None], product, 0)
 
 
 def sandwich(fitted: Fitted, clusters: Clusters | None, lags: int | None) -> Any:

@@ -117,15 +117,37 @@ def _over_leading(fn: Callable[[Array], Array], theta: Any) -> Any:
 
 @full_products()
 def propagate(jacobian: Any, factor: Any) -> Any:
-    """The factor of a quantity's covariance: NaN where it depends on an entry that has none."""
+    """The factor of a quantity's covariance: NaN where it is not estimable."""
     xp = array_module(jacobian, factor)
     unknown = xp.isnan(factor).any(axis=-1)[..., None, :]
+    loose = unknown[..., 0, :] & (xp.abs(factor) > 0).any(axis=-1)
+    if xp is np and loose.any():
+        unknown = unknown & ~(
+            loose[..., None, :] & _is_estimable(jacobian, factor, loose)[..., None]
+        )
     with np.errstate(invalid="ignore", over="ignore"):
         product = xp.where(unknown, 0, jacobian) @ xp.where(xp.isnan(factor), 0, factor)
     failed = (unknown | (factor == 0).all(axis=-1)[..., None, :]).all(axis=-1) & unknown.any(
         axis=-1
     )
     return xp.where(((unknown & (jacobian != 0)).any(axis=-1) | failed)[..., None], np.nan, product)
+
+
+def _is_estimable(jacobian: np.ndarray, factor: np.ndarray, loose: np.ndarray) -> np.ndarray:
+    """Whether each gradient's part in the `loose` entries lies in the span of the factor's."""
+    chosen = loose.any(axis=-1)
+    jacobian = np.broadcast_to(jacobian, chosen.shape + jacobian.shape[-2:])
+    rows = np.where(loose[chosen][..., None], np.nan_to_num(factor[chosen]), 0)
+    sizes = np.where(loose[chosen], np.linalg.norm(rows, axis=-1), np.inf)
+    vectors, values, _ = np.linalg.svd(rows / sizes[..., None], full_matrices=False)
+    tolerance = np.finfo(factor.dtype).eps ** 0.4
+    span = vectors * (values > tolerance * values[..., :1])[..., None, :]
+    estimable = np.zeros(jacobian.shape[:-1], bool)
+    with np.errstate(invalid="ignore", over="ignore"):
+        slopes = jacobian[chosen] / sizes[..., None, :]
+        rest = np.linalg.norm(slopes - slopes @ span @ span.swapaxes(-1, -2), axis=-1)
+        estimable[chosen] = rest <= tolerance * np.linalg.norm(slopes, axis=-1)
+    return estimable
 
 
 @full_products()

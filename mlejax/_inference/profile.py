@@ -21,7 +21,7 @@ from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted, array_module, is_maximum, restart, varied
 from mlejax._run.fits import Plan, fit_problems
 from mlejax._solve.certificate import default_tol
-from mlejax._solve.finding import Outcome
+from mlejax._solve.finding import Outcome, has_supremum
 from mlejax._solve.loop import Limits
 from mlejax._solve.methods import AUTO
 from mlejax._solve.status import Status
@@ -145,7 +145,7 @@ class Tasks:
         return np.finfo(outcome.theta.dtype).eps * self.own(abs(outcome.loglik) + outcome.n_obs)
 
     def first_ending(self) -> Any:
-        usable = self.own(is_maximum(self.fitted.outcome.status))
+        usable = self.own(has_supremum(self.fitted.outcome))
         return self.fitted.xp.where(usable, Ending.SEARCHING, Ending.NO_MAXIMUM).astype(np.int32)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from mlejax._likelihood import nonfinite
 from mlejax._likelihood.nonfinite import Culprit
 from mlejax._likelihood.space import Space
-from mlejax._solve.finding import Outcome
+from mlejax._solve.finding import Outcome, identified, is_level
 from mlejax._solve.status import Status
 
 CONVERGED = "CONVERGED: the estimates are a regular local maximum."
@@ -87,6 +87,10 @@ def describe(outcome: Outcome, space: Space, order: Sequence[int], culprit: Culp
         headings=listed(headings),
         steps=outcome.n_steps,
     )
+    known = identified(outcome)
+    if is_level(outcome) and known[space.free].any():
+        rest = listed([space.names[i] for i in order if not known[i]])
+        text += f" All but {rest} have the estimates and errors of the limiting model."
     return f"{status.name}: {text}"
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mlejax._likelihood.space import Space
 from mlejax._report import messages
-from mlejax._solve.finding import Outcome
+from mlejax._solve.finding import Outcome, has_supremum, identified
 from mlejax._solve.status import Status
 
 
@@ -85,11 +85,15 @@ def summarise(
     ]
     tail = 50 * (1 - level)
     rows = [["", "estimate", "std. error", "z", "P>|z|", f"{tail:.4g}%", f"{100 - tail:.6g}%"]]
+    lacking = has_supremum(outcome) & ~identified(outcome)
     for i in order:
         value, error = float(outcome.theta[i]), float(stderr[i])
         row = [space.names[i], number(value, error)]
         if not space.free[i] or error == 0:
             rows.append([*row, "fixed", "", "", "", ""])
+            continue
+        if lacking[i]:
+            rows.append([*row, "not identified", "", "", "", ""])
             continue
         z = value / error
         p = math.erfc(abs(z) / math.sqrt(2))

@@ -31,7 +31,7 @@ from mlejax._run.resumption import confirmed
 from mlejax._run.sources import window
 from mlejax._run.tall import from_sample
 from mlejax._run.widths import fit_width
-from mlejax._solve.examine import examine
+from mlejax._solve.examine import examinable, examine
 from mlejax._solve.finding import Finding, Outcome, to_outcome
 from mlejax._solve.loop import Limits
 from mlejax._solve.methods import AUTO, method_name
@@ -75,7 +75,8 @@ def solve(plan: Plan, problem: Problem, limits: Limits) -> Outcome:
     def concluded() -> tuple[Outcome, Finding]:
         final, may_move = found, plan.method._safeguarded
         if examined:
-            final = when(undecided, lambda: examine(objective(), found, limits, may_move), found)
+            final = examinable(objective(), found)
+            final = when(undecided, lambda: examine(objective(), found, limits, may_move), final)
         return to_outcome(objective(), final, examined), final
 
     return with_derivatives(problem, *frozen(concluded))
@@ -96,7 +97,6 @@ def _search(plan: Plan, tuned: bool, arguments: tuple[Problem, Any, Any]) -> tup
 def _examine(may_move: bool, tuned: bool, arguments: tuple[Problem, Limits, Finding]) -> Outcome:
     problem, limits, found = arguments
     objective = Objective(problem, tuned)
-    found = found._replace(factor=jnp.zeros((objective.size,) * 2, objective.dtype))
     return to_outcome(objective, examine(objective, found, limits, may_move), examined=True)
 
 

@@ -18,7 +18,8 @@ from mlejax._likelihood.point import Point
 from mlejax._numerics.lanes import repeat_while, select, when
 from mlejax._numerics.linalg import add_diagonal, diagonal, matmul
 from mlejax._solve import certificate, survey
-from mlejax._solve.finding import Finding
+from mlejax._solve.finding import LEVEL, Finding
+from mlejax._solve.limit import Limit, find_limit
 from mlejax._solve.loop import Limits, Loop
 from mlejax._solve.methods import AUTO
 from mlejax._solve.search import climb, conclude
@@ -55,6 +56,7 @@ class _Signs(NamedTuple):
 
 def examine(objective: Objective, found: Finding, limits: Limits, may_move: bool) -> Finding:
     """`found` with its status decided, if that is UNDECIDED."""
+    found = examinable(objective, found)
     if objective.problem.weights is None:
         return _in_rounds(objective, found, limits, may_move)
     # The thresholds are in units of log-likelihood, and so suppose that rows weigh 1 or more.
@@ -63,12 +65,20 @@ def examine(objective: Objective, found: Finding, limits: Limits, may_move: bool
     return _times(found, 1 / heavier.factor)
 
 
+def examinable(objective: Objective, found: Finding) -> Finding:
+    """`found`, with all the fields that an examination fills."""
+    factor = jnp.zeros((objective.size,) * 2, objective.dtype)
+    factor = factor if found.factor is None else found.factor
+    return found._replace(factor=factor, limit=Limit.none(objective).factor)
+
+
 def _times(found: Finding, factor: Array) -> Finding:
     """The same finding for `factor` times the objective."""
-    assert found.factor is not None
+    assert found.factor is not None and found.limit is not None
     path = None if found.path is None else found.path.at[:, -1].multiply(factor)
+    root = jnp.sqrt(factor)
     return found._replace(
-        value=found.value * factor, factor=found.factor / jnp.sqrt(factor), path=path
+        value=found.value * factor, factor=found.factor / root, path=path, limit=found.limit / root
     )
 
 
@@ -107,7 +117,9 @@ def _in_rounds(objective: Objective, found: Finding, limits: Limits, may_move: b
             involved=signs.pinned,
         )
 
-        irregular, detour = _classify(objective, found, signs, frame, origin, moving, left <= 0)
+        irregular, detour = _classify(
+            objective, found, signs, frame, origin, moving, left <= 0, may_move
+        )
         back = survey.retreat(objective, found.position, origin, signs.roughness)
         may_rise = may_move & (left > 0) & (signs.roughness == 0)
         back += jnp.where(may_rise & ~signs.held, survey.off_plateau(objective, signs.point), 0)
@@ -205,6 +217,7 @@ def _settle(
         n_steps=found.n_steps + inner.n_steps,
         factor=matmul(frame.columns, inner.factor),
         path=path,
+        limit=found.limit,
     )
 
 
@@ -216,6 +229,7 @@ def _classify(
     origin: Array,
     moving: Array,
     out_of_steps: Array,
+    polish: bool,
 ) -> tuple[Finding, Array]:
     """The status of a point that is no regular maximum; UNDECIDED after a move to a higher one.
 
@@ -269,14 +283,23 @@ def _classify(
     if path is not None:
         entry = jnp.append(ladder.best, ladder.best_value)
         path = path.at[found.n_steps + 1].set(jnp.where(jumped, entry, jnp.nan), mode="drop")
+    levelled = (status == Status.DIVERGED) | (status == Status.SINGULAR)
+    levelled &= weakness.stationary & (point.blur < _BLURRED)
+    limit = when(
+        levelled, lambda: find_limit(objective, point, signs.extent), Limit.none(objective)
+    )
+    step = limit.step * polish
     finding = Finding(
-        position=jnp.where(jumped, ladder.best, point.position),
-        value=jnp.where(jumped, ladder.best_value, point.value),
+        position=jnp.where(jumped, ladder.best, point.position + step),
+        value=jnp.where(
+            jumped, ladder.best_value, point.value + jnp.sum(point.gradient * step) / 2
+        ),
         status=status.astype(jnp.int32),
         n_steps=found.n_steps + jumped,
         factor=jnp.full_like(frame.columns, jnp.nan),
-        involved=involved,
+        involved=jnp.where(levelled, LEVEL * involved, involved),
         path=path,
+        limit=limit.factor,
     )
     return finding, ladder.detour
 

@@ -12,6 +12,7 @@ from mlejax._solve.status import Status
 
 # exp(−800) is exactly 0 in any precision, and unlike −∞ leaves derivatives finite.
 _AT_BOUND = 800.0
+LEVEL = 2
 
 
 class Finding(NamedTuple):
@@ -23,6 +24,7 @@ class Finding(NamedTuple):
             problem is too large.
         involved: +1 or −1 for each coordinate that the status concerns, by the way it is heading.
         path: A row per iterate, holding its position and its value; NaN after the last.
+        limit: From an examination: the `Outcome`'s factor for a road or a ridge.
     """
 
     position: Array
@@ -32,6 +34,7 @@ class Finding(NamedTuple):
     factor: Array | None
     involved: Array
     path: Array | None
+    limit: Array | None = None
 
 
 class Outcome(NamedTuple):
@@ -39,8 +42,11 @@ class Outcome(NamedTuple):
 
     Attributes:
         factor: F with covariance F Fᵀ, with a row per entry of `theta` and a column per degree of
-            freedom. A row is 0 if the entry is fixed, and NaN if it has no standard error.
-        involved: +1 or −1 for each entry of `theta` that the status concerns, by its heading.
+            freedom. A row is 0 if the entry is fixed, and holds NaN if it has no standard error.
+            On a road or a ridge the columns that are not regular are 0 or NaN, and the others
+            span the gradients of the functions that can be estimated.
+        involved: +1 or −1 for each entry of `theta` that the status concerns, by its heading; or
+            ±`LEVEL`, along a road or a ridge on which the objective has levelled off.
         path: A row per iterate, holding `theta` and the log-likelihood; NaN after the last.
     """
 
@@ -52,6 +58,25 @@ class Outcome(NamedTuple):
     factor: Any
     involved: Any
     path: Any
+
+
+def is_level(outcome: Outcome) -> Any:
+    """Whether a fit that is DIVERGED or SINGULAR has reached a finite supremum."""
+    return (abs(outcome.involved) == LEVEL).any(axis=-1)
+
+
+def has_supremum(outcome: Outcome) -> Any:
+    """Whether the log-likelihood is a local supremum, attained or not."""
+    attained = (outcome.status == Status.CONVERGED) | (outcome.status == Status.BOUNDARY)
+    return attained | is_level(outcome)
+
+
+def identified(outcome: Outcome) -> Any:
+    """For each entry of `theta`, whether it has a finite and regular estimate."""
+    known = outcome.theta == outcome.theta
+    if outcome.factor is not None:
+        known &= (outcome.factor == outcome.factor).all(axis=-1)
+    return known & has_supremum(outcome)[..., None]
 
 
 def to_outcome(objective: Objective, found: Finding, examined: bool) -> Outcome:
@@ -78,7 +103,11 @@ def to_outcome(objective: Objective, found: Finding, examined: bool) -> Outcome:
         orphaned = jnp.any((jacobian != 0) & held[None, :], axis=1)
         justified |= on_bound & ~pinned & ~orphaned
         touched = jnp.where(on_bound & jnp.any(pinned), pinned, touched)
-        involved = jnp.where(touched, jnp.where(heading < 0, -1, 1), 0).astype(jnp.int8)
+        level = jnp.any(jnp.abs(found.involved) == LEVEL)
+        signs = jnp.where(heading < 0, -1, 1) * jnp.where(level, LEVEL, 1)
+        involved = jnp.where(touched, signs, 0).astype(jnp.int8)
+        assert factor is not None and found.limit is not None
+        factor, justified = jnp.where(level, found.limit, factor), justified | level
     if factor is not None:
         factor = jnp.where(space.free[:, None], jnp.where(justified[:, None], factor, jnp.nan), 0)
 
