@@ -1,5 +1,8 @@
 """Hard likelihoods, each with the status that its mathematics dictates."""
 
+import itertools
+import re
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -55,7 +58,7 @@ def categorical(p, y):
 
 @model(scale=positive)
 def laplace(p, y):
-    return -jnp.abs(y - p["loc"]) / p["scale"] - jnp.log(2 * p["scale"])
+    return -jnp.abs(y - p["loc"]) / p["sigma"] - jnp.log(2 * p["sigma"])
 
 
 def surface(p, y, which):
@@ -173,6 +176,24 @@ GALLERY = {
 }  # fmt: skip
 
 
+# What the limiting model still estimates.
+IDENTIFIED = {
+    "quasi-complete separation": ["beta[0]", "beta[1]"],
+    "separation by a combination": ["beta[0]"],
+    "separation, started far along": ["beta[0]", "beta[1]"],
+    "separation in small units": ["beta[0]", "beta[1]"],
+    "a level with only zeros": ["beta[0]", "beta[1]"],
+    "the baseline has only zeros": ["beta[1]"],
+    "underdispersion, by size": ["eta"],
+    "dummy trap": ["sigma"],
+    "a column in two units": ["beta[0]", "sigma"],
+    "a column of zeros": ["beta[0]", "beta[1]", "sigma"],
+    "a parameter without effect": ["a"],
+    "a maximum without curvature": ["b"],
+    "a road that levels off slowly": ["b"],
+}
+
+
 def fit_case(name, **keywords):
     _, _, density, y, x, init = GALLERY[name]
     y = y * 1.0 if y.dtype == bool else y
@@ -184,12 +205,15 @@ def test_status(name):
     status, named = GALLERY[name][:2]
     fit = fit_case(name)
     assert fit.status == Status[status], fit.message
-    assert named in fit.message.partition(". ")[0].partition(": ")[2]
+    cause = fit.message.partition(". ")[0].partition(": ")[2]
+    # One letter is in any sentence, unless it stands where a name does.
+    as_name = rf"(with|determine|at|on|and|,) {re.escape(named)}( =| growing| falling|:|,| and)"
+    assert re.search(as_name, cause) if len(named) == 1 else named in cause
     errors = np.sqrt(np.diag(fit.cov()))
     if status == "CONVERGED":
         assert np.all(np.isfinite(errors) & (errors > 0))
     elif status != "BOUNDARY":
-        assert np.isnan(errors).all()
+        assert [*itertools.compress(fit.names, ~np.isnan(errors))] == IDENTIFIED.get(name, [])
 
 
 def test_weak_identification_has_the_errors_of_a_centred_design():

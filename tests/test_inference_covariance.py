@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mlejax as mle
+from tests.densities import quiet
 from tests.reference import r_fit
 
 RNG = np.random.default_rng(5)
@@ -43,6 +44,11 @@ def glm(y, x, **options):
     return sm.GLM(y, x, sm.families.Poisson()).fit(tol=1e-14, **options)
 
 
+def refitted(model, *data, **options):
+    """From its own estimates, so that the information is that of the very maximum."""
+    return mle.fit(model, *data, **options | {"init": mle.fit(model, *data, **options).params})
+
+
 def assert_same(cov, truth):
     """The fit's information is from before its last step, 1e-6 standard errors away."""
     scale = np.sqrt(np.outer(np.diag(truth), np.diag(truth)))
@@ -56,7 +62,7 @@ def plain():
 
 def test_sandwich_matches_r():
     r = r_fit("poisson_offset")
-    fit = mle.fit(
+    fit = refitted(
         lambda b, y, x: y * (x[0] @ b) - jnp.exp(x[0] @ b + x[1]),
         r.data["y"],
         (r.X, r.data["offset"]),
@@ -87,7 +93,7 @@ def test_dropped_rows_close_up_for_lags():
 
 
 def test_a_frequency_is_so_many_rows():
-    fit, rows = mle.fit(POISSON, Y, X, weights=W), np.repeat(np.arange(30), W.astype(int))
+    fit, rows = refitted(POISSON, Y, X, weights=W), np.repeat(np.arange(30), W.astype(int))
     y, x = Y[rows], X[rows]
     scores = (y - np.exp(x @ fit.params))[:, None] * x
     groups = {"groups": rows // 5, "use_correction": False}
@@ -125,7 +131,7 @@ def test_the_delta_method_and_correlations():
 
 
 def test_the_three_tests_in_a_regression():
-    full, null = plain(), mle.fit(POISSON, Y, X, fixed={1: 0.0, 2: 0.0})
+    full, null = plain(), refitted(POISSON, Y, X, fixed={1: 0.0, 2: 0.0})
     mean = Y.mean()
     score = X.T @ (Y - mean)
     for test, truth in (
@@ -196,6 +202,20 @@ def test_a_null_on_a_boundary_gives_a_warning():
     for test in (lambda: mle.lr_test(null, full), lambda: mle.score_test(null)):
         with pytest.warns(UserWarning, match="boundary"):
             assert_allclose(test().statistic, 30 * Y.mean() ** 2, rtol=1e-9)
+
+
+def test_only_a_tested_parameter_on_its_bound_halves_the_p_value():
+    def two_means(p, y):
+        return -((y - p["tested"]) ** 2 + (y + p["nuisance"]) ** 2) / 2
+
+    start = {"tested": 1.0, "nuisance": 1.0}
+    model = mle.Model(two_means, constraints=mle.constraints.positive, init=start)
+    full = quiet(mle.fit, model, Y)
+    with pytest.warns(UserWarning, match="does not concern nuisance") as caught:
+        mle.lr_test(quiet(mle.fit, model, Y, fixed={"tested": 1.0}), full)
+    assert not any("half" in str(warning.message) for warning in caught)
+    with pytest.warns(UserWarning, match="for nuisance, .* about half"):
+        mle.lr_test(mle.fit(model, Y, fixed={"nuisance": 1.0}), full)
 
 
 def test_an_invalid_model_is_refused_alone_and_nan_in_a_batch():

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mlejax._errors import InputError
@@ -75,8 +74,8 @@ def solve(plan: Plan, problem: Problem, limits: Limits) -> Outcome:
     def concluded() -> tuple[Outcome, Finding]:
         final, may_move = found, plan.method._safeguarded
         if examined:
-            final = examinable(objective(), found)
-            final = when(undecided, lambda: examine(objective(), found, limits, may_move), final)
+            whole = examinable(objective(), found)
+            final = when(undecided, lambda: examine(objective(), whole, limits, may_move), whole)
         return to_outcome(objective(), final, examined), final
 
     return with_derivatives(problem, *frozen(concluded))
@@ -97,6 +96,7 @@ def _search(plan: Plan, tuned: bool, arguments: tuple[Problem, Any, Any]) -> tup
 def _examine(may_move: bool, tuned: bool, arguments: tuple[Problem, Limits, Finding]) -> Outcome:
     problem, limits, found = arguments
     objective = Objective(problem, tuned)
+    found = examinable(objective, found)
     return to_outcome(objective, examine(objective, found, limits, may_move), examined=True)
 
 

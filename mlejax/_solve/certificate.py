@@ -144,7 +144,8 @@ def has_exploded(point: Point, start: Array, bounded: Any) -> Array:
     size = jnp.maximum(point.magnitude, 1)
     collapsed = point.blur > jnp.maximum(0.5, precision.eps**0.4 * jnp.sqrt(size))
     wall = float(precision.max) ** (1 / 6) if precision.bits == 64 else 1e12
-    travel = jnp.abs(point.position - start)
+    # The way back from a start that was itself far out does not count.
+    travel = jnp.minimum(jnp.abs(point.position - start), jnp.abs(point.position))
     far = travel > jnp.where(bounded, np.log(wall), wall * jnp.maximum(jnp.abs(start), 1))
     steep = jnp.abs(diagonal(point.information)) > wall**2 * size
     return collapsed | jnp.any(far | steep)

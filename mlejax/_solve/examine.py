@@ -55,8 +55,7 @@ class _Signs(NamedTuple):
 
 
 def examine(objective: Objective, found: Finding, limits: Limits, may_move: bool) -> Finding:
-    """`found` with its status decided, if that is UNDECIDED."""
-    found = examinable(objective, found)
+    """An `examinable` finding with its status decided, if that is UNDECIDED."""
     if objective.problem.weights is None:
         return _in_rounds(objective, found, limits, may_move)
     # The thresholds are in units of log-likelihood, and so suppose that rows weigh 1 or more.
@@ -316,9 +315,11 @@ def _running_away(
     size = jnp.where(origin == 0, 1, jnp.abs(origin))
     orders = jnp.abs(jnp.log(jnp.where(position == 0, 1, jnp.abs(position)) / size))
     orders = jnp.where(objective.ends.any(axis=1), jnp.abs(position - origin), orders)
-    # A location that homes in on 0 changes by many orders too, so constrained scales come first.
-    scales = objective.ends.any(axis=1) & (orders > 10)
-    orders = jnp.where(jnp.any(scales) & ~scales, 0, orders)
+    # A location that homes in on 0 changes by many orders too, so constrained scales come first,
+    # and then what has grown.
+    for first in objective.ends.any(axis=1), jnp.abs(position) > size:
+        far = first & (orders > 10)
+        orders = jnp.where(jnp.any(far) & ~far & ~objective.ends.any(axis=1), 0, orders)
     weak = weakness.share > 0.3
     named = jnp.where(~signs.exploded & jnp.any(weak), weak, _largest(orders))
     # If nothing has gone far, a threshold has run into a row, and its rounding makes the blur.

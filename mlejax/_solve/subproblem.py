@@ -44,8 +44,9 @@ def solve_subproblem(
     matrix, vector = information / unit, gradient / radius / unit
     slope, spread = norm(vector), norm(matrix)
     steepest = vector / jnp.where(slope > 0, slope, 1)
-    # By Jensen's inequality ‖h(λ)‖ ≥ ‖g‖/(λ + c), where c is the curvature along g.
-    least = slope - jnp.sum(steepest * matmul(matrix, steepest))
+    # By Jensen's inequality ‖h(λ)‖ ≥ ‖g‖/(λ + c), where c is the curvature along g. A tenth
+    # below that bound the first step is too long, but mostly by little enough to be cut.
+    least = 0.9 * slope - jnp.sum(steepest * matmul(matrix, steepest))
     lo = jnp.maximum(jnp.maximum(least, -jnp.min(diagonal(matrix))), 0)
 
     def refine(bracket: _Bracket) -> _Bracket:
@@ -67,10 +68,11 @@ def solve_subproblem(
         along, room = jnp.sum(step * lowest), 1 - length**2
         extra = room / (along + jnp.where(along < 0, -1, 1) * jnp.sqrt(along**2 + room))
 
-        # The best gain is at most ½(g·h + λ). If h alone comes close, it is not made longer: along
-        # a level direction that gains nothing, and could lead anywhere.
+        # The best gain is at most ½(g·h + λ). If h alone comes close, it is not made longer along
+        # a level direction: that gains nothing, and could lead anywhere.
         allowed = accuracy * (jnp.sum(vector * step) + shift)
-        interior = inside & (shift * room <= allowed)
+        level = (shift * room <= allowed) & (shift - curvature <= 1e-6 * allowed)
+        interior = inside & ((shift == 0) | level)
         hard = inside & (extra**2 * curvature <= allowed)
         # Cutting a step by the share c loses less than the share c² of the best gain.
         near = definite & (1 - accuracy <= length) & (length <= 1 + 5 * accuracy)

@@ -50,6 +50,7 @@ def region_step(point: Point, scale: Array, radius: Array, accuracy: float, want
 
 class _Region(NamedTuple):
     radius: Array  # Negative until the first point is known.
+    proven: Array  # Twice the length of the last step.
     scale: Array
     bounded: Array
 
@@ -72,17 +73,18 @@ class TrustRegion(Step):
 
     def init(self, terrain: Terrain) -> _Region:
         bounded = jnp.asarray(terrain.ends.any(axis=1))
-        return _Region(
-            jnp.full((), -1, terrain.dtype), jnp.zeros(terrain.size, terrain.dtype), bounded
-        )
+        unknown = jnp.full((), -1, terrain.dtype)
+        return _Region(unknown, unknown, jnp.zeros(terrain.size, terrain.dtype), bounded)
 
     def propose(self, state: _Region, point: Point, heading: Array) -> tuple[Array, _Region]:
         remembered = jnp.maximum(state.scale, natural_scale(point, point._diagonal, state.bounded))
         scale = jnp.where(remembered > 0, remembered, 1)
-        # Where the model has no maximum, a bold first step tends to land in another basin.
+        # Where the model has no maximum, a bold step tends to land in another basin.
         boldness = jnp.where(all_finite(heading), 2, 0.1)
         first = boldness * jnp.maximum(norm(point.gradient / scale), 1)
-        radius = jnp.where(state.radius < 0, first, state.radius)
+        cautious = jnp.minimum(state.radius, state.proven)
+        radius = jnp.where(all_finite(heading), state.radius, cautious)
+        radius = jnp.where(state.radius < 0, first, radius)
         fits = norm(scale * heading) <= radius
         limit = functools.partial(region_step, point, scale, radius, self._accuracy, ~fits)
         limited = limit() if len(heading) <= SMALL else when(~fits, limit, heading)
@@ -111,7 +113,7 @@ class TrustRegion(Step):
         jump = jnp.abs(trial.gradient - point.gradient)
         kinked = (jump > 3 * len(step) * length * state.scale) & (jnp.abs(predicted) < 1e-2)
         scale = jnp.where(kinked, 4, jnp.where(accepted, _MEMORY, 1)) * state.scale
-        return accepted, state._replace(radius=radius, scale=scale)
+        return accepted, state._replace(radius=radius, proven=2 * length, scale=scale)
 
 
 @dataclasses.dataclass(frozen=True)
