@@ -5,7 +5,7 @@ curvature says. On a road that distance is a great many of its own scale, and on
 no slope. The test is free of units.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,20 +33,21 @@ class Limit(NamedTuple):
 
 def find_limit(objective: Objective, point: Point, extent: Array) -> Limit:
     """First each coordinate alone is tried, and then the principal axes of those that pass."""
-    assert point.information is not None
+    information = point.information
+    assert information is not None
     eps, identity = jnp.finfo(objective.dtype).eps, jnp.eye(objective.size, dtype=objective.dtype)
 
-    def try_axes(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
-        scale = carry[0]
+    def try_axes(carry: Any, __: None) -> tuple[Any, Array]:
+        scale, alone, *_ = carry
         # Coordinates that are left out get distinct eigenvalues, and so mix with nothing.
         apart = jnp.diag(jnp.where(scale > 0, 0, -3 - jnp.arange(objective.size)))
-        values, vectors = jnp.linalg.eigh(scale_both(point.information, scale) + apart)
-        values, vectors = jnp.where(carry[1], 1, values), jnp.where(carry[1], identity, vectors)
+        values, vectors = jnp.linalg.eigh(scale_both(information, scale) + apart)
+        values, vectors = jnp.where(alone, 1, values), jnp.where(alone, identity, vectors)
         clear = values > 100 * eps * jnp.max(values)
         axes = scale[:, None] * vectors
         columns = axes * lax.rsqrt(jnp.where(clear, values, 1))[None, :]
         regular = clear & _is_quadratic(objective, point, columns)
-        scale = jnp.where(carry[1] & ~regular, 0, scale)
+        scale = jnp.where(alone & ~regular, 0, scale)
         return (scale, jnp.asarray(False), axes, columns), regular
 
     curved = point._diagonal > 0
