@@ -18,7 +18,7 @@ _FAR = 1.0
 _MOST_STEPS = 12
 
 
-def third_order(model: Quadratic, old: Point, new: Point, moved: Array) -> Quadratic:
+def third_order(model: Quadratic, old: Point, new: Point, wanted: Array) -> Quadratic:
     """`model`, with Chebyshev's step h − ½J⁻¹T[h, h] if that is close to Newton's step h.
 
     The last step s has measured T[s] = J − J_old, at no cost. With h = αs + r and r ⊥ s, only
@@ -30,7 +30,7 @@ def third_order(model: Quadratic, old: Point, new: Point, moved: Array) -> Quadr
     share = jnp.sum(new.gradient * step) / new._bend(step)
     change = matmul(new.information - old.information, model.step - share / 2 * step)
     white = share * lower_times(model.whitener, change)
-    close = moved & (jnp.sum(white * white) < model.gain / 2) & jnp.isfinite(model.gain)
+    close = wanted & (jnp.sum(white * white) < model.gain / 2) & jnp.isfinite(model.gain)
     return model._replace(step=model.step - jnp.where(close, times_lower(white, model.whitener), 0))
 
 

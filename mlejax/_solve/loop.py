@@ -122,7 +122,9 @@ class Loop:
         model = certificate.quadratic(point) if self.informed else None
         costly = self.terrain.size >= acceleration.COSTLY_CURVATURE
         if model is not None and self.first_order is not None and not costly:
-            model = acceleration.third_order(model, state.point, point, accepted)
+            # In a bent valley, where the gain stays the same, it would only mislead.
+            converging = accepted & (model.gain < state.gain / 2)
+            model = acceleration.third_order(model, state.point, point, converging)
         heading, direction_state = self._direct(state, point, model, moved)
         own_gain = jnp.abs(jnp.sum(point.gradient * heading)) / 2
         if model is None:

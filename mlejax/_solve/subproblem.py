@@ -44,9 +44,8 @@ def solve_subproblem(
     matrix, vector = information / unit, gradient / radius / unit
     slope, spread = norm(vector), norm(matrix)
     steepest = vector / jnp.where(slope > 0, slope, 1)
-    # By Jensen's inequality ‖h(λ)‖ ≥ ‖g‖/(λ + c), where c is the curvature along g. A tenth
-    # below that bound the first step is too long, but mostly by little enough to be cut.
-    least = 0.9 * slope - jnp.sum(steepest * matmul(matrix, steepest))
+    # By Jensen's inequality ‖h(λ)‖ ≥ ‖g‖/(λ + c), where c is the curvature along g.
+    least = slope - jnp.sum(steepest * matmul(matrix, steepest))
     lo = jnp.maximum(jnp.maximum(least, -jnp.min(diagonal(matrix))), 0)
 
     def refine(bracket: _Bracket) -> _Bracket:
@@ -74,9 +73,7 @@ def solve_subproblem(
         level = (shift * room <= allowed) & (shift - curvature <= 1e-6 * allowed)
         interior = inside & ((shift == 0) | level)
         hard = inside & (extra**2 * curvature <= allowed)
-        # Cutting a step by the share c loses less than the share c² of the best gain.
-        near = definite & (1 - accuracy <= length) & (length <= 1 + 5 * accuracy)
-        done = interior | hard | near
+        done = interior | hard | (definite & (jnp.abs(length - 1) <= accuracy))
         best = jnp.where(inside & ~interior, step + extra * lowest, step / jnp.maximum(length, 1))
 
         lo = jnp.where(inside, jnp.maximum(lo, shift - curvature), shift)
