@@ -13,6 +13,7 @@ from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.problem import Problem
 from mlejax._numerics.closures import frozen
 from mlejax._numerics.lanes import when
+from mlejax._numerics.linalg import SMALL
 from mlejax._numerics.options import options
 from mlejax._numerics.precision import float_dtype, is_staging, is_traced
 from mlejax._run import devices, progress
@@ -27,6 +28,7 @@ from mlejax._run.layout import lanes_last
 from mlejax._run.limits import MAX_DENSE
 from mlejax._run.programs import is_small, route_for, run
 from mlejax._run.resumption import confirmed
+from mlejax._run.runs import Runs
 from mlejax._run.sources import window
 from mlejax._run.tall import from_sample
 from mlejax._run.widths import fit_width
@@ -216,10 +218,13 @@ def _fit_part(
     plan: Plan, batch: Batch, limits: Limits, width: int, report: Callable[[int], None] | None
 ) -> Outcome:
     settings, wide = (plan, is_tuned()), devices.is_wide()
+    # A run of blocks gathers its own stragglers, and then only runaways repay a new start.
+    queues = is_tuned() and plan == Plan(AUTO) and batch.tree.space.dimension <= SMALL
+    queues = queues and Runs.of(batch, width).depth > 1
 
     def searched(part: Batch, report: Any, few: int) -> tuple[Outcome, Finding]:
         blocks = -(-(part.size or 0) // width)
-        yields = np.asarray(blocks if blocks > few and not wide else 0, np.int32)
+        yields = np.asarray((1 if queues else blocks) * (blocks > few and not wide), np.int32)
         results = map_problems(_search, settings, part.beside((limits, yields)), width, report)
         (late,) = np.nonzero(results[0].status == RUNNING)
         if len(late):
