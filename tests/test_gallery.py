@@ -58,7 +58,7 @@ def categorical(p, y):
 
 @model(scale=positive)
 def laplace(p, y):
-    return -jnp.abs(y - p["loc"]) / p["sigma"] - jnp.log(2 * p["sigma"])
+    return -jnp.abs(y - p["loc"]) / p["scale"] - jnp.log(2 * p["scale"])
 
 
 def surface(p, y, which):

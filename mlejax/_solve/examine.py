@@ -283,7 +283,7 @@ def _classify(
         entry = jnp.append(ladder.best, ladder.best_value)
         path = path.at[found.n_steps + 1].set(jnp.where(jumped, entry, jnp.nan), mode="drop")
     levelled = (status == Status.DIVERGED) | (status == Status.SINGULAR)
-    levelled &= weakness.stationary & (point.blur < _BLURRED)
+    levelled &= weakness.stationary & (signs.noise < _BLURRED)
     limit = when(
         levelled, lambda: find_limit(objective, point, signs.extent), Limit.none(objective)
     )
