@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jax.scipy import special, stats
 
-from mlejax._numerics.vectorised import rewrite, sum_together
+from mlejax._jaxpr.rewriting import rewrite
+from mlejax._numerics.vectorised.loops import sum_together
 from mlejax._run.compiler import jit
 
 ROWS, PROBLEMS, PASSES = 128, 32, 100

@@ -2,25 +2,25 @@
 
 from mlejax import constraints, directions, plot, special, steps, support
 from mlejax._api.check import check
-from mlejax._api.comparison import compare
-from mlejax._api.design import design
 from mlejax._api.fit import Fit
 from mlejax._api.fitting import fit, fit_batch
 from mlejax._api.groups import fit_groups
-from mlejax._api.hypotheses import lr_test, score_test
+from mlejax._api.loaded import load
 from mlejax._api.multistart import multistart
 from mlejax._api.parts import information, loglik, score
-from mlejax._api.saving import load
 from mlejax._api.simulate import log_probability, logcdf, logsf, simulate
-from mlejax._api.streams import Block
 from mlejax._api.study import study
-from mlejax._api.versions import show_versions
-from mlejax._errors import ConvergenceWarning, InputError
-from mlejax._likelihood.model import Model
-from mlejax._numerics.options import options
+from mlejax._core.errors import ConvergenceWarning, InputError
+from mlejax._core.options import options
+from mlejax._core.status import Status
+from mlejax._inputs.design import design
+from mlejax._inputs.streams import Block
+from mlejax._model.model import Model
+from mlejax._report.versions import show_versions
+from mlejax._results.comparison import compare
+from mlejax._results.hypotheses import lr_test, score_test
 from mlejax._solve.concentration import Concentrated
 from mlejax._solve.protocol import Method
-from mlejax._solve.status import Status
 from mlejax._version import __version__ as __version__
 
 # The ready-made models are written with the names above.

@@ -14,7 +14,7 @@
     A symmetric positive definite matrix in the last two axes; a correlation has a unit diagonal.
 """
 
-from mlejax._likelihood.constraints import (
+from mlejax._model.constraints import (
     correlation,
     greater_than,
     interval,
@@ -26,7 +26,7 @@ from mlejax._likelihood.constraints import (
     simplex,
     unit_interval,
 )
-from mlejax._likelihood.transforms import Constraint
+from mlejax._model.transforms import Constraint
 
 __all__ = [
     "Constraint",

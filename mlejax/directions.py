@@ -1,6 +1,6 @@
 """Directions, to pair with a step rule in ``mle.Method``, and the protocol for writing one."""
 
-from mlejax._likelihood.point import Point
+from mlejax._core.point import Point
 from mlejax._solve.bounds import LowerBound
 from mlejax._solve.first_order import BFGS, DFP, FletcherReeves, Gradient, PolakRibiere
 from mlejax._solve.newton import Newton

@@ -11,6 +11,6 @@ interval(0.0, 1.0)
 True
 """
 
-from mlejax._likelihood.support import Support, finite, integers, interval, positive, real
+from mlejax._model.support import Support, finite, integers, interval, positive, real
 
 __all__ = ["Support", "finite", "integers", "interval", "positive", "real"]

@@ -17,10 +17,10 @@ ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT))
 
 import mlejax as mle  # noqa: E402
-from mlejax._api.design import Design  # noqa: E402
 from mlejax._api.loaded import LoadedFit  # noqa: E402
-from mlejax._api.predict import Prediction  # noqa: E402
+from mlejax._inputs.design import Design  # noqa: E402
 from mlejax._report.findings import CheckFinding, CheckReport  # noqa: E402
+from mlejax._results.predict import Prediction  # noqa: E402
 
 # Classes that users receive and never construct. Those named in a return annotation are found.
 RESULTS = [CheckFinding, CheckReport, Design, LoadedFit, Prediction]
@@ -104,19 +104,23 @@ def is_ours(value: Any) -> bool:
 def returned(value: Any) -> Iterator[type]:
     """The class of ours that a function is annotated to return."""
     kind = getattr(inspect.unwrap(value), "__annotations__", {}).get("return")
-    if inspect.isclass(kind) and kind.__module__.startswith(("mlejax._api", "mlejax._report")):
+    if inspect.isclass(kind) and kind.__module__.startswith(
+        ("mlejax._api", "mlejax._re", "mlejax._inputs")
+    ):
         yield kind
 
 
 def members(kind: type) -> Iterator[tuple[str, Any]]:
     """The documented public methods and properties. A kind of `Fit` lists only what it adds."""
     seen = set(dir(mle.Fit)) if issubclass(kind, mle.Fit) and kind is not mle.Fit else set()
+    found = []
     for base in filter(is_ours, kind.__mro__):
         for name, value in vars(base).items():
             usable = isinstance(value, property) or inspect.isfunction(value)
             if usable and value.__doc__ and not name.startswith("_") and name not in seen:
                 seen.add(name)
-                yield name, value
+                found.append((name, value))
+    return iter(sorted(found, key=lambda pair: not isinstance(pair[1], property)))
 
 
 def entry(name: str, value: Any, results: list[type], *, built: bool = True) -> Iterator[str]:

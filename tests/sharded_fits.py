@@ -13,8 +13,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mlejax as mle
-from mlejax._api.inputs import at_params
 from mlejax._api.parts import _information
+from mlejax._inputs.problems import at_params
 from mlejax._run import programs, sources
 
 DISTRIBUTED = len(sys.argv) > 1

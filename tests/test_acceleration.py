@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import mlejax as mle
-from mlejax._numerics.vectorised import rewrite_rows
+from mlejax._jaxpr.rewriting import rewrite_rows
 from tests import densities as d
 
 

@@ -8,7 +8,7 @@ from jax.scipy import stats
 
 import mlejax as mle
 from mlejax import constraints as c
-from mlejax._api.start import build_start, read_params
+from mlejax._inputs.start import build_start, read_params
 from tests.quick_compile import once
 
 

@@ -11,10 +11,10 @@ from jax.scipy.special import gammaln
 from scipy import special, stats
 
 import mlejax as mle
-from mlejax._api.inputs import at_params
+from mlejax._inputs.problems import at_params
 from mlejax._likelihood.averaging import expect
 from mlejax._likelihood.expectation import expected_information
-from mlejax._likelihood.row import Density
+from mlejax._model.row import Density
 from mlejax._run.programs import run
 from tests import reference
 

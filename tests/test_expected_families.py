@@ -13,12 +13,12 @@ import pytest
 from jax.scipy.special import gammaln
 from scipy import special, stats
 
-from mlejax._likelihood import constraints, support
 from mlejax._likelihood.expectation import expected_information
-from mlejax._likelihood.faults import Fault
-from mlejax._likelihood.model import Model
 from mlejax._likelihood.problem import Problem
-from mlejax._likelihood.space import Leaf, Space
+from mlejax._model import constraints, support
+from mlejax._model.faults import Fault
+from mlejax._model.model import Model
+from mlejax._model.space import Leaf, Space
 from mlejax._run.programs import run
 
 INF, EULER, PI = np.inf, np.euler_gamma, np.pi

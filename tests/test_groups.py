@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mlejax as mle
-from mlejax._api import sizes
+from mlejax._inputs import sizes
 
 RANDOM = np.random.default_rng(0)
 BY = RANDOM.permutation(np.repeat(["c", "a", "d", "b"], [7, 40, 46, 8]))

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from mlejax._numerics import factorisations
-from mlejax._numerics.factorisations import FACTORISATIONS, undivided
+from mlejax._jaxpr import factorisations
+from mlejax._jaxpr.factorisations import FACTORISATIONS, undivided
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Imports point down the layers of docs/architecture.md, and stay out of JAX's internals."""
 
 import ast
+import graphlib
 import pathlib
 
 import mlejax
@@ -8,14 +9,19 @@ import mlejax
 ROOT = pathlib.Path(mlejax.__path__[0])
 LAYERS = [
     "_version",
-    "_errors",
+    "_core",
     "_numerics",
-    "_likelihood",
+    "_jaxpr",
     "_solve",
+    "_model",
+    "_likelihood",
     "_run",
     "_inference",
+    "_inputs",
     "_report",
+    "_results",
     "_api",
+    "plot",
     "__init__",
     "models",
 ]
@@ -45,9 +51,33 @@ OWN = [(*source, layer_of(name)) for *source, name in IMPORTS if name.split(".")
 
 
 def test_imports_point_down():
-    assert {layer for _, layer, _ in OWN} == set(LAYERS[2:])
+    assert {layer for _, layer, _ in OWN} == set(LAYERS[1:])
     upward = {(file, to) for file, layer, to in OWN if LAYERS.index(to) > LAYERS.index(layer)}
     assert upward == {("__init__.py", "models")}
+
+
+def test_the_solver_knows_the_core_alone():
+    assert {to for _, layer, to in OWN if layer == "_solve"} == {"_solve", "_core"}
+
+
+def test_no_files_import_each_other_in_a_circle():
+    def file_of(name):
+        path = pathlib.Path(*name.split(".")[1:])
+        options = (part for p in (path, *path.parents) for part in (f"{p}.py", p / "__init__.py"))
+        return next(str(option) for option in options if (ROOT / option).exists())
+
+    needs = {}
+    for file, layer, name in IMPORTS:
+        # The ready-made models are users of the package, which also offers them.
+        if name.split(".")[0] == "mlejax" and (layer, file_of(name)) != ("models", "__init__.py"):
+            needs.setdefault(file, set()).add(file_of(name))
+    order = list(graphlib.TopologicalSorter(needs).static_order())
+    assert order.index("_core/point.py") < order.index("_solve/loop.py")
+
+
+def test_jaxprs_are_read_in_one_layer():
+    readers = {file for file, layer, name in IMPORTS if "jax.extend" in name and layer != "_jaxpr"}
+    assert readers == {"_core/precision.py"}  # It asks only whether a trace is under way.
 
 
 def test_ready_made_models_use_the_public_names_alone():

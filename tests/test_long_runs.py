@@ -20,7 +20,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mlejax as mle
-from mlejax._api import data
+from mlejax._inputs import data
 from mlejax._run import cores, fits, jobs, programs, progress, threads
 from tests.test_transforms import BERNOULLI
 
@@ -78,7 +78,7 @@ def test_large_results_go_to_files_while_the_disk_has_room(unbroken, monkeypatch
     monkeypatch.setattr(fits, "_PART_BLOCKS", 1)
     result = fit()
     assert_same(result, unbroken)
-    assert data._is_mapped(result._outcome.theta) == (room == 10**6)
+    assert data._is_mapped(result._estimates.theta) == (room == 10**6)
 
 
 def test_bias_reduction_streams_and_resumes(tmp_path, parts):

@@ -104,7 +104,7 @@ def test_bootstrap(fit, ax):
         (lambda fit: mle.plot.density(fit, ax=[1]), "one matplotlib Axes"),
         (lambda fit: mle.plot.qq(Y), "what mle.fit returned"),
         (lambda fit: mle.plot.bootstrap(fit), "fit.bootstrap"),
-        (lambda fit: mle.plot.convergence(fit._with(fit._outcome._replace(path=None))), "record"),
+        (lambda fit: mle.plot.convergence(fit._with(fit._estimates._replace(path=None))), "record"),
     ],
 )
 def test_bad_calls(fit, draw, text):

@@ -7,7 +7,7 @@ import pytest
 from jax.scipy import stats
 
 import mlejax as mle
-from mlejax._api.inputs import to_fit
+from mlejax._inputs.problems import to_fit
 from mlejax._likelihood import derivatives
 from tests import densities
 from tests.densities import model, positive, quiet

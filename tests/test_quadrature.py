@@ -11,8 +11,8 @@ import pytest
 from jax.scipy.special import gammaln
 from scipy import special, stats
 
-from mlejax._numerics import quadrature
-from mlejax._numerics.quadrature import tables
+from mlejax._model import quadrature
+from mlejax._model.quadrature import tables
 from mlejax._run import programs
 
 INF = np.inf

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 from mlejax import special
-from mlejax._errors import InputError
+from mlejax._core.errors import InputError
 from mlejax._numerics.special import incomplete
 
 INF, NAN = np.inf, np.nan

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 import pytest
 
-from mlejax._errors import InputError
-from mlejax._likelihood import support
+from mlejax._core.errors import InputError
+from mlejax._model import support
 
 
 def trials(params, x):

@@ -19,16 +19,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mlejax as mle
 from benchmarks import workloads
-from mlejax._api.inputs import to_fit
+from mlejax._core import linalg
+from mlejax._inputs.problems import to_fit
+from mlejax._jaxpr import rules
+from mlejax._jaxpr.layout import LanesLast
+from mlejax._jaxpr.rewriting import rewrite
+from mlejax._jaxpr.slopes import with_cheap_slopes
+from mlejax._jaxpr.tape import Flat, Tape
+from mlejax._jaxpr.trial import unrecognised
 from mlejax._likelihood.objective import Objective
-from mlejax._numerics import linalg
 from mlejax._numerics.gram import shared_gram
 from mlejax._numerics.special.beta import log_beta
-from mlejax._numerics.tape import Flat, Tape
-from mlejax._numerics.vectorised import rewrite, rules, sum_together, with_cheap_slopes
-from mlejax._numerics.vectorised.trial import unrecognised
+from mlejax._numerics.vectorised.loops import sum_together
 from mlejax._run import compiler
-from mlejax._run.layout import LanesLast
 from mlejax._run.runs import Runs, Shares
 from mlejax._run.sources import Cutter
 
@@ -115,7 +118,10 @@ SLOW = "log", "log1p", "pow", "lgamma", "digamma", "polygamma", "erf", "erfc"
 )
 def test_each_rewrite_fires_in_a_fits_own_derivatives(logpdf, divisions):
     problem, u = problem_of(logpdf, np.ones(3)), np.array([0.7, 1.3, 0.4])
-    tuned, dense = (Objective(problem, True).evaluator(kind) for kind in ("observed", "dense"))
+    tuned, dense = (
+        Objective(problem, True).points("observed"),
+        lambda u: Objective(problem).in_basis(u, None, u),
+    )
     names = [op.name for op in Flat(jax.make_jaxpr(tuned)(u)).operations]
     assert not {*SLOW, "custom_jvp_call"} & set(names)
     assert names.count("div") <= divisions and names.count("reduce") == 1

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy import special
 from scipy.special import gammaln
 
-from mlejax._numerics.vectorised import rewrite
+from mlejax._jaxpr.rewriting import rewrite
 
 pytestmark = pytest.mark.optimised
 

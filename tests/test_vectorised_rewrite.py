@@ -11,8 +11,9 @@ from jax import lax
 from jax.extend.core import Var
 from jax.scipy import special, stats
 
-from mlejax._numerics.tape import Tape
-from mlejax._numerics.vectorised import rewrite, with_cheap_slopes
+from mlejax._jaxpr.rewriting import rewrite
+from mlejax._jaxpr.slopes import with_cheap_slopes
+from mlejax._jaxpr.tape import Tape
 
 pytestmark = pytest.mark.optimised
 

@@ -1,1 +1,1 @@
-"""The public functions: input checks, precision and warnings."""
+"""The public calls. Each reads its inputs, runs, and wraps the result."""

@@ -5,14 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from mlejax._api.check_derivatives import check_derivatives
-from mlejax._api.check_distribution import check_distribution, check_support
-from mlejax._api.inputs import at_params
-from mlejax._errors import InputError
+from mlejax._core.errors import InputError
+from mlejax._core.precision import concrete_float64, is_staging, is_traced
+from mlejax._core.seeds import read_seed
+from mlejax._inputs.problems import at_params
 from mlejax._likelihood import probes
 from mlejax._likelihood.problem import Problem
-from mlejax._numerics.precision import concrete_float64, is_staging, is_traced
-from mlejax._numerics.seeds import read_seed
+from mlejax._report.check_derivatives import check_derivatives
+from mlejax._report.check_distribution import check_distribution, check_support
 from mlejax._report.findings import CheckFinding, CheckReport
 from mlejax._report.messages import in_rows, listed
 from mlejax._run.programs import run

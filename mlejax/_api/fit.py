@@ -1,70 +1,42 @@
-"""`Fit`: the result of one fit or of a batch."""
+"""`Fit`: the public face of one fit or of a batch."""
 
 import dataclasses
 import numbers
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from mlejax._api.covariances import Choice, factor_of, normal_quantile
-from mlejax._api.inference import Inference
-from mlejax._api.outputs import Outputs
-from mlejax._errors import InputError
+from mlejax._core.errors import InputError
+from mlejax._core.precision import concrete_float64, is_traced
+from mlejax._inference import bias, rate
 from mlejax._inference.delta import Quantity
+from mlejax._inference.fitted import AtEstimates
 from mlejax._inference.multistart import distinct
-from mlejax._likelihood.space import Space
-from mlejax._numerics.precision import concrete_float64, is_traced
-from mlejax._report import messages
+from mlejax._likelihood.estimates import Estimates
+from mlejax._model.space import Space
+from mlejax._report import frames
 from mlejax._report.summary import Summary, summarise
+from mlejax._results import hypotheses, profiles
+from mlejax._results.bootstrap import Bootstrap, bootstrap
+from mlejax._results.covariances import Choice, factor_of, normal_quantile, read_draws, refuse_flaw
+from mlejax._results.hypotheses import ChiSquare
+from mlejax._results.predict import Prediction, predict
+from mlejax._results.profiles import Profile
+from mlejax._results.result import Facts, Result
+from mlejax._results.saving import save
+from mlejax._results.uncertainty import Derived, Uncertain
 from mlejax._run.batch import Batch
 from mlejax._run.devices import untyped
 from mlejax._run.fits import Plan
-from mlejax._run.tall import locate_culprit
-from mlejax._solve.finding import Outcome, identified
 from mlejax._solve.loop import Limits
-from mlejax._solve.status import Status
-
-
-class Path(NamedTuple):
-    """The start and each accepted iterate, along a leading axis."""
-
-    params: Any
-    loglik: Any
-
-
-@dataclasses.dataclass(frozen=True)
-class _Facts:
-    """What is static about a fit.
-
-    `ranks` has the number of axes of each leaf of one problem. A leaf with more differs between
-    problems, which stays true when the user's own `vmap` or `scan` adds an axis. `weight_kind`
-    is None unless the user gave weights.
-    """
-
-    space: Space
-    order: tuple[int, ...]
-    plan: Plan
-    penalised: bool
-    ranks: tuple[int, ...]
-    weight_kind: str | None = None
-    bias_reduced: bool = False
-
-    @property
-    def sampling(self) -> bool:
-        return self.weight_kind == "sampling"
-
-    @property
-    def default_kind(self) -> str:
-        """The covariance that ``kind=None`` means."""
-        return "sandwich" if self.sampling else "expected" if self.bias_reduced else "observed"
 
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit(Inference, Outputs):
+class Fit(Result, Uncertain):
     """Estimates, their verdict and their inference. It is immutable, and a pytree.
 
     In a batch every value has a leading problem axis, ``len(fits)`` counts the problems and
@@ -76,18 +48,11 @@ class Fit(Inference, Outputs):
     3.0 0.5 CONVERGED
     """
 
-    _outcome: Outcome
-    _problem: Any
-    _limits: Limits
-    _facts: _Facts
-    # From `multistart`: the outcome from each start, and the value that it maximised.
-    _trials: tuple[Outcome, Any] | None = dataclasses.field(default=None, kw_only=True)
-
     @classmethod
     def _from_run(
         cls,
         batch: Batch,
-        outcome: Outcome,
+        estimates: Estimates,
         plan: Plan,
         limits: Limits,
         order: tuple[int, ...],
@@ -99,161 +64,39 @@ class Fit(Inference, Outputs):
         ranks = tuple(np.ndim(leaf) - mapped for leaf, mapped in leaves)
         penalised = problem.penalty is not None
         space = space or problem.space
-        return cls(outcome, problem, limits, _Facts(space, order, plan, penalised, ranks, **facts))
+        return cls(estimates, problem, limits, Facts(space, order, plan, penalised, ranks, **facts))
 
-    def _with(self, outcome: Outcome) -> "Fit":
-        """The same problems with another outcome."""
-        return dataclasses.replace(self, _outcome=outcome, _trials=None)
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], _Facts]:
-        return (self._outcome, self._problem, self._limits, self._trials), self._facts
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Facts]:
+        return (self._estimates, self._problem, self._limits, self._trials), self._facts
 
     @classmethod
-    def tree_unflatten(cls, facts: _Facts, children: tuple[Any, ...]) -> "Fit":
-        outcome, problem, limits, trials = children
-        return cls(outcome, problem, limits, facts, _trials=trials)
-
-    @property
-    def _batch(self) -> Batch:
-        """The problems that were fitted."""
-        leaves = zip(jax.tree.leaves(self._problem), self._facts.ranks, strict=True)
-        return Batch(self._problem, tuple(np.ndim(leaf) > rank for leaf, rank in leaves))
-
-    @property
-    def _xp(self) -> Any:
-        return np if isinstance(self._outcome.theta, np.ndarray) else jnp
-
-    def _shaped(self, theta: Any) -> Any:
-        """A flat result as the user's pytree, which the user may change without harm."""
-        return self._facts.space.unravel(theta.copy())
-
-    @property
-    def params(self) -> Any:
-        """The estimates, in the shape of ``init``."""
-        return self._shaped(self._outcome.theta)
-
-    @property
-    def names(self) -> list[str]:
-        """A label for each row of `cov`, in ``ravel_pytree(params)`` order."""
-        return list(self._facts.space.names)
-
-    @property
-    def loglik(self) -> Any:
-        """The log-likelihood at the estimates, without any penalty."""
-        return self._outcome.loglik[()].copy()
-
-    @property
-    def n_obs(self) -> Any:
-        """The sum of the weights, or the number of rows."""
-        return self._outcome.n_obs[()].copy()
-
-    @property
-    def n_steps(self) -> Any:
-        """The number of accepted steps."""
-        return self._outcome.n_steps[()].copy()
-
-    @property
-    def aic(self) -> Any:
-        """2k − 2·loglik for k free parameters (Akaike, 1974).
-
-        Like `bic` it is NaN under a penalty, sampling weights or bias reduction.
-        """
-        return self._criterion(2)
-
-    @property
-    def bic(self) -> Any:
-        """k·log(n_obs) − 2·loglik (Schwarz, 1978)."""
-        return self._criterion(self._xp.log(self._xp.where(self.n_obs > 0, self.n_obs, np.nan)))
-
-    def _criterion(self, price: Any) -> Any:
-        value = price * self._facts.space.dimension - 2 * self.loglik
-        facts = self._facts
-        return value * np.nan if facts.penalised or facts.sampling or facts.bias_reduced else value
-
-    @property
-    def status(self) -> Any:
-        """A `Status`; in a batch or a trace, integers that compare with its members."""
-        status = self._outcome.status
-        return status.copy() if is_traced(status) or np.ndim(status) else Status(int(status))
-
-    @property
-    def converged(self) -> Any:
-        """Whether the status is ``CONVERGED``."""
-        return (self._outcome.status == Status.CONVERGED)[()]
-
-    @property
-    def identified(self) -> Any:
-        """Booleans in the shape of `params`: whether an element has a finite, regular estimate.
-
-        A ``DIVERGED`` fit with a finite supremum, or a ``SINGULAR`` one, gives such elements the
-        estimates and errors of the limiting model (Geyer, 2009). The others' errors are NaN.
-
-        >>> import warnings, jax.numpy as jnp, mlejax as mle
-        >>> def counts(log_means, y):
-        ...     return jnp.sum(y * log_means - jnp.exp(log_means))
-        >>> with warnings.catch_warnings(action="ignore"):
-        ...     fit = mle.fit(counts, [[1, 0], [3, 0]], init=jnp.zeros(2))
-        >>> print(fit.status.name, fit.identified, fit.stderr().round(6))
-        DIVERGED [ True False] [0.5 nan]
-        """
-        return self._shaped(identified(self._outcome))
-
-    @property
-    def message(self) -> Any:
-        """What happened, to which parameter, and what to try; an array of these in a batch."""
-        if is_traced(self._outcome.status):
-            raise InputError("A traced fit has no message. Return the fit, and read it outside.")
-        if not np.ndim(self._outcome.status):
-            return self._message()
-        texts = np.full(np.shape(self._outcome.status), messages.CONVERGED, object)
-        for at in np.flatnonzero(~np.asarray(self.converged).reshape(len(self), -1).all(axis=1)):
-            texts[at] = self[at].message
-        return texts
-
-    @concrete_float64
-    def _message(self) -> str:
-        outcome, culprit = jax.tree.map(np.asarray, self._outcome), None
-        if outcome.status == Status.NONFINITE and self._problem is not None:
-            culprit = locate_culprit(self._problem.replace(start=outcome.theta))
-        return messages.describe(outcome, self._facts.space, self._facts.order, culprit)
-
-    @property
-    def path(self) -> Path | None:
-        """With ``record=True``, the iterates; in a batch or a trace, padded with NaN."""
-        rows = self._outcome.path
-        if rows is None:
-            return None
-        if self._xp is np and rows.ndim == 2:
-            rows = rows[: int(self.n_steps) + 1]
-        return Path(self._shaped(rows[..., :-1]), rows[..., -1].copy())
+    def tree_unflatten(cls, facts: Facts, children: tuple[Any, ...]) -> "Fit":
+        estimates, problem, limits, trials = children
+        return cls(estimates, problem, limits, facts, _trials=trials)
 
     @property
     def optima(self) -> "Fit":
         """After `multistart`: a batch of the distinct maxima that it found, the highest first."""
         if self._trials is None:
             raise AttributeError("Only the result of mle.multistart has optima.")
-        if is_traced(self._trials) or np.ndim(self._outcome.status):
+        if is_traced(self._trials) or np.ndim(self._estimates.status):
             raise InputError("optima belongs to one concrete fit. Use fits[i].optima, outside jit.")
-        outcome, value = jax.tree.map(np.asarray, self._trials)
-        kept = distinct(outcome, value)
+        estimates, value = jax.tree.map(np.asarray, self._trials)
+        kept = distinct(estimates, value)
         start = np.tile(self._problem.start, (len(kept), 1))
-        outcome = jax.tree.map(lambda leaf: leaf[kept], outcome)
-        return Fit(outcome, self._problem.replace(start=start), self._limits, self._facts)
+        estimates = jax.tree.map(lambda leaf: leaf[kept], estimates)
+        return Fit(estimates, self._problem.replace(start=start), self._limits, self._facts)
 
     @property
     def _fit(self) -> "Fit":  # type: ignore[override]
         return self
 
-    @property
-    def _quantity(self) -> Quantity:  # type: ignore[override]
-        return Quantity.of(self._facts.space)
-
     def _flat(self) -> Any:
-        return self._outcome.theta
+        return self._estimates.theta
 
+    @concrete_float64
     def _factor(self, kind: str | None = None, **choice: Any) -> Any:
-        """G with covariance G Gᵀ, for the arguments of `cov`."""
-        return _scoped_factor(self, kind, choice)
+        return factor_of(self, Choice(kind, **choice))
 
     def _root(self, choice: Choice) -> Any:
         return self._factor(**vars(choice))
@@ -273,10 +116,10 @@ class Fit(Inference, Outputs):
         The keywords choose the standard errors, as in `cov`.
         """
         choice = Choice(kind, cluster, lags, draws, seed)
-        if is_traced(self._outcome.status):
+        if is_traced(self._estimates.status):
             raise InputError("A traced fit has no summary. Return the fit, and read it outside.")
         return summarise(
-            jax.tree.map(np.asarray, self._outcome),
+            jax.tree.map(np.asarray, self._estimates),
             self._facts.space,
             self._facts.order,
             stderr=np.asarray(self._errors(choice)),
@@ -285,18 +128,8 @@ class Fit(Inference, Outputs):
             errors=choice.describe(self),
             title="Bias-reduced" if self._facts.bias_reduced else "Maximum likelihood",
             criteria=(self.aic, self.bic),
-            message=None if np.ndim(self._outcome.status) else self.message,
+            message=None if np.ndim(self._estimates.status) else self.message,
         )
-
-    def __len__(self) -> int:
-        if not np.ndim(self._outcome.status):
-            raise TypeError(
-                "This is a single fit, which has no length. Batches come from fit_batch."
-            )
-        return len(self._outcome.status)
-
-    def __bool__(self) -> bool:
-        return True
 
     def __getitem__(self, index: Any) -> "Fit":
         """One problem's fit; or the batch that a slice, positions or a mask selects."""
@@ -311,25 +144,213 @@ class Fit(Inference, Outputs):
         def chosen(leaf: Any) -> Any:
             return untyped(leaf)[index] if np.ndim(leaf) else leaf
 
-        outcome, trials, limits = jax.tree.map(chosen, (self._outcome, self._trials, self._limits))
+        estimates, trials, limits = jax.tree.map(
+            chosen, (self._estimates, self._trials, self._limits)
+        )
         problem = self._batch.map(chosen)
-        return Fit(outcome, problem, limits, self._facts, _trials=trials)
+        return Fit(estimates, problem, limits, self._facts, _trials=trials)
 
     def __iter__(self) -> Iterator["Fit"]:
         return (self[index] for index in range(len(self)))
 
-    def __repr__(self) -> str:
-        status = self._outcome.status
-        if not hasattr(status, "shape") or is_traced(status):
-            return "<Fit, traced>"
-        if np.ndim(status):
-            return f"<Fit of {np.size(status):,} problems: {messages.counts(status)}>"
-        values = np.asarray(self._outcome.theta)
-        shown = [f"{self._facts.space.names[i]}={values[i]:.6g}" for i in self._facts.order[:6]]
-        shown += ["..."] * (len(values) > 6)
-        return f"<Fit {self.status.name}: {', '.join(shown)}>"
+    def _profile_ends(self, quantity: Quantity, z: float) -> tuple[Any, Any]:
+        return profiles.intervals(self, quantity, z)
+
+    @concrete_float64
+    def derive(self, fn: Callable[[Any], Any]) -> Derived:
+        """Inference for ``fn(params)``: a scalar, an array or any pytree of them.
+
+        The result has ``estimate``, and this fit's `cov`, `corr`, `stderr` and `confint`. Errors
+        are by the delta method; a profile interval needs no reparametrising.
+
+        >>> import mlejax as mle
+        >>> fit = mle.fit(lambda mu, y: -((y - mu) ** 2) / 2, [1, 2, 3, 6], init=0.0)
+        >>> square = fit.derive(lambda mu: mu**2)
+        >>> print(round(square.estimate, 6), round(square.stderr(), 6))
+        9.0 3.0
+        """
+        return Derived(self, Quantity.of(self._quantity.space, fn))
+
+    def profile(
+        self, of: Any, values: Any = None, *, level: float = 0.95, points: int | None = None
+    ) -> Profile:
+        """The profile log-likelihood ℓₚ(v) = max {ℓ(params) : g(params) = v}, with its interval.
+
+        `of` gives g: one of `names`, or a scalar function of ``params``. The curve is evaluated
+        at `values`, or else at 41 (or `points`) that reach a little beyond the interval.
+
+        >>> import mlejax as mle
+        >>> fit = mle.fit(lambda p, y: -((y - p["mu"]) ** 2) / 2, [1, 2, 3, 6], init={"mu": 0})
+        >>> fit.profile("mu", [2.0, 5.0]).deviance.round(6)
+        array([ 4., 16.])
+        """
+        return profiles.profile(self, of, values, level, points)
+
+    def region(
+        self, first: Any, second: Any, *, level: float = 0.95, points: int = 64
+    ) -> tuple[Any, Any]:
+        """The outline of a joint confidence region, as two arrays of `points` coordinates.
+
+        On it the deviance, minimised over all else, is the `level` quantile of χ² with two
+        degrees of freedom (Wilks, 1938). `first` and `second` are each one of `names` or a scalar
+        function of ``params``. There is one point on each of `points` rays from the estimate.
+        """
+        return profiles.region(self, first, second, level, points)
+
+    def wald_test(
+        self,
+        fn: Callable[[Any], Any],
+        *,
+        kind: str | None = None,
+        cluster: Any = None,
+        lags: int | None = None,
+        draws: int | None = None,
+        seed: Any = 0,
+    ) -> ChiSquare:
+        """Test ``fn(params) = 0`` by rᵀ(∇r V ∇rᵀ)⁻¹r, for r = `fn` at the estimates (Wald, 1943).
+
+        The keywords choose V, as in `cov`. Restrictions that repeat others count once.
+
+        >>> import mlejax as mle
+        >>> fit = mle.fit(lambda mu, y: -((y - mu) ** 2) / 2, [1, 2, 3, 6], init=0.0)
+        >>> print("%.1f on %d df: p = %.4f" % fit.wald_test(lambda mu: mu - 2))
+        4.0 on 1 df: p = 0.0455
+        """
+        return hypotheses.wald_test(
+            self, fn, kind=kind, cluster=cluster, lags=lags, draws=draws, seed=seed
+        )
+
+    def bootstrap(
+        self, n: int, kind: str = "cases", *, cluster: Any = None, seed: Any = 0
+    ) -> Bootstrap:
+        """Refit to `n` resampled data sets (Efron, 1979).
+
+        ``"cases"`` draws rows with replacement, or whole clusters if `cluster` labels each row.
+        ``"parametric"`` draws each y from the fitted model, by its sampler or over its support.
+        ``"residual"`` adds resampled, centred residuals y − E[y | x] to the fitted means, and needs
+        a scalar y on the whole real line. Refits that fail give one `ConvergenceWarning`.
+
+        >>> import mlejax as mle
+        >>> fit = mle.fit(lambda mu, y: -((y - mu) ** 2) / 2, [1, 2, 3, 6], init=0.0)
+        >>> print(round(fit.bootstrap(4000).stderr(), 1))
+        0.9
+        """
+        return bootstrap(self, n, kind, cluster, seed)
+
+    @concrete_float64
+    def scoring_rate(self, *, draws: int | None = None, seed: Any = 0) -> Any:
+        """The spectral radius of 1 − I⁻¹J, for the expected and observed informations (Osborne).
+
+        Each step of scoring shrinks the error by this factor. If the model is right it tends to 0
+        with more data, so a large value indicts the model. It is NaN unless the fit is
+        ``CONVERGED``; `draws` and `seed` are those of `information`.
+        """
+        if self._facts.bias_reduced:
+            raise InputError("scoring_rate needs a maximum, and a fit with bias_reduction is none.")
+        fitted = self._fitted("scoring_rate")
+        count, key = read_draws(fitted, draws, seed)
+        value = fitted.each(_rate, (count,), (key,))[()]
+        if fitted.xp is np and not np.ndim(value) and np.isnan(value) and self.converged:
+            self._factor("expected", draws=draws, seed=seed)  # which raises, with the cause
+        return value
+
+    @concrete_float64
+    def bias_corrected(self, *, draws: int | None = None, seed: Any = 0) -> Any:
+        """The estimates less their bias of order 1/n (Cox and Snell, 1968), like `params`.
+
+        The bias is −½ I⁻¹ Σ E[s · tr(I⁻¹(s sᵀ + H))], for a row's score s and Hessian H and the
+        expected information I; `draws` and `seed` are those of `information`. The result is NaN
+        unless the fit is ``CONVERGED``, and in a tiny sample it may break a constraint.
+
+        >>> import jax.numpy as jnp, mlejax as mle
+        >>> def coin(odds, y):
+        ...     return y * jnp.log(odds) - jnp.log1p(odds)
+        >>> model = mle.Model(coin, support=mle.support.finite([0, 1]))
+        >>> print(round(mle.fit(model, [0, 1] * 10, init=0.9).bias_corrected(), 6))
+        0.9
+        """
+        fitted = self._likelihood("bias_corrected")
+        draws, key = read_draws(fitted, draws, seed)
+        if not fitted.space.dimension:
+            return self.params
+        theta, flaw = bias.corrected(fitted, draws, key)
+        refuse_flaw("bias_corrected", flaw)
+        return self._quantity.shaped(theta)
+
+    def to_frame(
+        self,
+        level: float = 0.95,
+        *,
+        long: bool = False,
+        kind: str | None = None,
+        cluster: Any = None,
+        lags: int | None = None,
+        draws: int | None = None,
+        seed: Any = 0,
+    ) -> Any:
+        """The results as a pandas frame. It needs the extra ``mlejax[frames]``.
+
+        One fit has a row per parameter, with ``estimate``, ``stderr``, ``z``, ``pvalue``, and the
+        Wald interval ``lower`` and ``upper``. A batch has a row per problem, indexed by `groups`
+        if there are any, with ``<name>``, ``<name>_stderr``, ``<name>_lower`` and ``<name>_upper``
+        for each parameter, then ``loglik``, ``n_obs`` and ``status``. With ``long=True`` it has
+        instead a row per problem and parameter. The other keywords are those of `cov`.
+
+        >>> import mlejax as mle
+        >>> fit = mle.fit(lambda p, y: -((y - p["mu"]) ** 2) / 2, [1, 2, 3, 6], init={"mu": 0.0})
+        >>> print(fit.to_frame().loc["mu", "stderr"].round(6))
+        0.5
+        """
+        quantile = normal_quantile(level)
+        estimates, order = self._estimates, list(self._facts.order)
+        if is_traced(estimates) or np.ndim(estimates.status) > 1:
+            raise InputError(
+                "to_frame takes a concrete fit with at most one problem axis. Return the fit from "
+                "the transform, or index it."
+            )
+        if not isinstance(long, bool):
+            raise InputError(f"long is {long!r}. Pass True or False.")
+        errors = self._errors(Choice(kind, cluster, lags, draws, seed))
+        estimate, errors = (np.asarray(a)[..., order] for a in (estimates.theta, errors))
+        columns = frames.wald_columns(estimate, errors, quantile)
+        names, status = [self._facts.space.names[i] for i in order], np.asarray(estimates.status)
+        parameters = frames.named_index(names, "parameter")
+        if not status.ndim:
+            return frames.long_frame(columns, parameters)
+        if long:
+            frame = frames.long_frame(columns, self._index(), parameters)
+            return frame.assign(status=frames.status_column(status.repeat(len(names))))
+        extra = {"loglik": np.array(estimates.loglik), "n_obs": np.array(estimates.n_obs)}
+        extra["status"] = frames.status_column(status)
+        return frames.wide_frame(names, columns, extra, self._index())
+
+    def predict(self, x: Any = None, fn: Callable[..., Any] | None = None) -> Prediction:
+        """The mean E[y | x] for each row of `x`, or else ``fn(params, x)`` of each row.
+
+        The mean is the model's own ``mean``, or comes from its support or sampler. `x` has the
+        form that it had in the fit, except that a frame may stand for a design matrix made by a
+        formula. By default it is the fit's own. All the problems of a batch share one `x`.
+
+        Returns:
+            An object with ``estimate``, ``stderr()``, ``confint()`` for the predicted quantity,
+            ``interval()`` for a new observation, and ``to_frame()``.
+
+        Example:
+            >>> import mlejax as mle
+            >>> fit = mle.fit(lambda b, y, x: -((y - b * x) ** 2) / 2, [6, 8], [3, 4], init=0.0)
+            >>> line = fit.predict([10.0], lambda b, x: b * x)
+            >>> print(line.estimate.round(6), line.stderr().round(6))
+            [20.] [2.]
+        """
+        return predict(self, x, fn)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the results, without the model or the data, to a file that `load` reads.
+
+        The file is replaced atomically. docs/file-format.md specifies it.
+        """
+        save(self, path)
 
 
-@concrete_float64
-def _scoped_factor(fit: Fit, kind: str | None, choice: dict[str, Any]) -> Any:
-    return factor_of(fit, Choice(kind, **choice))
+def _rate(draws: int | None, at: AtEstimates, key: Any) -> Any:
+    return rate.scoring_rate(*at, draws, key)

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from mlejax._api import inputs, refusals
-from mlejax._api.covariances import refuse_flaw
-from mlejax._api.entry import entry_point
 from mlejax._api.fit import Fit
-from mlejax._api.formulas import by_position, labelled, read_formulas
-from mlejax._api.notices import warn
 from mlejax._api.parts import check_constant
-from mlejax._errors import ConvergenceWarning, InputError
+from mlejax._core.errors import ConvergenceWarning, InputError
+from mlejax._core.notices import warn
+from mlejax._core.precision import concrete_float64, float_dtype, is_staging, is_traced
 from mlejax._inference import firth
+from mlejax._inputs import problems, refusals
+from mlejax._inputs.entry import entry_point
+from mlejax._inputs.formulas import by_position, labelled, read_formulas
 from mlejax._likelihood.averaging import count_draws
 from mlejax._likelihood.problem import Problem
-from mlejax._numerics.precision import concrete_float64, float_dtype, is_staging, is_traced
 from mlejax._report.messages import batch_warning
+from mlejax._results.covariances import refuse_flaw
 from mlejax._run import limits as size_limits
 from mlejax._run.batch import Batch
 from mlejax._run.fits import Plan, fit_problems
@@ -118,7 +118,7 @@ def fit_batch(
     >>> fits.params
     array([1.5, 4. ])
     """
-    in_axes = inputs.read_axes(in_axes)
+    in_axes = problems.read_axes(in_axes)
     return fit_any(**locals())
 
 
@@ -134,12 +134,12 @@ def fit_quietly(model: Any, y: Any, x: Any, **options: Any) -> Fit:
     """`fit_any` without the warning."""
     batch, plan, limits, facts = prepare(model, y, x, **options)
     if facts["bias_reduced"]:
-        outcome, flaw = firth.fit_problems(plan, batch, limits)
+        estimates, flaw = firth.fit_problems(plan, batch, limits)
         refuse_flaw("bias_reduction", flaw)
     else:
-        outcome = fit_problems(plan, batch, limits)
-        refusals.check_started(plan.method, batch, outcome)
-    return Fit._from_run(batch, outcome, plan, limits, **facts)
+        estimates = fit_problems(plan, batch, limits)
+        refusals.check_started(plan.method, batch, estimates)
+    return Fit._from_run(batch, estimates, plan, limits, **facts)
 
 
 def prepare(
@@ -156,12 +156,12 @@ def prepare(
     **data: Any,
 ) -> tuple[Batch, Plan, Limits, dict[str, Any]]:
     """A call's checked problems, how to fit them, and the facts that its `Fit` keeps."""
-    inputs.check_choice("weight_kind", weight_kind, ("frequency", "sampling"))
+    problems.check_choice("weight_kind", weight_kind, ("frequency", "sampling"))
     if weight_kind == "sampling" and data["weights"] is None:
         raise InputError("weight_kind is 'sampling', and there are no weights. Pass weights=.")
     y, x, encodings = read_formulas(model, y, x, data["weights"])
     data["fixed"], held = by_position(data["fixed"], encodings)
-    batch, order = inputs.to_fit(model, y, x, **data)
+    batch, order = problems.to_fit(model, y, x, **data)
     limits = _read_limits(max_steps, tol)
     plan = _read_plan(batch, method, record, limits)
     if batch.size is None:
@@ -224,7 +224,7 @@ def _is_number(value: Any) -> bool:
 
 def _read_plan(batch: Batch, method: Any, record: Any, limits: Limits) -> Plan:
     space = batch.tree.space
-    method = resolve(method, batch.tree)
+    method = resolve(method, _has_expectation(batch.tree))
     refusals.check_size(method, space)
     if not isinstance(record, bool | np.bool_):
         raise InputError(f"record is {record!r}. Pass True or False.")
@@ -234,6 +234,13 @@ def _read_plan(batch: Batch, method: Any, record: Any, limits: Limits) -> Plan:
         raise InputError("record=True needs a concrete max_steps, which sets the path's length.")
     size_limits.check_path(batch.size or 1, int(limits.max_steps), len(space.free))
     return Plan(method, int(limits.max_steps) + 1)
+
+
+def _has_expectation(problem: Problem) -> bool:
+    model = problem.model
+    if model.joint:
+        return model.sampler is not None and problem.weights is None
+    return model.support is not None or model.sampler is not None
 
 
 def _refuse_empty(problem: Problem) -> None:

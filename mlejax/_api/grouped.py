@@ -10,22 +10,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from mlejax._api import profiles
-from mlejax._api.bootstrap import Bootstrap
-from mlejax._api.covariances import Choice
 from mlejax._api.fit import Fit
-from mlejax._api.labels import label_columns, read_labels
-from mlejax._api.layout import Layout, SizeClass, stitch
-from mlejax._api.notices import warn
-from mlejax._api.profiles import Profile
-from mlejax._errors import ConvergenceWarning, InputError
+from mlejax._core.errors import ConvergenceWarning, InputError
+from mlejax._core.notices import warn
+from mlejax._core.precision import concrete_float64, is_traced
+from mlejax._core.seeds import read_seed
+from mlejax._core.status import Status
 from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted, array_module
+from mlejax._inputs.labels import label_columns, read_labels
+from mlejax._inputs.layout import Layout, SizeClass, stitch
 from mlejax._likelihood.problem import Problem
-from mlejax._numerics.precision import concrete_float64, is_traced
-from mlejax._numerics.seeds import read_seed
+from mlejax._results import profiles
+from mlejax._results.bootstrap import Bootstrap
+from mlejax._results.covariances import Choice
+from mlejax._results.profiles import Profile
 from mlejax._run.batch import Batch
-from mlejax._solve.status import Status
 
 
 def ranks_of(batch: Batch) -> tuple[int, ...]:
@@ -42,7 +42,7 @@ class GroupedFit(Fit):
     _layout: Layout
 
     def tree_flatten(self) -> Any:
-        return (self._outcome, self._problem, self._limits), (self._facts, self._layout)
+        return (self._estimates, self._problem, self._limits), (self._facts, self._layout)
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: tuple[Any, Any, Any]) -> "GroupedFit":
@@ -72,21 +72,21 @@ class GroupedFit(Fit):
 
     def __getitem__(self, index: Any) -> Fit:
         chosen = super().__getitem__(index)
-        if not np.ndim(chosen._outcome.status):
+        if not np.ndim(chosen._estimates.status):
             rows = self._layout.rows(int(index))
             data = self._problem.y, self._problem.x, self._problem.weights
             return self._holding(chosen, *jax.tree.map(lambda leaf: leaf[rows], data))
         layout = self._layout.select(np.arange(len(self))[index])
-        return GroupedFit(chosen._outcome, chosen._problem, self._limits, self._facts, layout)
+        return GroupedFit(chosen._estimates, chosen._problem, self._limits, self._facts, layout)
 
     def _holding(self, chosen: Fit, y: Any, x: Any, weights: Any) -> Fit:
         """`chosen` with its own rows in place of the long data."""
         problem: Problem = chosen._problem.replace(y=y, x=x, weights=weights)
-        is_batch = bool(np.ndim(chosen._outcome.status))
+        is_batch = bool(np.ndim(chosen._estimates.status))
         flags = [is_batch] * len(jax.tree.leaves((y, x, weights, problem.start)))
         flags += [False] * len(jax.tree.leaves(problem.penalty))
         facts = dataclasses.replace(self._facts, ranks=ranks_of(Batch(problem, tuple(flags))))
-        return Fit(chosen._outcome, problem, self._limits, facts)
+        return Fit(chosen._estimates, problem, self._limits, facts)
 
     def _batch_of(self, part: SizeClass) -> Fit:
         data = part.gather(self._problem.y, self._problem.x, self._problem.weights)
@@ -164,8 +164,8 @@ class GroupedFit(Fit):
         options = Choice(kind, **choice)
         held = "observed" if self._facts.sampling else self._facts.default_kind
         at_hand = options.resolve(self) == held and not (options.dependent or options.random)
-        if at_hand or self._outcome.factor is None:
-            return self._outcome.factor
+        if at_hand or self._estimates.factor is None:
+            return self._estimates.factor
         clusters = self._clusters(options.cluster)
         return self._by_class(
             lambda batch, part: batch._factor(kind, **choice | {"cluster": clusters(part)})
@@ -186,13 +186,13 @@ class GroupedFit(Fit):
             own = array_module(values).asarray(values)[part.members] if each else values
             found = batch.profile(of, own, level=level, points=points)
             improved = np.full(len(batch), found.better is not None)
-            outcome = (found.better or batch)._outcome._replace(path=None)
-            return found._replace(better=None), outcome, improved
+            estimates = (found.better or batch)._estimates._replace(path=None)
+            return found._replace(better=None), estimates, improved
 
-        found, outcome, improved = self._by_class(of_class)
+        found, estimates, improved = self._by_class(of_class)
         if is_traced(improved) or not improved.any():
             return found
-        return found._replace(better=self._with(outcome))
+        return found._replace(better=self._with(estimates))
 
     def region(
         self, first: Any, second: Any, *, level: float = 0.95, points: int = 64

@@ -7,19 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from mlejax._api import data, inputs, streams
-from mlejax._api.entry import entry_point
 from mlejax._api.fit import Fit
 from mlejax._api.fitting import MAX_STEPS, fit_quietly, warn_about
-from mlejax._api.formulas import Encodings, by_position, labelled, read_formulas
 from mlejax._api.grouped import GroupedFit, ranks_of
-from mlejax._api.labels import label_columns, read_labels
-from mlejax._api.layout import Layout, stitch
-from mlejax._api.start import read_params
-from mlejax._errors import InputError
+from mlejax._core.errors import InputError
+from mlejax._core.precision import concrete_float64, is_traced
 from mlejax._inference.fitted import array_module
-from mlejax._likelihood.model import Model, as_model
-from mlejax._numerics.precision import concrete_float64, is_traced
+from mlejax._inputs import data, problems, streams
+from mlejax._inputs.entry import entry_point
+from mlejax._inputs.formulas import Encodings, by_position, labelled, read_formulas
+from mlejax._inputs.labels import label_columns, read_labels
+from mlejax._inputs.layout import Layout, stitch
+from mlejax._inputs.start import read_params
+from mlejax._model.model import Model, as_model
 from mlejax._run import limits as size_limits
 from mlejax._run.batch import Batch
 
@@ -68,9 +68,9 @@ def fit_groups(
 
 def read_long(
     model: Model, y: Any, x: Any, weights: Any, by: Any, missing: str
-) -> tuple[inputs.Rows, Layout, Encodings]:
+) -> tuple[problems.Rows, Layout, Encodings]:
     """The checked long data, and its groups. Messages give positions in the long data."""
-    inputs.check_choice("missing", missing, ("raise", "drop"))
+    problems.check_choice("missing", missing, ("raise", "drop"))
     columns = label_columns(_named_columns(by, x) if isinstance(y, str) else by)
     if isinstance(by, str) and not isinstance(y, str):
         raise InputError(f"by is {by!r}. Without a formula, pass the labels: by=data[{by!r}].")
@@ -81,12 +81,12 @@ def read_long(
     for name, tree in (("y", y), ("x", x), ("weights", weights), ("by", columns)):
         for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, list)):
             reader.align(name, leaf)
-    rows, found = inputs.read_rows(model, y, x, weights, missing, {}), read_labels(columns)
+    rows, found = problems.read_rows(model, y, x, weights, missing, {}), read_labels(columns)
     # Groups are gathered on the host.
     y, x, weights = jax.tree.map(
         lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), (rows.y, rows.x, rows.weights)
     )
-    rows, count = inputs.Rows(y, x, weights, rows.mapped), len(jax.tree.leaves(y)[0])
+    rows, count = problems.Rows(y, x, weights, rows.mapped), len(jax.tree.leaves(y)[0])
     if len(found.codes) != count:
         raise InputError(f"y has {count} rows and by has {len(found.codes)}. Label every row.")
     unlabelled = found.codes < 0
@@ -141,9 +141,9 @@ def _members_of(values: Batch, members: np.ndarray) -> Any:
 def _fit_groups(
     model: Any, y: Any, x: Any, *, by: Any, in_axes: Any, weights: Any, missing: str, **options: Any
 ) -> Fit:
-    model, axes = as_model(model), inputs.read_axes({} if in_axes is None else in_axes)
+    model, axes = as_model(model), problems.read_axes({} if in_axes is None else in_axes)
     for key in axes:
-        inputs.check_choice("A key of in_axes", key, ("init", "fixed"))
+        problems.check_choice("A key of in_axes", key, ("init", "fixed"))
     if options["weight_kind"] == "sampling" and weights is None:
         raise InputError("weight_kind is 'sampling', and there are no weights. Pass weights=.")
     rows, layout, encodings = read_long(model, y, x, weights, by, missing)
@@ -165,13 +165,13 @@ def _fit_groups(
             in_axes={key: 0 for key, value in padded.items() if value is not None} | dict(axes),
             missing="raise",
         )
-        outcome, start = batch._outcome, batch._problem.start
-        if outcome.path is not None:
-            size_limits.check_path(count, outcome.path.shape[1] - 1, start.shape[-1])
+        estimates, start = batch._estimates, batch._problem.start
+        if estimates.path is not None:
+            size_limits.check_path(count, estimates.path.shape[1] - 1, start.shape[-1])
         members.append(part.members)
-        results.append((outcome, array_module(start).broadcast_to(start, outcome.theta.shape)))
+        results.append((estimates, array_module(start).broadcast_to(start, estimates.theta.shape)))
 
-    outcome, start = stitch(members, results)
+    estimates, start = stitch(members, results)
     problem = batch._problem.replace(y=rows.y, x=rows.x, weights=rows.weights, start=start)
     long = Batch(problem, (*rows.mapped, True, *[False] * len(jax.tree.leaves(problem.penalty))))
     facts = dataclasses.replace(
@@ -180,4 +180,4 @@ def _fit_groups(
         ranks=ranks_of(long),
         weight_kind=None if weights is None else options["weight_kind"],
     )
-    return GroupedFit(outcome, problem, batch._limits, facts, layout)
+    return GroupedFit(estimates, problem, batch._limits, facts, layout)

@@ -1,62 +1,38 @@
 """A fit read from a file: its stored results, and the way back to the model and the data."""
 
 import dataclasses
+import os
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
 import jax
 import numpy as np
 
-from mlejax._api import inputs, structure
 from mlejax._api.fit import Fit
 from mlejax._api.fitting import MAX_STEPS
-from mlejax._api.formulas import LabelledSpace, read_formulas
 from mlejax._api.grouped import GroupedFit, ranks_of
 from mlejax._api.groups import read_long
-from mlejax._api.layout import Layout
-from mlejax._api.start import build_start, read_params
-from mlejax._errors import InputError
+from mlejax._core.errors import InputError
+from mlejax._core.keys import Function
+from mlejax._core.precision import concrete_float64
 from mlejax._inference.fitted import is_maximum
+from mlejax._inputs import problems
+from mlejax._inputs.formulas import LabelledSpace, read_formulas
+from mlejax._inputs.layout import Layout
+from mlejax._inputs.start import build_start, read_params
 from mlejax._likelihood import probes
-from mlejax._likelihood.model import Model, as_model
 from mlejax._likelihood.problem import Problem
-from mlejax._likelihood.space import Space
-from mlejax._numerics.precision import concrete_float64
+from mlejax._model.model import Model, as_model
+from mlejax._model.space import Space
+from mlejax._report import structure
+from mlejax._results.saving import Stored, read
 from mlejax._run.batch import Batch
-from mlejax._run.blocks import block_width, map_problems
+from mlejax._run.blocks import map_problems
 from mlejax._run.fits import Plan
-from mlejax._run.programs import Function
+from mlejax._run.widths import block_width
 from mlejax._solve.certificate import default_tol
 from mlejax._solve.loop import Limits
 from mlejax._solve.methods import AUTO
-
-
-@dataclasses.dataclass(frozen=True)
-class StoredSpace(LabelledSpace):
-    """A file has the degrees of freedom, but not the constraints that led to them."""
-
-    df: int = 0
-
-    @property
-    def dimension(self) -> int:
-        return self.df
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Stored:
-    """What a file holds for each problem beside the outcome, and the names of the labels."""
-
-    messages: np.ndarray
-    start: np.ndarray
-    observed: np.ndarray | None
-    groups: np.ndarray | None
-    group_names: tuple[Any, ...]
-
-    def select(self, index: Any) -> "Stored":
-        messages = np.asarray(self.messages[index], object)
-        observed = None if self.observed is None else self.observed[index]
-        groups = self.groups[index] if self.groups is not None and messages.ndim else None
-        return Stored(messages, self.start[index], observed, groups, self.group_names)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -67,7 +43,7 @@ class LoadedFit(Fit):
     _stored: Stored
 
     def tree_flatten(self) -> Any:
-        return (self._outcome, None, None), (self._facts, self._stored)
+        return (self._estimates, None, None), (self._facts, self._stored)
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: tuple[Any, Any, Any]) -> "LoadedFit":
@@ -100,7 +76,7 @@ class LoadedFit(Fit):
     def __getitem__(self, index: Any) -> "LoadedFit":
         chosen = super().__getitem__(index)
         return LoadedFit(
-            chosen._outcome, None, self._limits, self._facts, self._stored.select(index)
+            chosen._estimates, None, self._limits, self._facts, self._stored.select(index)
         )
 
     @concrete_float64
@@ -124,7 +100,7 @@ class LoadedFit(Fit):
         and groups take `by`. If ``params`` had a class of your own, `like` is an instance of it
         with the shapes of one problem.
         """
-        model, facts, is_batch = as_model(model), self._facts, bool(np.ndim(self._outcome.status))
+        model, facts, is_batch = as_model(model), self._facts, bool(np.ndim(self._estimates.status))
         grouped = self._stored.groups is not None
         for name, value, needed in (
             ("by", by, grouped),
@@ -139,10 +115,10 @@ class LoadedFit(Fit):
         if grouped:
             rows, layout, encodings = read_long(model, y, x, weights, by, missing)
         else:
-            inputs.check_choice("missing", missing, ("raise", "drop"))
-            axes = inputs.read_axes({"y": 0} if in_axes is None else in_axes) if is_batch else {}
+            problems.check_choice("missing", missing, ("raise", "drop"))
+            axes = problems.read_axes({"y": 0} if in_axes is None else in_axes) if is_batch else {}
             y, x, encodings = read_formulas(model, y, x, weights)
-            rows = inputs.read_rows(model, y, x, weights, missing, axes)
+            rows = problems.read_rows(model, y, x, weights, missing, axes)
 
         if penalty is not None and not isinstance(penalty, jax.tree_util.Partial):
             penalty = jax.tree_util.Partial(Function(penalty))
@@ -156,12 +132,14 @@ class LoadedFit(Fit):
             )
         named = LabelledSpace(space.tree, space.leaves, facts.space.names, encodings)
         facts = dataclasses.replace(facts, space=named, plan=Plan(AUTO), ranks=ranks_of(batch))
-        outcome = self._outcome
-        outcome = outcome._replace(factor=self._stored.observed) if facts.sampling else outcome
+        estimates = self._estimates
+        estimates = (
+            estimates._replace(factor=self._stored.observed) if facts.sampling else estimates
+        )
         limits = Limits(np.float64(default_tol(np.dtype(float))), np.int32(MAX_STEPS))
         if not grouped:
-            return self._verified(fit := Fit(outcome, problem, limits, facts), _totals(fit))
-        groups = GroupedFit(outcome, problem, limits, facts, self._own_groups(layout))
+            return self._verified(fit := Fit(estimates, problem, limits, facts), _totals(fit))
+        groups = GroupedFit(estimates, problem, limits, facts, self._own_groups(layout))
         return self._verified(groups, groups._by_class(lambda part, _: _totals(part)))
 
     def _space_under(self, model: Model, like: Any) -> Space:
@@ -192,14 +170,14 @@ class LoadedFit(Fit):
         return layout.select(np.array([positions[label] for label in own], int))
 
     def _verified(self, fit: Fit, totals: tuple[Any, Any]) -> Fit:
-        outcome = self._outcome
-        slack = np.finfo(outcome.loglik.dtype).eps ** 0.5
+        estimates = self._estimates
+        slack = np.finfo(estimates.loglik.dtype).eps ** 0.5
         pairs = zip(
-            ("log-likelihood", "n_obs"), totals, (outcome.loglik, outcome.n_obs), strict=True
+            ("log-likelihood", "n_obs"), totals, (estimates.loglik, estimates.n_obs), strict=True
         )
         for name, found, saved in pairs:
-            close = np.isclose(found, saved, rtol=slack, atol=slack * outcome.n_obs)
-            if (wrong := is_maximum(outcome.status) & ~close).any():
+            close = np.isclose(found, saved, rtol=slack, atol=slack * estimates.n_obs)
+            if (wrong := is_maximum(estimates.status) & ~close).any():
                 at = int(np.argmax(wrong))
                 which = f" of problem {at}" * np.ndim(wrong)
                 raise InputError(
@@ -213,6 +191,25 @@ class LoadedFit(Fit):
 def _totals(fit: Fit) -> tuple[Any, Any]:
     """Each problem's log-likelihood at its estimates, and its number of observations."""
     batch = fit._batch
-    batch = Batch(batch.tree.replace(start=fit._outcome.theta.astype(float)), batch.mapped)
+    batch = Batch(batch.tree.replace(start=fit._estimates.theta.astype(float)), batch.mapped)
     rows = jax.tree.leaves(batch.tree.y)[0].shape[int(batch.mapped[0])]
     return map_problems(probes.totals, (), batch, block_width(rows))
+
+
+def load(path: str | os.PathLike[str]) -> LoadedFit:
+    """Read a fit that `Fit.save` wrote. Loading runs no code from the file.
+
+    The result gives all that was stored: estimates, verdict, messages, path, groups and the
+    default covariance, and so summaries, frames, Wald intervals and `derive`. For the rest, its
+    ``attach(model, y, x)`` gives the full fit back. A damaged, foreign or newer file raises
+    `InputError`.
+
+    >>> import tempfile, mlejax as mle
+    >>> fit = mle.fit(lambda p, y: -((y - p["mu"]) ** 2) / 2, [1, 2, 3, 6], init={"mu": 0.0})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(f"{folder}/mean.npz")
+    ...     load(f"{folder}/mean.npz")
+    <Fit CONVERGED: mu=3>
+    """
+    estimates, facts, stored = read(path)
+    return LoadedFit(estimates, None, None, facts, stored)  # type: ignore[arg-type]

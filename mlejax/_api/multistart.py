@@ -8,14 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from mlejax._api import fitting, inputs
-from mlejax._api.covariances import is_count
-from mlejax._api.entry import entry_point
+from mlejax._api import fitting
 from mlejax._api.fit import Fit
-from mlejax._errors import InputError
+from mlejax._core.errors import InputError
+from mlejax._core.precision import concrete_float64
+from mlejax._core.seeds import read_seed
 from mlejax._inference import multistart as starts
-from mlejax._numerics.precision import concrete_float64
-from mlejax._numerics.seeds import read_seed
+from mlejax._inputs import problems
+from mlejax._inputs.entry import entry_point
+from mlejax._results.covariances import is_count
 
 
 @entry_point
@@ -50,17 +51,17 @@ def multistart(
     options = with_defaults("multistart", options)
     if options["bias_reduction"]:
         raise InputError("multistart compares maxima, and a fit with bias_reduction is none.")
-    key, axes = read_seed(seed), None if in_axes is None else inputs.read_axes(in_axes)
+    key, axes = read_seed(seed), None if in_axes is None else problems.read_axes(in_axes)
     first = fitting.fit_quietly(model, y, x, **options | {"init": init, "in_axes": axes})
     if first._facts.space.dimension:
         pilot = dataclasses.replace(first._fitted("multistart"), plan=first._facts.plan)
-        outcome, value = starts.trials(pilot, key, int(n))
+        estimates, value = starts.trials(pilot, key, int(n))
     else:
         axis = np.ndim(first.status)
-        outcome = jax.tree.map(lambda leaf: first._xp.expand_dims(leaf, axis), first._outcome)
-        value = outcome.loglik
-    best = starts.best(first._xp, outcome, value)
-    result = dataclasses.replace(first, _outcome=best, _trials=(outcome, value))
+        estimates = jax.tree.map(lambda leaf: first._xp.expand_dims(leaf, axis), first._estimates)
+        value = estimates.loglik
+    best = starts.best(first._xp, estimates, value)
+    result = dataclasses.replace(first, _estimates=best, _trials=(estimates, value))
     fitting.warn_about(result)
     return result
 

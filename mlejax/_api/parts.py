@@ -7,19 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlejax._api.entry import entry_point
-from mlejax._api.inputs import at_params, check_choice
-from mlejax._api.simulate import refuse
-from mlejax._errors import InputError
+from mlejax._core.errors import InputError
+from mlejax._core.precision import concrete_float64, is_traced, to_numpy
+from mlejax._core.seeds import read_seed
+from mlejax._inputs.entry import entry_point
+from mlejax._inputs.problems import at_params, check_choice
 from mlejax._likelihood import derivatives
 from mlejax._likelihood.averaging import count_draws
 from mlejax._likelihood.expectation import Expectation, expected_information
-from mlejax._likelihood.faults import Check
 from mlejax._likelihood.problem import Problem
-from mlejax._likelihood.row import Density, form_of
+from mlejax._model.faults import Check, refuse
+from mlejax._model.row import Density, form_of
 from mlejax._numerics.blocks import map_in_blocks
-from mlejax._numerics.precision import concrete_float64, is_traced, to_numpy
-from mlejax._numerics.seeds import read_seed
 from mlejax._run.devices import is_immovable
 from mlejax._run.limits import check_dense
 from mlejax._run.programs import run

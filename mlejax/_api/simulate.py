@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlejax._api import data
-from mlejax._api.start import build_start, read_params
-from mlejax._errors import InputError
-from mlejax._likelihood import distribution, faults
-from mlejax._likelihood.faults import Check
-from mlejax._likelihood.model import Model, as_model
+from mlejax._core.errors import InputError
+from mlejax._core.precision import concrete_float64, is_traced
+from mlejax._core.seeds import read_seed
+from mlejax._inputs import data
+from mlejax._inputs.start import build_start, read_params
+from mlejax._likelihood import distribution
+from mlejax._model.faults import Check, refuse
+from mlejax._model.model import Model, as_model
 from mlejax._numerics.blocks import map_in_blocks
-from mlejax._numerics.precision import concrete_float64, is_traced
-from mlejax._numerics.seeds import read_seed
 from mlejax._run.programs import run
 
 _BLOCK_ROWS = 128
@@ -116,17 +116,6 @@ def log_probability(model: Any, params: Any, lower: Any, upper: Any, x: Any = No
     value, check = run(_log_probabilities, (model,), (params, ends, x))
     refuse("log_probability", check)
     return value
-
-
-def refuse(what: str, check: Check) -> None:
-    """Raise for the first fault in a concrete `check`, of all rows together or of each."""
-    if is_traced(check):
-        return
-    fault, figure = np.asarray(check.fault), np.asarray(check.figure)
-    if fault.any():
-        at = int(np.argmax(fault != 0))
-        cause = faults.explain(fault.flat[at], figure.flat[at], at if fault.ndim else None)
-        raise InputError(f"{what} cannot use this model at these params. {cause}")
 
 
 def _read_inside(model: Model, params: Any) -> Any:

@@ -8,21 +8,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from mlejax._api import data, fitting
-from mlejax._api.covariances import is_count, normal_quantile
-from mlejax._api.entry import entry_point
-from mlejax._api.inputs import check_choice
+from mlejax._api import fitting
 from mlejax._api.multistart import with_defaults
-from mlejax._api.simulate import refuse
-from mlejax._api.start import Start, build_start, check_inside, read_params
-from mlejax._errors import InputError
+from mlejax._core.errors import InputError
+from mlejax._core.precision import concrete_float64, is_staging
+from mlejax._core.seeds import read_seed
 from mlejax._inference import study as simulation
 from mlejax._inference.fitted import in_chunks, is_maximum
 from mlejax._inference.study import Figure, average
-from mlejax._likelihood.model import Model, as_model
-from mlejax._numerics.precision import concrete_float64, is_staging
-from mlejax._numerics.seeds import read_seed
+from mlejax._inputs import data
+from mlejax._inputs.entry import entry_point
+from mlejax._inputs.problems import check_choice
+from mlejax._inputs.start import Start, build_start, check_inside, read_params
+from mlejax._model.faults import refuse
+from mlejax._model.model import Model, as_model
 from mlejax._report.summary import Summary, tabulate
+from mlejax._results.covariances import is_count, normal_quantile
 
 _INTERVALS = ("observed", "expected", "opg", "sandwich", "profile")
 
@@ -236,7 +237,7 @@ def _chunk(
     fits = fitting.fit_quietly(model, y, x, **options, in_axes={"y": 0})
     if fits._facts.space.names != space.names:
         raise InputError(f"params has {list(space.names)}, and the fits have {fits.names}.")
-    estimates = {"mle": (fits._outcome.theta, is_maximum(fits.status))}
+    estimates = {"mle": (fits._estimates.theta, is_maximum(fits.status))}
     for name, rival in rivals.items():
         theta, given = simulation.estimates(name, rival, space, y, x)
         estimates[name] = theta, (np.isfinite(theta) | ~given).all(axis=1)

@@ -12,17 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mlejax._core.control import select
+from mlejax._core.linalg import diagonal, matmul
+from mlejax._core.roots import absorb
+from mlejax._core.status import Status
 from mlejax._inference.covariance import Flaw, without_rows
-from mlejax._inference.fitted import Estimate, Fitted
+from mlejax._inference.fitted import AtEstimates, Fitted
 from mlejax._likelihood.averaging import count_draws, expect
 from mlejax._likelihood.expectation import expected_information
 from mlejax._likelihood.problem import Problem
-from mlejax._likelihood.row import Density
-from mlejax._likelihood.support import Finite
-from mlejax._numerics.blocks import absorb, map_in_blocks
-from mlejax._numerics.lanes import select
-from mlejax._numerics.linalg import diagonal, matmul
-from mlejax._solve.status import Status
+from mlejax._model.row import Density
+from mlejax._model.support import Finite
+from mlejax._numerics.blocks import map_in_blocks
 
 
 class Adjustment(NamedTuple):
@@ -104,10 +105,10 @@ def _shift(
 
 def corrected(fitted: Fitted, draws: int | None, key: Array) -> tuple[Any, Flaw]:
     """The estimates less their bias; NaN unless they are a regular maximum."""
-    return without_rows(fitted).each(_corrected, (draws,), (key,), (fitted.outcome.status,))
+    return without_rows(fitted).each(_corrected, (draws,), (key,), (fitted.estimates.status,))
 
 
-def _corrected(draws: int | None, at: Estimate, key: Array, status: Array) -> tuple[Array, Flaw]:
+def _corrected(draws: int | None, at: AtEstimates, key: Array, status: Array) -> tuple[Array, Flaw]:
     regular, found = status == Status.CONVERGED, adjustment(at.problem, at.theta, draws, key)
     step = jnp.where(regular, matmul(found.factor, found.shift), jnp.nan)
     flaw = found.flaw._replace(fault=found.flaw.fault * regular)

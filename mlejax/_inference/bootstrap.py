@@ -10,19 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mlejax._core.linalg import matmul
+from mlejax._core.status import Status
 from mlejax._inference import resampling
 from mlejax._inference.delta import Quantity
-from mlejax._inference.fitted import Estimate, Fitted, in_chunks, is_maximum, restart, varied
+from mlejax._inference.fitted import AtEstimates, Fitted, in_chunks, is_maximum, restart, varied
 from mlejax._inference.resampling import Scheme, Source, weights_of
-from mlejax._likelihood.faults import Check, passed
+from mlejax._model.faults import Check, passed
 from mlejax._numerics.blocks import map_in_blocks
-from mlejax._numerics.linalg import matmul
 from mlejax._run.batch import Batch, over_lanes
-from mlejax._run.blocks import block_width, map_problems
+from mlejax._run.blocks import map_problems
 from mlejax._run.fits import Plan, fit_problems, solve
 from mlejax._run.programs import run
+from mlejax._run.widths import block_width
 from mlejax._solve.methods import AUTO
-from mlejax._solve.status import Status
 
 # The jackknife costs rows × units. Beyond this many its linear approximation is as good.
 _MAX_JACKKNIFE = 2000
@@ -40,16 +41,16 @@ def replicates(fitted: Fitted, scheme: Scheme, codes: Any, key: Array, count: in
     """`count` refits of each problem. All problems use the same random numbers."""
 
     def of_one(one: Fitted, codes: Any) -> Replicates:
-        xp, outcome = one.xp, one.outcome
-        status, check = xp.full(count, outcome.status), jax.tree.map(xp.asarray, _fine(one))
-        theta = xp.broadcast_to(outcome.theta, (count, len(outcome.theta)))
-        if xp is not np or is_maximum(outcome.status):
+        xp, estimates = one.xp, one.estimates
+        status, check = xp.full(count, estimates.status), jax.tree.map(xp.asarray, _fine(one))
+        theta = xp.broadcast_to(estimates.theta, (count, len(estimates.theta)))
+        if xp is not np or is_maximum(estimates.status):
             source, check = _source(one, scheme, codes, key)
             theta, own, checks = _refits(one, resampling.draw, scheme, source, count)
             own = xp.where(
                 (checks.fault != 0) | (check.fault.max() != 0), Status.INVALID_MODEL, own
             )
-            status = xp.where(is_maximum(outcome.status), own, status)
+            status = xp.where(is_maximum(estimates.status), own, status)
             check = Check(*(xp.append(a, b) for a, b in zip(check, checks, strict=True)))
             check = Check(*(part[xp.argmax(check.fault != 0)] for part in check))
         theta = xp.where(is_maximum(status)[:, None], theta, np.nan)
@@ -59,7 +60,7 @@ def replicates(fitted: Fitted, scheme: Scheme, codes: Any, key: Array, count: in
 
 
 def _fine(fitted: Fitted) -> Check:
-    return Check(np.int32(0), fitted.outcome.theta.dtype.type(0))  # type: ignore[arg-type]
+    return Check(np.int32(0), fitted.estimates.theta.dtype.type(0))  # type: ignore[arg-type]
 
 
 def _per_problem(compute: Callable[[Fitted, Any], Any], fitted: Fitted, codes: Any) -> Any:
@@ -71,22 +72,22 @@ def _per_problem(compute: Callable[[Fitted, Any], Any], fitted: Fitted, codes: A
         return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 
     def one(tree: Any) -> Any:
-        problem, _, (outcome, its) = tree
+        problem, _, (estimates, its) = tree
         alone = Batch(problem, (False,) * len(fitted.batch.mapped))
-        single = dataclasses.replace(fitted, batch=alone, outcome=outcome)
+        single = dataclasses.replace(fitted, batch=alone, estimates=estimates)
         return compute(single, its if own else codes)
 
-    batch = fitted.batch.beside((), (fitted.outcome, codes if own else None))
+    batch = fitted.batch.beside((), (fitted.estimates, codes if own else None))
     return over_lanes(one, batch.mapped)(batch.tree)
 
 
 def _source(fitted: Fitted, scheme: Scheme, codes: Any, key: Array) -> tuple[Source, Check]:
     problem = fitted.problem.replace(
-        start=restart(fitted.space, fitted.outcome, fitted.problem.start, 0.1)
+        start=restart(fitted.space, fitted.estimates, fitted.problem.start, 0.1)
     )
     if scheme.rows is not None:
         problem = resampling.unfolded(problem, scheme.rows)
-    source = Source(problem, fitted.outcome.theta, codes, key)
+    source = Source(problem, fitted.estimates.theta, codes, key)
     if scheme.kind != "residual":
         return source, jax.tree.map(fitted.xp.asarray, _fine(fitted))
     means, check = jax.tree.map(fitted.xp.asarray, run(resampling.means, (), source))
@@ -104,8 +105,8 @@ def _refits(
 
         def refit(number: Array) -> Any:
             changes, check = draw(scheme, (source, number))
-            outcome = solve(plan, problem.replace(**changes), limits)
-            return outcome.theta, outcome.status, check
+            estimates = solve(plan, problem.replace(**changes), limits)
+            return estimates.theta, estimates.status, check
 
         source, problem = jax.tree.map(jnp.asarray, (source, problem))
         return map_in_blocks(refit, jnp.arange(count, dtype=np.int32), width)
@@ -115,8 +116,8 @@ def _refits(
             draw, (scheme,), Batch.of(source, numbers.astype(np.int32)), width
         )
         batch = varied(Batch(problem, (False,) * len(jax.tree.leaves(problem))), changes)
-        outcome = fit_problems(plan, batch, limits)
-        return outcome.theta, outcome.status, check
+        estimates = fit_problems(plan, batch, limits)
+        return estimates.theta, estimates.status, check
 
     numbers = sum(leaf.size for leaf in jax.tree.leaves(problem.y)) + len(source.theta) ** 2
     return in_chunks(chunk, count, numbers)
@@ -132,8 +133,8 @@ def acceleration(
     """
 
     def of_one(one: Fitted, codes: Any) -> Any:
-        xp, theta = one.xp, one.outcome.theta
-        if xp is np and not is_maximum(one.outcome.status):
+        xp, theta = one.xp, one.estimates.theta
+        if xp is np and not is_maximum(one.estimates.status):
             return np.full(quantity.size, np.nan)
         source, _ = _source(one, scheme, codes, key)
         if scheme.kind == "cases":
@@ -141,7 +142,7 @@ def acceleration(
             values = -xp.where(shares[:, None] > 0, quantity.values(left_out), 0)
         else:
             numbers = np.arange(count, dtype=np.int32)
-            batch = Batch.of((source, one.outcome.factor), numbers)
+            batch = Batch.of((source, one.estimates.factor), numbers)
             steps = map_problems(_linear_step, (scheme,), batch, block_width(one.n_rows))
             values, shares = steps @ xp.nan_to_num(quantity.jacobian(theta)).T, xp.ones(count)
         shares = shares[:, None]
@@ -159,7 +160,7 @@ def _linear_step(scheme: Scheme, arguments: Any) -> Array:
     """J⁻¹U for one sample, at the original estimates."""
     (source, factor), number = arguments
     sample = source.problem.replace(**resampling.draw(scheme, (source, number))[0])
-    at = Estimate(sample, source.theta, factor)
+    at = AtEstimates(sample, source.theta, factor)
     origin = jnp.zeros(factor.shape[1], factor.dtype)
     return matmul(at.basis, jax.grad(lambda step: sample.loglik(at.along(at.basis, step)))(origin))
 
@@ -168,7 +169,7 @@ def _jackknife(fitted: Fitted, scheme: Scheme, source: Source) -> tuple[Any, Any
     """The estimates without each unit in turn, and how many such units there are of each."""
     xp, units = fitted.xp, scheme.units or fitted.n_rows
     linear, shares = jax.tree.map(
-        xp.asarray, run(_linear_jackknife, (scheme,), (source, fitted.outcome.factor))
+        xp.asarray, run(_linear_jackknife, (scheme,), (source, fitted.estimates.factor))
     )
     if units > _MAX_JACKKNIFE:
         return linear, shares
@@ -192,7 +193,7 @@ def _leave_out(scheme: Scheme, arguments: tuple[Source, Array]) -> tuple[dict[st
 def _linear_jackknife(scheme: Scheme, arguments: tuple[Source, Array]) -> tuple[Array, Array]:
     """The infinitesimal jackknife: by derivatives in the weights, so for joint models too."""
     source, factor = arguments
-    at, weights = Estimate(source.problem, source.theta, factor), weights_of(source.problem)
+    at, weights = AtEstimates(source.problem, source.theta, factor), weights_of(source.problem)
 
     def influence(column: Array) -> Array:
         def slope(weights: Array) -> Array:

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlejax._errors import InputError
-from mlejax._inference.fitted import Estimate, Fitted, is_maximum
-from mlejax._likelihood import derivatives, faults
+from mlejax._core.curvature import lifted
+from mlejax._core.errors import InputError
+from mlejax._core.linalg import add_diagonal, diagonal, matmul, whiten
+from mlejax._inference.fitted import AtEstimates, Fitted, is_maximum
+from mlejax._likelihood import derivatives
 from mlejax._likelihood.expectation import expected_information
 from mlejax._likelihood.problem import Problem
-from mlejax._numerics.linalg import add_diagonal, diagonal, matmul, whiten
+from mlejax._model import faults
 from mlejax._run.batch import Batch
-from mlejax._solve.certificate import lifted
 
 _BLOCK_ROWS = 2**14
 
@@ -54,7 +55,7 @@ def _gram(rows: Array, weights: Array) -> Array:
 
 
 def information_along(
-    kind: str, draws: int | None, at: Estimate, basis: Array, key: Array | None
+    kind: str, draws: int | None, at: AtEstimates, basis: Array, key: Array | None
 ) -> tuple[Array, Flaw]:
     """BᵀIB for the information I of this `kind`, without any penalty."""
     problem, origin = at.problem, jnp.zeros(basis.shape[1], basis.dtype)
@@ -91,8 +92,8 @@ def by_information(fitted: Fitted, kind: str, draws: int | None, key: Any) -> tu
         lambda part: part.each(_inverse, (kind, draws), (key,))
     )
     # An entry on its bound was held, but has no standard error rather than one of 0.
-    factor = fitted.xp.where(fitted.xp.isnan(fitted.outcome.factor), np.nan, factor)
-    return factor, flaw._replace(fault=flaw.fault * is_maximum(fitted.outcome.status))
+    factor = fitted.xp.where(fitted.xp.isnan(fitted.estimates.factor), np.nan, factor)
+    return factor, flaw._replace(fault=flaw.fault * is_maximum(fitted.estimates.status))
 
 
 def without_rows(fitted: Fitted) -> Fitted:
@@ -107,13 +108,15 @@ def without_rows(fitted: Fitted) -> Fitted:
     y = jax.tree.unflatten(
         structure, [a[:, :1] if m else a[:1] for a, m in zip(leaves, own, strict=True)]
     )
-    weights = xp.full(1, fitted.n_rows, fitted.outcome.theta.dtype)
+    weights = xp.full(1, fitted.n_rows, fitted.estimates.theta.dtype)
     mapped = (*own, False, *fitted.batch.mapped[len(leaves) :])
     batch = Batch(problem.replace(y=y, weights=weights), mapped)
-    return Fitted(batch, fitted.outcome, fitted.plan, fitted.limits, fitted.sampling)
+    return Fitted(batch, fitted.estimates, fitted.plan, fitted.limits, fitted.sampling)
 
 
-def _inverse(kind: str, draws: int | None, at: Estimate, key: Array | None) -> tuple[Array, Flaw]:
+def _inverse(
+    kind: str, draws: int | None, at: AtEstimates, key: Array | None
+) -> tuple[Array, Flaw]:
     basis = at.basis
     matrix, flaw = information_along(kind, draws, at, basis, key)
     if at.problem.penalty is not None:
@@ -123,7 +126,7 @@ def _inverse(kind: str, draws: int | None, at: Estimate, key: Array | None) -> t
     return _times(at, whitener.T), flaw
 
 
-def _times(at: Estimate, root: Array) -> Array:
+def _times(at: AtEstimates, root: Array) -> Array:
     product = jnp.where(jnp.isnan(at.factor), jnp.nan, matmul(at.basis, root))
     return jnp.where(at.problem.space.free[:, None], product, 0)
 
@@ -139,7 +142,7 @@ def sandwich(fitted: Fitted, clusters: Clusters | None, lags: int | None) -> Any
 
 
 def _sandwich(
-    sampling: bool, lags: int | None, count: int | None, at: Estimate, codes: Array | None
+    sampling: bool, lags: int | None, count: int | None, at: AtEstimates, codes: Array | None
 ) -> Array:
     problem, basis = at.problem, at.basis
     pull = jnp.zeros(basis.shape[1], basis.dtype)

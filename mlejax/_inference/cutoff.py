@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mlejax._core.status import Status
 from mlejax._inference import delta
 from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted, in_chunks, numbers_per_problem
 from mlejax._inference.profile import STIFFNESS, Ending, Landing, Tasks, iterate
-from mlejax._likelihood.transforms import Bounds
-from mlejax._solve.status import Status
+from mlejax._model.transforms import Bounds
 
 _MAX_FAILURES = 12
 
@@ -90,7 +90,7 @@ def _past_folds(tasks: Tasks, z: float, found: Crossing, origin: Any, frame: Any
     if not len(at := np.flatnonzero(fold[other] & (found.ending == Ending.FOUND))):
         return
     tasks, theta = tasks.take(at), found.theta[other[at]]
-    start = theta + 0.3 * (theta - tasks.own(tasks.fitted.outcome.theta))
+    start = theta + 0.3 * (theta - tasks.own(tasks.fitted.estimates.theta))
     again = _follow(tasks, z, start, origin[at], frame[at], np.nan * origin[at, 0])
     farther = (again.value[:, 0] - found.value[at, 0]) * frame[at, 0, 0] > 0
     farther |= again.ending == Ending.BETTER
@@ -118,7 +118,7 @@ def outline(fitted: Fitted, quantity: Quantity, entries: list[int], z: float, n:
 
 def _for_all(fitted: Fitted, shape: tuple[int, ...], search: Any) -> Crossing:
     """`search` for every problem and every position in `shape`, in bounded memory."""
-    each, lead = int(np.prod(shape)), np.shape(fitted.outcome.status)
+    each, lead = int(np.prod(shape)), np.shape(fitted.estimates.status)
     numbers = numbers_per_problem(fitted.batch) + 4 * len(fitted.space.free) ** 2
 
     def chunk(index: np.ndarray) -> Crossing:
@@ -149,7 +149,7 @@ def _follow(tasks: Tasks, z: float, start: Any, origin: Any, frame: Any, limit: 
         ending=xp.where(there, Ending.OPEN, ending).astype(np.int32),
         value=origin,
         theta=start,
-        status=tasks.own(tasks.fitted.outcome.status),
+        status=tasks.own(tasks.fitted.estimates.status),
         z=zero + z,
         origin=origin,
         frame=frame,
@@ -195,8 +195,8 @@ def _advance(tasks: Tasks, ray: _Ray) -> _Ray:
     beyond = settled & (r >= z) & (t < ray.outer)
     advanced = within & (t >= ray.inner)
     new = ray._replace(
-        theta=landing.outcome.theta,
-        status=landing.outcome.status,
+        theta=landing.estimates.theta,
+        status=landing.estimates.status,
         inner=xp.where(advanced, t, ray.inner),
         outer=xp.where(beyond, t, xp.where(advanced & (t >= ray.outer), np.inf, ray.outer)),
         inner_deviance=xp.where(advanced, landing.deviance, ray.inner_deviance),
@@ -266,7 +266,7 @@ def _judge(
     idle = xp.where(level & (running | held), ray.idle + 1, 0)
     endless = (level & running & (idle >= 2)) | (within & (t > np.finfo(t.dtype).max ** 0.4))
     on_limit = within & (landing.value[:, 0] == ray.limit)
-    on_limit |= level & held & (landing.outcome.status == Status.BOUNDARY) & (idle >= 2)
+    on_limit |= level & held & (landing.estimates.status == Status.BOUNDARY) & (idle >= 2)
     stopped = on_limit | (level & held & (idle >= 3))
     # What is left of the way to a bound is rounding.
     length = abs(landing.value - ray.origin) + abs(along)

@@ -10,20 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlejax._errors import InputError
+from mlejax._core.errors import InputError
+from mlejax._core.keys import Function
+from mlejax._core.precision import float_dtype, full_products
 from mlejax._inference.fitted import array_module
-from mlejax._likelihood.density import call
-from mlejax._likelihood.space import Space, path_name
-from mlejax._numerics.precision import float_dtype, full_products
-from mlejax._run.programs import Function
+from mlejax._jaxpr.interpreter import Interpreted, NeedsCompiling
+from mlejax._model.density import call
+from mlejax._model.space import Space, path_name
+from mlejax._run.batch import Batch, in_lanes
 
 
 @dataclasses.dataclass(frozen=True)
 class Quantity:
-    """`fn` of the parameters as a flat vector, or with no `fn` the parameters themselves.
-
-    It is evaluated one operation at a time, so that a fresh lambda compiles no program.
-    """
+    """`fn` of the parameters as a flat vector, or with no `fn` the parameters themselves."""
 
     space: Space
     fn: Function | None
@@ -79,7 +78,7 @@ class Quantity:
         """The flat value at each `theta`, under any leading axes."""
         if self.fn is None:
             return theta
-        return _over_leading(lambda theta: self.of_params(self.space.unravel(theta)), theta)
+        return _over_leading(self, None, theta)
 
     def jacobian(self, theta: Any) -> Any:
         """∂value/∂theta at each `theta`; 0 for fixed entries."""
@@ -89,7 +88,7 @@ class Quantity:
             return xp.broadcast_to(identity, theta.shape[:-1] + identity.shape)
 
         def by(mode: Any) -> Any:
-            slopes = _over_leading(mode(lambda theta: self.of_params(space.unravel(theta))), theta)
+            slopes = _over_leading(self, mode, theta)
             return xp.where(np.broadcast_to(space.free, slopes.shape), slopes, 0)
 
         slopes = by(jax.jacfwd)
@@ -109,7 +108,19 @@ def _call(fn: Callable[[Any], Any], params: Any) -> Any:
     return jax.tree.map(jnp.asarray, value, is_leaf=is_vector)
 
 
-def _over_leading(fn: Callable[[Array], Array], theta: Any) -> Any:
+def _over_leading(quantity: Quantity, mode: Any, theta: Any) -> Any:
+    """The value, or its Jacobian by `mode`. A fresh lambda compiles nothing."""
+
+    def fn(theta: Array) -> Array:
+        return quantity.of_params(quantity.space.unravel(theta))
+
+    fn = fn if mode is None else mode(fn)
+    if array_module(theta) is np and theta.size:
+        rows = np.asarray(theta, float_dtype()).reshape(-1, theta.shape[-1])
+        with contextlib.suppress(NeedsCompiling):
+            program = Interpreted(fn, [jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype)])
+            values = in_lanes(program, Batch([rows], (True,)))
+            return values.reshape(theta.shape[:-1] + values.shape[1:])
     for _ in range(theta.ndim - 1):
         fn = jax.vmap(fn)
     return array_module(theta).asarray(fn(jnp.asarray(theta, float_dtype())))

@@ -11,20 +11,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mlejax._core.control import repeat_while, select
+from mlejax._core.linalg import all_finite, matmul
+from mlejax._core.precision import is_staging
+from mlejax._core.status import RUNNING, Status
 from mlejax._inference.bias import adjustment
 from mlejax._inference.covariance import Flaw
+from mlejax._jaxpr.closures import frozen
+from mlejax._likelihood.estimates import Estimates
 from mlejax._likelihood.problem import Problem
-from mlejax._numerics.closures import frozen
-from mlejax._numerics.lanes import repeat_while, select
-from mlejax._numerics.linalg import all_finite, matmul
-from mlejax._numerics.precision import is_staging
 from mlejax._run import fits
 from mlejax._run.batch import Batch
-from mlejax._run.blocks import block_width, map_problems
+from mlejax._run.blocks import map_problems
 from mlejax._run.implicit import with_root_derivatives
-from mlejax._solve.finding import Outcome
+from mlejax._run.widths import block_width
 from mlejax._solve.loop import Limits
-from mlejax._solve.status import RUNNING, Status
 
 _MAX_HALVINGS = 50
 _BLOCK_ROWS = 2**14
@@ -59,16 +60,16 @@ class _State(NamedTuple):
     path: Array | None
 
 
-def fit_problems(plan: fits.Plan, batch: Batch, limits: Limits) -> tuple[Outcome, Flaw]:
+def fit_problems(plan: fits.Plan, batch: Batch, limits: Limits) -> tuple[Estimates, Flaw]:
     """Each problem's root, from its maximum-likelihood estimate if it has one."""
     if batch.size is None or is_staging():
         return _adjusted(batch, limits, fits.fit_problems(plan, batch, limits))
     # Part by part, so that a stream and a checkpoint cover this stage too. Statuses tell the flaws.
-    outcome = fits.fit_problems(plan, batch, limits, lambda *part: _adjusted(*part)[0])
-    return outcome, Flaw.none(outcome.theta.dtype)
+    estimates = fits.fit_problems(plan, batch, limits, lambda *part: _adjusted(*part)[0])
+    return estimates, Flaw.none(estimates.theta.dtype)
 
 
-def _adjusted(batch: Batch, limits: Limits, plain: Outcome) -> tuple[Outcome, Flaw]:
+def _adjusted(batch: Batch, limits: Limits, plain: Estimates) -> tuple[Estimates, Flaw]:
     problem = batch.tree
     if not problem.space.dimension:
         return plain, Flaw.none(plain.theta.dtype)
@@ -78,15 +79,15 @@ def _adjusted(batch: Batch, limits: Limits, plain: Outcome) -> tuple[Outcome, Fl
     return map_problems(_solve_traced if is_staging() else _solve, (), arguments, width)
 
 
-def _solve_traced(arguments: tuple[Problem, Limits, Outcome]) -> tuple[Outcome, Flaw]:
+def _solve_traced(arguments: tuple[Problem, Limits, Estimates]) -> tuple[Estimates, Flaw]:
     """`_solve`, with the derivatives of the root and not those of the iteration."""
 
     def equation(theta: Array) -> tuple[Array, Array, Array]:
         point = _evaluate(arguments[0], theta)
         return point.adjusted, point.loglik, point.factor
 
-    outcome, flaw = frozen(lambda: _solve(arguments))
-    return with_root_derivatives(arguments[0], outcome, equation), flaw
+    estimates, flaw = frozen(lambda: _solve(arguments))
+    return with_root_derivatives(arguments[0], estimates, equation), flaw
 
 
 def _evaluate(problem: Problem, theta: Array) -> _Point:
@@ -99,7 +100,7 @@ def _evaluate(problem: Problem, theta: Array) -> _Point:
     return _Point(theta, loglik, found.factor, found.shift, adjusted, found.flaw)
 
 
-def _solve(arguments: tuple[Problem, Limits, Outcome]) -> tuple[Outcome, Flaw]:
+def _solve(arguments: tuple[Problem, Limits, Estimates]) -> tuple[Estimates, Flaw]:
     problem, limits, plain = arguments
     space, warm = problem.space, plain.status == Status.CONVERGED
     theta = jnp.where(warm, plain.theta, problem.start)
@@ -123,19 +124,19 @@ def _solve(arguments: tuple[Problem, Limits, Outcome]) -> tuple[Outcome, Flaw]:
         lambda state: state.status == RUNNING, lambda state: _advance(problem, limits, state), state
     )
 
-    # On a flat road the gain vanishes too, but the information never settles.
+    # On an asymptote the gain vanishes too, but the information never settles.
     point, moving = state.point, state.moving
-    road = (state.status == Status.CONVERGED) & jnp.any(moving)
+    asymptote = (state.status == Status.CONVERGED) & jnp.any(moving)
     # It may lead to the bound on which the maximum lies, as for a proportion of 0.
-    edge = road & (plain.status == Status.BOUNDARY)
+    edge = asymptote & (plain.status == Status.BOUNDARY)
     edge &= jnp.all(~moving | (plain.involved * (point.theta - theta) > 0))
-    status = jnp.where(edge, Status.BOUNDARY, jnp.where(road, Status.DIVERGED, state.status))
+    status = jnp.where(edge, Status.BOUNDARY, jnp.where(asymptote, Status.DIVERGED, state.status))
     status = status.astype(jnp.int8)
     heading = jnp.where(point.theta < theta, -1, 1)
-    involved = jnp.where(road & moving, heading, 0).astype(jnp.int8)
+    involved = jnp.where(asymptote & moving, heading, 0).astype(jnp.int8)
     justified = (status == Status.CONVERGED) | (edge & ~moving)
     factor = jnp.where(justified[:, None], point.factor, jnp.nan)
-    outcome = Outcome(
+    estimates = Estimates(
         jnp.where(edge & moving, plain.theta, point.theta),
         jnp.where(status == Status.NO_DATA, jnp.nan, point.loglik),
         plain.n_obs,
@@ -145,7 +146,7 @@ def _solve(arguments: tuple[Problem, Limits, Outcome]) -> tuple[Outcome, Flaw]:
         involved,
         state.path,
     )
-    return outcome, point.flaw._replace(fault=point.flaw.fault * (status == Status.INVALID_MODEL))
+    return estimates, point.flaw._replace(fault=point.flaw.fault * (status == Status.INVALID_MODEL))
 
 
 def _advance(problem: Problem, limits: Limits, state: _State) -> _State:
@@ -159,7 +160,7 @@ def _advance(problem: Problem, limits: Limits, state: _State) -> _State:
     short = length**2 * old.gain < 0.01
     accepted = ~first & finite & ((rise > 0) | (short & (trial.gain < 4 * old.gain + limits.tol)))
 
-    # The two whitened frames are triangular, and so nearly the same once the steps are short.
+    # The two whitened bases are triangular, and so nearly the same once the steps are short.
     change = jnp.sum(old.adjusted * (old.adjusted - trial.adjusted))
     secant = jnp.where(short & (change > 0), jnp.clip(length * 2 * old.gain / change, 0.05, 4), 1)
     point, n_steps = select(first | accepted, trial, old), state.n_steps + accepted
@@ -170,7 +171,7 @@ def _advance(problem: Problem, limits: Limits, state: _State) -> _State:
     moving = jnp.where(accepted, moving, state.moving)
 
     # The rate is linear, so the iteration goes on past `tol` for as long as that gains digits.
-    # On a road it soon loses them: the information along it outgrows the rest without limit.
+    # On an asymptote it soon loses them: the information along it outgrows the rest without limit.
     enough = point.gain <= limits.tol
     idle = jnp.where(point.gain < state.least, 0, state.idle + 1)
     spent = (point.gain <= limits.tol ** jnp.where(jnp.any(moving), 1.25, 2)) | (idle >= 5)

@@ -1,4 +1,4 @@
-"""What inference starts from: the problems that were fitted, and their outcome."""
+"""What inference starts from: the problems that were fitted, and their estimates."""
 
 import dataclasses
 from collections.abc import Callable, Hashable
@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mlejax._core.linalg import matmul
+from mlejax._core.precision import is_staging, is_traced
+from mlejax._core.status import Status
+from mlejax._likelihood.estimates import Estimates
 from mlejax._likelihood.problem import Problem
-from mlejax._likelihood.space import Space
-from mlejax._likelihood.transforms import Bounds, Simplex
-from mlejax._numerics.linalg import matmul
-from mlejax._numerics.precision import is_staging, is_traced
+from mlejax._model.space import Space
+from mlejax._model.transforms import Bounds, Simplex
 from mlejax._run.batch import Batch
-from mlejax._run.blocks import block_width, map_problems
+from mlejax._run.blocks import map_problems
 from mlejax._run.fits import Plan
-from mlejax._solve.finding import Outcome
+from mlejax._run.widths import block_width
 from mlejax._solve.loop import Limits
-from mlejax._solve.status import Status
 
 # Refits are run in chunks that hold about this many numbers of their own.
 CHUNK_ELEMENTS = 2**22
@@ -35,8 +36,8 @@ def is_maximum(status: Any) -> Any:
     return (status == Status.CONVERGED) | (status == Status.BOUNDARY)
 
 
-class Estimate(NamedTuple):
-    """One problem at its estimates, inside a program. `factor` is that of `Outcome`."""
+class AtEstimates(NamedTuple):
+    """One problem at its estimates, inside a program. `factor` is that of `Estimates`."""
 
     problem: Problem
     theta: Array
@@ -59,7 +60,7 @@ class Fitted:
     """One fitted problem or a batch. `sampling` says that the weights are survey weights."""
 
     batch: Batch
-    outcome: Outcome
+    estimates: Estimates
     plan: Plan
     limits: Limits
     sampling: bool = False
@@ -78,7 +79,7 @@ class Fitted:
 
     @property
     def xp(self) -> Any:
-        return array_module(self.problem, self.outcome)
+        return array_module(self.problem, self.estimates)
 
     def each(
         self,
@@ -88,7 +89,7 @@ class Fitted:
         own: Any = (),
     ) -> Any:
         """``fn(*settings, estimate, *shared, *own)`` per problem; `own` has the problem axis."""
-        batch = self.batch.beside(shared, (self.outcome.theta, self.outcome.factor, own))
+        batch = self.batch.beside(shared, (self.estimates.theta, self.estimates.factor, own))
         size = len(self.space.free)
         width = block_width(max(self.n_rows * size, size * size, 64))
         return map_problems(_at_estimate, (fn, *settings), batch, width)
@@ -96,8 +97,8 @@ class Fitted:
     def select(self, index: Any) -> "Fitted":
         """The problem at a position of a batch, or the batch at an array of them."""
         batch = self.batch.take(index) if np.ndim(index) else self.batch.one(index)
-        outcome = jax.tree.map(lambda leaf: leaf[index], self.outcome)
-        return dataclasses.replace(self, batch=batch, outcome=outcome)
+        estimates = jax.tree.map(lambda leaf: leaf[index], self.estimates)
+        return dataclasses.replace(self, batch=batch, estimates=estimates)
 
     def with_space(self, space: Space) -> "Fitted":
         batch = Batch(self.problem.replace(space=space), self.batch.mapped)
@@ -105,10 +106,10 @@ class Fitted:
 
     def on_faces(self, compute: Callable[["Fitted"], Any]) -> Any:
         """`compute`, with the entries that a concrete fit left on a bound treated as fixed."""
-        if self.xp is not np or not np.any(self.outcome.status == Status.BOUNDARY):
+        if self.xp is not np or not np.any(self.estimates.status == Status.BOUNDARY):
             return compute(self)
-        held = np.isnan(self.outcome.factor).any(axis=-1)
-        held &= np.asarray(self.outcome.status == Status.BOUNDARY)[..., None]
+        held = np.isnan(self.estimates.factor).any(axis=-1)
+        held &= np.asarray(self.estimates.status == Status.BOUNDARY)[..., None]
         if self.batch.size is None:
             return compute(self.with_space(_face(self.space, held)))
         faces, which = np.unique(held, axis=0, return_inverse=True)
@@ -123,7 +124,7 @@ class Fitted:
 
 def _at_estimate(fn: Callable[..., Any], *arguments: Any) -> Any:
     *settings, (problem, shared, (theta, factor, own)) = arguments
-    return fn(*settings, Estimate(problem, theta, factor), *shared, *own)
+    return fn(*settings, AtEstimates(problem, theta, factor), *shared, *own)
 
 
 def _face(space: Space, held: np.ndarray) -> Space:
@@ -160,13 +161,13 @@ def in_chunks(
     return jax.tree.map(lambda *leaves: array_module(leaves).concatenate(leaves), *parts)
 
 
-def restart(space: Space, outcome: Outcome, interior: Any, share: float) -> Any:
+def restart(space: Space, estimates: Estimates, interior: Any, share: float) -> Any:
     """The estimates as a start: those on a bound go a `share` of the way to `interior`.
 
     Every constraint is convex, so the result is strictly inside.
     """
-    xp, theta = array_module(outcome, interior), outcome.theta
-    touching = (outcome.involved != 0) & (outcome.status == Status.BOUNDARY)[..., None]
+    xp, theta = array_module(estimates, interior), estimates.theta
+    touching = (estimates.involved != 0) & (estimates.status == Status.BOUNDARY)[..., None]
     parts, first = [], 0
     for leaf in space.leaves:
         own, first = touching[..., first : first + leaf.free.size], first + leaf.free.size

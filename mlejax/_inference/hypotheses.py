@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mlejax._core.linalg import matmul
 from mlejax._inference.covariance import Flaw, information_along, inverse_root
 from mlejax._inference.delta import lengths
-from mlejax._inference.fitted import Estimate, Fitted, array_module
-from mlejax._likelihood.space import Space
-from mlejax._numerics.linalg import matmul
+from mlejax._inference.fitted import AtEstimates, Fitted, array_module
+from mlejax._model.space import Space
 
 _BLOCK_ROWS = 2**14
 
@@ -79,7 +79,7 @@ def score(fitted: Fitted, kind: str, draws: int | None, key: Any) -> tuple[Any, 
     return released.on_faces(lambda part: part.each(_score, (kind, draws), (key,)))
 
 
-def _score(kind: str, draws: int | None, at: Estimate, key: Array) -> tuple[Array, Flaw]:
+def _score(kind: str, draws: int | None, at: AtEstimates, key: Array) -> tuple[Array, Flaw]:
     basis = jnp.asarray(at.problem.space.tangent, at.theta.dtype)
     origin = jnp.zeros(basis.shape[1], basis.dtype)
     total = at.problem.sum_over_blocks(

@@ -7,20 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mlejax._core.linalg import matmul
 from mlejax._inference.fitted import (
-    Estimate,
+    AtEstimates,
     Fitted,
     in_chunks,
     is_maximum,
     numbers_per_problem,
     varied,
 )
-from mlejax._likelihood.space import Leaf
-from mlejax._likelihood.transforms import Bounds, Ordered
+from mlejax._likelihood.estimates import Estimates
+from mlejax._model.space import Leaf
+from mlejax._model.transforms import Bounds, Ordered
 from mlejax._numerics.blocks import map_in_blocks
-from mlejax._numerics.linalg import matmul
 from mlejax._run.fits import fit_problems
-from mlejax._solve.finding import Outcome
 
 # Candidates drawn for each start that is used. Many are impossible, or hopeless.
 _CANDIDATES = 16
@@ -28,56 +28,56 @@ _CANDIDATES = 16
 _SAME = 0.02
 
 
-def trials(pilot: Fitted, key: Array, count: int) -> tuple[Outcome, Any]:
+def trials(pilot: Fitted, key: Array, count: int) -> tuple[Estimates, Any]:
     """Each problem's fits from `count` starts, the user's first; and the values they maximise."""
-    lead, size = np.shape(pilot.outcome.status), len(pilot.space.free)
+    lead, size = np.shape(pilot.estimates.status), len(pilot.space.free)
     starts = pilot.each(_starts, (count,), (key,)).reshape(-1, size)
 
-    def chunk(index: np.ndarray) -> Outcome:
+    def chunk(index: np.ndarray) -> Estimates:
         problems = pilot.batch.take(index // count) if lead else pilot.batch
         return fit_problems(pilot.plan, varied(problems, {"start": starts[index]}), pilot.limits)
 
-    outcome = in_chunks(chunk, len(starts), numbers_per_problem(pilot.batch) + size**2)
-    outcome = jax.tree.map(lambda a: a.reshape(*lead, count, *a.shape[1:]), outcome)
-    value = outcome.loglik
+    estimates = in_chunks(chunk, len(starts), numbers_per_problem(pilot.batch) + size**2)
+    estimates = jax.tree.map(lambda a: a.reshape(*lead, count, *a.shape[1:]), estimates)
+    value = estimates.loglik
     if pilot.problem.penalty is not None:
-        value = value - pilot.each(_penalties, own=(outcome.theta,))
+        value = value - pilot.each(_penalties, own=(estimates.theta,))
     # A spike is DIVERGED however high it has climbed.
-    return outcome, pilot.xp.where(is_maximum(outcome.status), value, -np.inf)
+    return estimates, pilot.xp.where(is_maximum(estimates.status), value, -np.inf)
 
 
-def _penalties(at: Estimate, thetas: Array) -> Array:
+def _penalties(at: AtEstimates, thetas: Array) -> Array:
     return jax.vmap(at.problem.penalty_at)(thetas)
 
 
-def best(xp: Any, outcome: Outcome, value: Any) -> Outcome:
+def best(xp: Any, estimates: Estimates, value: Any) -> Estimates:
     """The first trial that is as high as any, up to rounding; the user's if none is a maximum."""
     top = value.max(axis=-1, keepdims=True)
     chosen = xp.argmax(value >= top - 1e3 * np.finfo(value.dtype).eps * (1 + abs(top)), axis=-1)
     at = (chosen,) if value.ndim == 1 else (np.arange(len(value)), chosen)
-    return jax.tree.map(lambda leaf: xp.asarray(leaf[at]), outcome)
+    return jax.tree.map(lambda leaf: xp.asarray(leaf[at]), estimates)
 
 
-def distinct(outcome: Outcome, value: np.ndarray) -> np.ndarray:
+def distinct(estimates: Estimates, value: np.ndarray) -> np.ndarray:
     """The positions of one problem's different maxima among its trials, the highest first."""
     first = np.argmax(
         value >= value.max() - 1e3 * np.finfo(value.dtype).eps * (1 + abs(value.max()))
     )
     kept: list[int] = []
     for k in map(int, (first, *np.argsort(-value, kind="stable"))):
-        if np.isfinite(value[k]) and not any(_same(outcome, value, k, j) for j in kept):
+        if np.isfinite(value[k]) and not any(_same(estimates, value, k, j) for j in kept):
             kept.append(k)
     return np.array(kept, int)
 
 
-def _same(outcome: Outcome, value: np.ndarray, k: int, j: int) -> bool:
+def _same(estimates: Estimates, value: np.ndarray, k: int, j: int) -> bool:
     # An entry without a standard error is on a bound, or has no effect.
-    errors = np.linalg.norm(outcome.factor[j], axis=-1)
-    apart = abs(outcome.theta[k] - outcome.theta[j]) > _SAME * errors
+    errors = np.linalg.norm(estimates.factor[j], axis=-1)
+    apart = abs(estimates.theta[k] - estimates.theta[j]) > _SAME * errors
     return abs(value[k] - value[j]) < _SAME and not apart.any()
 
 
-def _starts(count: int, at: Estimate, key: Array) -> Array:
+def _starts(count: int, at: AtEstimates, key: Array) -> Array:
     """Half of the starts are the likeliest candidates, and half are any that are possible."""
     problem, total = at.problem.cleaned(), _CANDIDATES * count
 
@@ -95,7 +95,7 @@ def _starts(count: int, at: Estimate, key: Array) -> Array:
     return jnp.concatenate([problem.start[None], thetas[likeliest], thetas[others]])
 
 
-def _candidate(at: Estimate, key: Array) -> Array:
+def _candidate(at: AtEstimates, key: Array) -> Array:
     """Each parameter is drawn around the start, around the first fit, or from the data."""
     problem, space, dtype = at.problem, at.problem.space, at.theta.dtype
     keys = iter(jax.random.split(key, 6 + len(space.leaves)))
@@ -121,7 +121,7 @@ def _candidate(at: Estimate, key: Array) -> Array:
     return space.constrain(jnp.where(jnp.isfinite(position), position, near_start), problem.start)
 
 
-def _from_data(at: Estimate, leaf: Leaf, start: Array, key: Array) -> Array:
+def _from_data(at: AtEstimates, leaf: Leaf, start: Array, key: Array) -> Array:
     """Values that a column of the data takes; for a scale, the distances between two rows."""
     if not isinstance(leaf.constraint, Bounds | Ordered) or not leaf.free.size:
         return start * jnp.nan

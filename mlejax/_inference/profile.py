@@ -16,15 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mlejax._core.status import Status
 from mlejax._inference import delta
 from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted, array_module, is_maximum, restart, varied
+from mlejax._likelihood.estimates import Estimates, has_supremum
 from mlejax._run.fits import Plan, fit_problems
 from mlejax._solve.certificate import default_tol
-from mlejax._solve.finding import Outcome, has_supremum
 from mlejax._solve.loop import Limits
 from mlejax._solve.methods import AUTO
-from mlejax._solve.status import Status
 
 # The spring's stiffness k beside the profile's own curvature. A stiffer one lands closer to its
 # aim, but makes a narrow, curved valley of the likelihood.
@@ -58,9 +58,9 @@ class _Spring:
 
 
 class Landing(NamedTuple):
-    """Where refits ended: their outcome, g there, the deviance, and a start for the next."""
+    """Where refits ended: their estimates, g there, the deviance, and a start for the next."""
 
-    outcome: Outcome
+    estimates: Estimates
     value: Any
     deviance: Any
     settled: Any
@@ -78,7 +78,7 @@ class Tasks:
     entries: np.ndarray
 
     def own(self, array: Any) -> Any:
-        """For each task, its problem's part of an array that is shaped like the outcome."""
+        """For each task, its problem's part of an array that is shaped like the estimates."""
         xp = self.fitted.xp
         return xp.asarray(array)[None][self.owner] if self.single else xp.asarray(array)[self.owner]
 
@@ -95,11 +95,11 @@ class Tasks:
 
     def origin(self) -> tuple[Any, Any, Any]:
         """A start, g at the estimates, and a factor of g's covariance or of a stand-in for it."""
-        fitted, xp, outcome = self.fitted, self.fitted.xp, self.fitted.outcome
-        start = restart(fitted.space, outcome, fitted.problem.start, 0.01)
-        value, factor = self.quantity.values(outcome.theta), outcome.factor
+        fitted, xp, estimates = self.fitted, self.fitted.xp, self.fitted.estimates
+        start = restart(fitted.space, estimates, fitted.problem.start, 0.01)
+        value, factor = self.quantity.values(estimates.theta), estimates.factor
         if self.quantity.fn is not None:
-            factor = delta.propagate(self.quantity.jacobian(outcome.theta), factor)
+            factor = delta.propagate(self.quantity.jacobian(estimates.theta), factor)
         rows = (self.owner[:, None], self.entries)
         factor = xp.asarray(factor)[None][rows] if self.single else xp.asarray(factor)[rows]
         moved = self.pick(self.own(self.quantity.values(start) - value))
@@ -113,26 +113,26 @@ class Tasks:
 
     def refit(self, start: Any, matrix: Any, centre: Any) -> Landing:
         """Maximise each task's log-likelihood less its spring."""
-        fitted, xp, dtype = self.fitted, self.fitted.xp, self.fitted.outcome.theta.dtype
+        fitted, xp, dtype = self.fitted, self.fitted.xp, self.fitted.estimates.theta.dtype
         spring = jax.tree_util.Partial(
             _Spring(self.quantity), self.entries, matrix.astype(dtype), centre.astype(dtype)
         )
         problems = fitted.batch if self.single else fitted.batch.take(self.owner)
         limits = Limits(dtype.type(default_tol(dtype)), np.int32(_MAX_STEPS))
-        outcome = fit_problems(
+        estimates = fit_problems(
             Plan(AUTO), varied(problems, {"start": start, "penalty": spring}), limits
         )
-        peak = self.own(fitted.outcome.loglik)
-        deviance = 2 * (peak - outcome.loglik)
+        peak = self.own(fitted.estimates.loglik)
+        deviance = 2 * (peak - estimates.loglik)
         # A fit that stopped at a loose tolerance is that far from its own peak.
         slack = np.finfo(dtype).eps ** 0.3 + 4 * fitted.limits.tol + 100 * self.noise()
-        regular = is_maximum(outcome.status)
+        regular = is_maximum(estimates.status)
         # Where the other parameters run off or along a ridge, the value is still the supremum.
-        level = (outcome.status == Status.DIVERGED) | (outcome.status == Status.SINGULAR)
-        inside = restart(fitted.space, outcome, problems.tree.start, 0.01)
+        level = (estimates.status == Status.DIVERGED) | (estimates.status == Status.SINGULAR)
+        inside = restart(fitted.space, estimates, problems.tree.start, 0.01)
         return Landing(
-            outcome,
-            self.pick(self.quantity.values(outcome.theta)),
+            estimates,
+            self.pick(self.quantity.values(estimates.theta)),
             deviance,
             (regular | level) & xp.isfinite(deviance),
             (deviance < -slack) & (regular | (deviance < -0.01)),
@@ -141,11 +141,13 @@ class Tasks:
 
     def noise(self) -> Any:
         """The rounding error of each task's log-likelihood."""
-        outcome = self.fitted.outcome
-        return np.finfo(outcome.theta.dtype).eps * self.own(abs(outcome.loglik) + outcome.n_obs)
+        estimates = self.fitted.estimates
+        return np.finfo(estimates.theta.dtype).eps * self.own(
+            abs(estimates.loglik) + estimates.n_obs
+        )
 
     def first_ending(self) -> Any:
-        usable = self.own(has_supremum(self.fitted.outcome))
+        usable = self.own(has_supremum(self.fitted.estimates))
         return self.fitted.xp.where(usable, Ending.SEARCHING, Ending.NO_MAXIMUM).astype(np.int32)
 
 
@@ -218,7 +220,7 @@ def _towards_target(tasks: Tasks, state: Curve) -> Curve:
         ending=xp.where(close & landing.settled, Ending.FOUND, ending),
         pull=pull,
         start=landing.start,
-        theta=landing.outcome.theta,
-        loglik=landing.outcome.loglik - pull * miss,
+        theta=landing.estimates.theta,
+        loglik=landing.estimates.loglik - pull * miss,
         rounds=state.rounds + 1,
     )

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from mlejax._core.linalg import all_finite, matmul
+from mlejax._core.seeds import Sampling
 from mlejax._likelihood.problem import Problem
 from mlejax._likelihood.roots import expected_root, penalty_curvature
-from mlejax._numerics.linalg import all_finite, matmul
 
 
 def scoring_rate(
@@ -21,7 +22,7 @@ def scoring_rate(
     if not factor.shape[1]:
         return jnp.zeros((), theta.dtype)
     # Along the columns of F the observed information is the identity.
-    root = expected_root(problem, theta, factor, draws, key)
+    root = expected_root(problem, theta, factor, Sampling(draws, key))
     expected = matmul(root.T, root)
     if problem.penalty is not None:
         expected += penalty_curvature(problem, theta, factor)

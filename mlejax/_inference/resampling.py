@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlejax._errors import InputError
+from mlejax._core.errors import InputError
 from mlejax._inference.fitted import array_module
 from mlejax._likelihood import distribution
 from mlejax._likelihood.averaging import count_draws, expect
-from mlejax._likelihood.faults import Check, passed
 from mlejax._likelihood.problem import Problem
-from mlejax._likelihood.row import Density
+from mlejax._model.faults import Check, passed
+from mlejax._model.row import Density
 from mlejax._numerics.blocks import map_in_blocks
 
 

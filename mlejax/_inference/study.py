@@ -7,16 +7,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from mlejax._errors import InputError
+from mlejax._core.errors import InputError
+from mlejax._core.keys import Function
 from mlejax._inference.fitted import array_module
 from mlejax._likelihood import distribution
-from mlejax._likelihood.density import call
-from mlejax._likelihood.faults import Check
-from mlejax._likelihood.model import Model
-from mlejax._likelihood.space import Space
+from mlejax._model.density import call
+from mlejax._model.faults import Check
+from mlejax._model.model import Model
+from mlejax._model.space import Space
 from mlejax._run.batch import Batch
-from mlejax._run.blocks import block_width, map_problems
-from mlejax._run.programs import Function
+from mlejax._run.blocks import map_problems
+from mlejax._run.widths import block_width
 
 
 class Figure(NamedTuple):

@@ -1,1 +1,1 @@
-"""Models, constraints, supports, derivatives and expectations. Knows no iteration."""
+"""Terms, their derivatives and their expectations. Knows no iteration."""

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from mlejax._errors import InputError
-from mlejax._likelihood.faults import Check, Fault, check_mass, passed
-from mlejax._likelihood.model import Model
-from mlejax._likelihood.row import Density
-from mlejax._likelihood.support import Finite
-from mlejax._numerics import quadrature
-from mlejax._numerics.lanes import select
+from mlejax._core.control import select
+from mlejax._core.errors import InputError
+from mlejax._model import quadrature
+from mlejax._model.density import Definition
+from mlejax._model.faults import Check, Fault, check_mass, passed
+from mlejax._model.row import Density
+from mlejax._model.support import Finite
 
 # Default draws: when one density stands for the whole sample, and per row with covariates.
 DRAWS, DRAWS_PER_ROW = 10_000, 1_000
@@ -33,7 +33,7 @@ class Fold(NamedTuple):
     floor: Array | None
 
 
-def count_draws(model: Model, draws: int | None, *, per_row: bool) -> int | None:
+def count_draws(model: Definition, draws: int | None, *, per_row: bool) -> int | None:
     """The number of Monte Carlo draws for each density, or None if the support is used."""
     if draws is None and model.support is not None and not model.joint:
         return None

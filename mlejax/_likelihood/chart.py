@@ -1,4 +1,4 @@
-"""Other coordinates for a search than u: the user's own scale, or only some of the parameters."""
+"""A search's coordinates: u, the user's own scale, or only some of the parameters."""
 
 import dataclasses
 import functools
@@ -8,20 +8,39 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from mlejax._errors import InputError
-from mlejax._likelihood.density import call
-from mlejax._likelihood.model import has_keyword
-from mlejax._likelihood.objective import Objective
-from mlejax._likelihood.point import Point
+from mlejax._core.errors import InputError
+from mlejax._core.linalg import all_finite, matmul
 from mlejax._likelihood.problem import Problem
-from mlejax._likelihood.space import Leaf, Space, path_name
-from mlejax._numerics.linalg import all_finite, matmul
+from mlejax._model.density import call, has_keyword
+from mlejax._model.space import Leaf, Space, path_name
 
 
-class Chart(Objective):
-    """The objective in coordinates v, which `lift` turns into u.
+class Unconstrained:
+    """The coordinates u."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.space, self.ends = problem, problem.space, problem.space.ends
+
+    def start(self) -> Array:
+        return self.space.unconstrain(self.problem.start)
+
+    def theta(self, position: Array) -> Array:
+        return self.space.constrain(position, self.problem.start)
+
+    def lift(self, position: Array) -> Array:
+        return position
+
+    def is_feasible(self, position: Array) -> Array:
+        return jnp.asarray(True)
+
+    def basis(self, position: Array) -> Array:
+        return self.space.jacobian(position, self.problem.start)
+
+
+class Chart(Unconstrained):
+    """Coordinates v, which `lift` turns into u.
 
     If `linear`, v holds entries of `theta` as they are, and so may leave the constraints. The
     parameters that `closed_form` returns have no coordinates: they follow from the others.
@@ -38,12 +57,11 @@ class Chart(Objective):
             # A value that the user has fixed stays fixed.
             self._filled = {leaf.name for leaf in leaves if leaf.name in given and not leaf.fixed}
         self.space = _holding(problem.space, self._filled)
-        self.size = self.space.dimension
-        self.ends = np.zeros((self.size, 2), bool) if linear else self.space.ends
+        self.ends, self.dtype = self.space.ends & (not linear), problem.start.dtype
 
     def start(self) -> Array:
         if not self.linear:
-            return self.space.unconstrain(self.problem.start)
+            return super().start()
         parts = zip(self.space.leaves, self.space.split(self.problem.start), strict=True)
         return jnp.concatenate([jnp.ravel(value)[_pivots(leaf)] for leaf, value in parts])
 
@@ -68,21 +86,11 @@ class Chart(Objective):
 
     def is_feasible(self, position: Array) -> Array:
         """Whether the parameters that are searched lie strictly inside their constraints."""
+        if not self.linear:
+            return super().is_feasible(position)
         return all_finite(self.space.unconstrain(self._searched(position)))
 
-    def kept_feasible(self, position: Array, step: Array) -> Array:
-        if not self.linear:
-            return step
-
-        def outside(step: Array) -> Array:
-            return ~self.is_feasible(position + step) & all_finite(step) & jnp.any(step != 0)
-
-        return lax.while_loop(outside, lambda step: step / 2, step)
-
-    def _second_order(self, curvature: str) -> Callable[[Array], Point]:
-        return super()._second_order("dense")
-
-    def _basis(self, u: Array) -> Array:
+    def basis(self, u: Array) -> Array:
         jacobian = jax.jacfwd(self._searched)(u)
         if not self._filled:
             return jacobian
@@ -109,14 +117,15 @@ class Chart(Objective):
         """What the closed form returns, by the parameter's name."""
         fn, leaves = self._closed_form, {leaf.name: leaf for leaf in self.problem.space.leaves}
         assert fn is not None
-        keywords = {"weights": self.weights} if has_keyword(fn, "weights") else {}
+        y, x, weights = self.problem.counted()
+        keywords = {"weights": weights} if has_keyword(fn, "weights") else {}
         if self.problem.weights is not None and not keywords:
             raise InputError(
                 "Concentrated: the rows have weights (given, or 0 for rows that are dropped or "
                 "pad a group), and fn would ignore them. Give fn a `weights` keyword."
             )
         params = self.problem.space.unravel(theta)
-        result = call("Concentrated: fn", fn, params, self.y, self.x, **keywords)
+        result = call("Concentrated: fn", fn, params, y, x, **keywords)
         given = {
             path_name(path): jnp.asarray(value, self.dtype)
             for path, value in jax.tree.leaves_with_path(result)

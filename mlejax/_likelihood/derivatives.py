@@ -19,16 +19,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlejax._likelihood.predictors import Features, Predictors
+from mlejax._jaxpr.predictors import Features, Predictors
+from mlejax._jaxpr.rewriting import rewrite, rewrite_rows
+from mlejax._jaxpr.slopes import with_cheap_slopes
 from mlejax._likelihood.problem import Problem
 from mlejax._numerics.gram import shared_gram, weighted_gram
-from mlejax._numerics.vectorised import (
-    rewrite,
-    rewrite_rows,
-    sum_together,
-    vector_length,
-    with_cheap_slopes,
-)
+from mlejax._numerics.vectorised.arithmetic import vector_length
+from mlejax._numerics.vectorised.loops import sum_together
 
 # Tracing and compiling a scalar per Hessian entry grows with the square of these.
 _MAX_SCALARS = 8
@@ -89,14 +86,14 @@ def is_entrywise(problem: Problem) -> bool:
     return len(direct) + sum(len(each.entries) for each in linear) <= _MAX_ENTRYWISE
 
 
-def by_predictors(problem: Problem, tuned: bool) -> Callable[[Array], Expansion]:
+def by_predictors(problem: Problem, tuned: bool, entrywise: bool) -> Callable[[Array], Expansion]:
     """The function from `theta` to the expansion in its free entries.
 
     Work on the data alone is done here, once, unless the rows come in several blocks. `tuned`
     selects the arithmetic that suits our own CPU programs, and is not differentiable.
     """
     predictors, free = problem.predictors, np.flatnonzero(problem.space.free)
-    route = _entrywise if is_entrywise(problem) else _by_design
+    route = _entrywise if entrywise else _by_design
     over_rows = rewrite_rows if tuned else _plain_rows
 
     def prepared(rows: Problem) -> Callable[[Array], Expansion]:

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mlejax._errors import InputError
-from mlejax._likelihood.density import call
-from mlejax._likelihood.faults import Check, check_mass, passed
-from mlejax._likelihood.model import Model
-from mlejax._likelihood.row import Density, form_of
-from mlejax._likelihood.support import Finite
-from mlejax._numerics import quadrature
+from mlejax._core.errors import InputError
+from mlejax._jaxpr.closures import frozen
+from mlejax._model import quadrature
+from mlejax._model.density import call
+from mlejax._model.faults import Check, check_mass, passed
+from mlejax._model.model import Model
+from mlejax._model.row import Density, form_of
+from mlejax._model.support import Finite
 from mlejax._numerics.blocks import map_in_blocks
-from mlejax._numerics.closures import frozen
 from mlejax._numerics.special.elementary import log1mexp
 
 

@@ -14,19 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlejax._errors import InputError
-from mlejax._likelihood import faults
+from mlejax._core.control import select
+from mlejax._core.errors import InputError
+from mlejax._core.linalg import matmul
+from mlejax._core.roots import absorb, absorb_matrix
+from mlejax._jaxpr.predictors import Predictors
 from mlejax._likelihood.averaging import Fold, average, chunk_width, count_draws, some_outcome
-from mlejax._likelihood.faults import Check, Fault
-from mlejax._likelihood.predictors import Predictors
 from mlejax._likelihood.problem import Problem
-from mlejax._likelihood.row import Density
-from mlejax._likelihood.space import Space
-from mlejax._likelihood.support import Finite, Range
-from mlejax._numerics.blocks import absorb, absorb_matrix
-from mlejax._numerics.lanes import select
-from mlejax._numerics.linalg import matmul
-from mlejax._numerics.quadrature import accuracy
+from mlejax._model import faults
+from mlejax._model.faults import Check, Fault
+from mlejax._model.quadrature import accuracy
+from mlejax._model.row import Density
+from mlejax._model.space import Space
+from mlejax._model.support import Finite, Range
 
 # Standard deviations by which the mean score may miss 0; E[s sᵀ] errs by the square of this.
 _MEAN_LIMIT = 1e-4
@@ -110,7 +110,11 @@ def expected_information(
         return jnp.sum(factor[:, :, None] * design[None], axis=1), matmul(mean, design), check
 
     def add(totals: _Totals, y: Any, x: Any, index: Array, weights: Array) -> _Totals:
-        factors, means, checks = jax.vmap(one_row)(y, x, index)
+        if len(index) == 1:  # `vmap` would trace every loop several times.
+            only = one_row(*jax.tree.map(lambda a: a[0], (y, x, index)))
+            factors, means, checks = jax.tree.map(lambda a: a[None], only)
+        else:
+            factors, means, checks = jax.vmap(one_row)(y, x, index)
         counts = weights > 0
         factors = jnp.where(counts[:, None, None], factors, 0)
         means = jnp.where(counts[:, None], means, 0)
@@ -206,7 +210,9 @@ def _shortcut(
 
     # Traced anew, since the rules' outcomes need not have the type of the observed y.
     predictors = Predictors(
-        lambda params, y, x: Density(model, params, x).kernel(y), space, *jax.eval_shape(arguments)
+        lambda params, y, x: Density(model, params, x).kernel(y),
+        space.free,
+        *jax.eval_shape(arguments),
     )
     held = any(not space.free[linear.entries].any() for linear in predictors.linear)
     useful = 0 < predictors.size < space.dimension

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mlejax._errors import InputError
+from mlejax._core.errors import InputError
 from mlejax._likelihood import distribution
 from mlejax._likelihood.averaging import count_draws, expect
-from mlejax._likelihood.density import call
-from mlejax._likelihood.faults import Check, passed
-from mlejax._likelihood.model import Model
-from mlejax._likelihood.row import Density
-from mlejax._likelihood.space import Space
-from mlejax._likelihood.support import Finite, Range
+from mlejax._model.density import call
+from mlejax._model.faults import Check, passed
+from mlejax._model.model import Model
+from mlejax._model.row import Density
+from mlejax._model.space import Space
+from mlejax._model.support import Finite, Range
 from mlejax._numerics.blocks import map_in_blocks
 
 

@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from mlejax._likelihood import distribution
 from mlejax._likelihood.averaging import some_outcome
-from mlejax._likelihood.faults import Check
 from mlejax._likelihood.problem import Problem
-from mlejax._likelihood.row import Density, form_of
-from mlejax._likelihood.support import Range
+from mlejax._model.faults import Check
+from mlejax._model.row import Density, form_of
+from mlejax._model.support import Range
 
 
 def _first_y(problem: Problem) -> Any:

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mlejax._errors import InputError
-from mlejax._likelihood.density import joint_logpdf, row_logpdf
-from mlejax._likelihood.indexing import check_indices
-from mlejax._likelihood.model import Model
-from mlejax._likelihood.predictors import Predictors
-from mlejax._likelihood.space import Space
-from mlejax._numerics.tape import Tape
+from mlejax._core.errors import InputError
+from mlejax._jaxpr.mistakes import check_indices
+from mlejax._jaxpr.predictors import Predictors
+from mlejax._jaxpr.tape import Tape
+from mlejax._model.density import joint_logpdf, row_logpdf
+from mlejax._model.model import Model
+from mlejax._model.space import Space
 
 _T = TypeVar("_T")
 
@@ -85,7 +85,7 @@ class Problem:
         """`logpdf` in terms of the few scalars through which the parameters act."""
         params = jax.eval_shape(self.space.unravel, self.start)
         row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (self.y, self.x))
-        found = Predictors(functools.partial(row_logpdf, self.model), self.space, params, *row)
+        found = Predictors(functools.partial(row_logpdf, self.model), self.space.free, params, *row)
         self._check_indices(found._tape)
         return found
 
@@ -115,6 +115,12 @@ class Problem:
             kept = (kept > 0) | functools.reduce(jnp.logical_and, usable)
         y, x = without_zero_weights((self.y, self.x), kept)
         return self.replace(y=y, x=x)
+
+    def counted(self) -> tuple[Any, Any, Array]:
+        """`y`, `x` and a weight for every row, as a user's function of all the rows gets them."""
+        rows, ones = self.cleaned(), jnp.ones(self.n_rows, self.start.dtype)
+        weights = ones if self.weights is None else self.weights
+        return jax.tree.map(jnp.asarray, (rows.y, rows.x, weights))
 
     def contributions(self, theta: Array) -> Array:
         """The weighted terms of the log-likelihood; a joint model may give just their total."""

@@ -8,19 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mlejax._core.linalg import matmul
+from mlejax._core.roots import absorb, absorb_matrix
+from mlejax._core.seeds import Sampling
 from mlejax._likelihood.expectation import expected_information
 from mlejax._likelihood.problem import Problem
-from mlejax._numerics.blocks import absorb, absorb_matrix
-from mlejax._numerics.linalg import matmul
 
 _BLOCK_ROWS = 4096
 
 
-def expected_root(
-    problem: Problem, theta: Array, basis: Array, draws: int | None, key: Array | None
-) -> Array:
+def expected_root(problem: Problem, theta: Array, basis: Array, sampling: Sampling) -> Array:
     """The root of the expected information along the columns of `basis`; NaN if it has a fault."""
-    found = expected_information(problem, theta, draws, key)
+    found = expected_information(problem, theta, sampling.draws, sampling.key)
     root = absorb(_nothing(basis), matmul(found.root, basis).T)
     return jnp.where(found.fault == 0, root, jnp.nan)
 

@@ -1,1 +1,1 @@
-"""Small linear algebra, quadrature rules and special functions."""
+"""Quadrature rules, special functions and work in blocks."""

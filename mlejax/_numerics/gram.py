@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlejax._numerics.linalg import take
+from mlejax._core.linalg import take
 
 # Products of columns are made this many elements at a time, so that they stay in the cache; but
 # enough of them to repay reading the weights.

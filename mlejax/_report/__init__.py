@@ -1,1 +1,1 @@
-"""Summaries, frames, plots and saved files."""
+"""Messages, summaries, frames, checks and the container of saved files."""

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from mlejax._errors import InputError
+from mlejax._core.errors import InputError
 
 FORMAT, VERSION = "mlejax-fit", 1
 _HEADER = "header.json"

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mlejax._report.extras import require
-from mlejax._solve.status import Status
+from mlejax._core.extras import require
+from mlejax._core.status import Status
 
 
 def _pandas() -> Any:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from mlejax._core.status import Status
 from mlejax._likelihood import nonfinite
+from mlejax._likelihood.estimates import Estimates, identified, is_level
 from mlejax._likelihood.nonfinite import Culprit
-from mlejax._likelihood.space import Space
-from mlejax._solve.finding import Outcome, identified, is_level
-from mlejax._solve.status import Status
+from mlejax._model.space import Space
 
 CONVERGED = "CONVERGED: the estimates are a regular local maximum."
 
@@ -60,35 +60,37 @@ def listed(items: Sequence[str], most: int = 6) -> str:
     return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)
 
 
-def describe(outcome: Outcome, space: Space, order: Sequence[int], culprit: Culprit | None) -> str:
+def describe(
+    estimates: Estimates, space: Space, order: Sequence[int], culprit: Culprit | None
+) -> str:
     """The message of one fit."""
-    status = Status(int(outcome.status))
+    status = Status(int(estimates.status))
     if status == Status.CONVERGED:
         return CONVERGED
-    chosen = [i for i in order if outcome.involved[i]] or [i for i in order if space.free[i]]
-    values = listed([f"{space.names[i]} = {outcome.theta[i]:.6g}" for i in chosen or order])
+    chosen = [i for i in order if estimates.involved[i]] or [i for i in order if space.free[i]]
+    values = listed([f"{space.names[i]} = {estimates.theta[i]:.6g}" for i in chosen or order])
     if status == Status.NONFINITE:
-        where = f"step {outcome.n_steps}" if outcome.n_steps else "the start"
+        where = f"step {estimates.n_steps}" if estimates.n_steps else "the start"
         remedy = (
             "Declare constraints, or choose a method that rejects such steps."
-            if outcome.n_steps
+            if estimates.n_steps
             else "Choose a start at which every row is possible, or run mle.check."
         )
         cause = describe_culprit(culprit, space)
         return f"NONFINITE: at {where} ({values}), {cause}. {remedy}"
     headings = [
-        f"{space.names[i]} {'falling' if outcome.involved[i] < 0 else 'growing'} "
-        f"(now {outcome.theta[i]:.3g})"
+        f"{space.names[i]} {'falling' if estimates.involved[i] < 0 else 'growing'} "
+        f"(now {estimates.theta[i]:.3g})"
         for i in chosen
     ]
     text = _TEXTS[status].format(
         names=listed([space.names[i] for i in chosen]),
         values=values,
         headings=listed(headings),
-        steps=outcome.n_steps,
+        steps=estimates.n_steps,
     )
-    known = identified(outcome)
-    if is_level(outcome) and known[space.free].any():
+    known = identified(estimates)
+    if is_level(estimates) and known[space.free].any():
         rest = listed([space.names[i] for i in order if not known[i]])
         text += f" All but {rest} have the estimates and errors of the limiting model."
     return f"{status.name}: {text}"

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from mlejax._likelihood.space import Space
+from mlejax._core.status import Status
+from mlejax._likelihood.estimates import Estimates, has_supremum, identified
+from mlejax._model.space import Space
 from mlejax._report import messages
-from mlejax._solve.finding import Outcome, has_supremum, identified
-from mlejax._solve.status import Status
 
 
 class Summary(str):
@@ -60,7 +60,7 @@ def number(value: float, error: float = math.nan) -> str:
 
 
 def summarise(
-    outcome: Outcome,
+    estimates: Estimates,
     space: Space,
     order: Sequence[int],
     *,
@@ -74,20 +74,20 @@ def summarise(
 ) -> Summary:
     """One fit's estimates with Wald statistics, or a batch's spread of estimates."""
     if message is None:
-        return _of_batch(outcome, space, order, stderr, errors, title)
-    steps = f"{outcome.n_steps} step" + "s" * (int(outcome.n_steps) != 1)
-    figures = [f"Log-likelihood {outcome.loglik:.4f}"]
+        return _of_batch(estimates, space, order, stderr, errors, title)
+    steps = f"{estimates.n_steps} step" + "s" * (int(estimates.n_steps) != 1)
+    figures = [f"Log-likelihood {estimates.loglik:.4f}"]
     figures += [f"{n} {v:.2f}" for n, v in zip(("AIC", "BIC"), criteria, strict=True) if v == v]
     head = [
-        f"{title} fit: {Status(int(outcome.status)).name} after {steps}",
-        f"Observations {outcome.n_obs:.10g}   Free parameters {space.dimension}",
+        f"{title} fit: {Status(int(estimates.status)).name} after {steps}",
+        f"Observations {estimates.n_obs:.10g}   Free parameters {space.dimension}",
         "   ".join(figures),
     ]
     tail = 50 * (1 - level)
     rows = [["", "estimate", "std. error", "z", "P>|z|", f"{tail:.4g}%", f"{100 - tail:.6g}%"]]
-    lacking = has_supremum(outcome) & ~identified(outcome)
+    lacking = has_supremum(estimates) & ~identified(estimates)
     for i in order:
-        value, error = float(outcome.theta[i]), float(stderr[i])
+        value, error = float(estimates.theta[i]), float(stderr[i])
         row = [space.names[i], number(value, error)]
         if not space.free[i] or error == 0:
             rows.append([*row, "fixed", "", "", "", ""])
@@ -100,23 +100,23 @@ def summarise(
         row += [number(error), f"{z:.2f}" if abs(z) < 1e6 else f"{z:.2g}"]
         row += ["<0.0001" if p < 1e-4 else f"{p:.4f}"]
         rows.append(row + [number(value + side * quantile * error, error) for side in (-1, 1)])
-    foot = [f"Standard errors: {errors}."] + [message] * bool(outcome.status != Status.CONVERGED)
+    foot = [f"Standard errors: {errors}."] + [message] * bool(estimates.status != Status.CONVERGED)
     return tabulate(head, rows, foot)
 
 
 def _of_batch(
-    outcome: Outcome,
+    estimates: Estimates,
     space: Space,
     order: Sequence[int],
     stderr: np.ndarray,
     errors: str,
     title: str,
 ) -> Summary:
-    good = outcome.status == Status.CONVERGED
-    head = [f"Batch of {good.size:,} {title.lower()} fits: {messages.counts(outcome.status)}"]
+    good = estimates.status == Status.CONVERGED
+    head = [f"Batch of {good.size:,} {title.lower()} fits: {messages.counts(estimates.status)}"]
     rows = [["", "mean", "std. dev.", "2.5%", "median", "97.5%", "median std. error"]]
     for i in order:
-        values, figures = outcome.theta[good, i], [math.nan] * 6
+        values, figures = estimates.theta[good, i], [math.nan] * 6
         if len(values):
             spread = values.std(ddof=1) if len(values) > 1 else math.nan
             quantiles = np.quantile(values, [0.025, 0.5, 0.975])

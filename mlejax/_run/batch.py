@@ -1,10 +1,14 @@
 """A pytree of arrays, some of which have a leading problem axis."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
+
+from mlejax._core.lanes import Block
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,8 +27,9 @@ class Batch:
     @property
     def size(self) -> int | None:
         """The number of problems, or None for one problem without an axis."""
-        leaves = zip(jax.tree.leaves(self.tree), self.mapped, strict=True)
-        return next((len(leaf) for leaf, mapped in leaves if mapped), None)
+        if not any(self.mapped):
+            return None
+        return len(jax.tree.leaves(self.tree)[self.mapped.index(True)])
 
     def map(self, fn: Callable[[Any], Any]) -> Any:
         """`tree` with `fn` applied to the leaves that have a problem axis."""
@@ -60,3 +65,28 @@ def over_lanes(fn: Callable[[Any], Any], mapped: tuple[bool, ...]) -> Callable[[
         return jax.vmap(lambda leaves: fn(jax.tree.unflatten(structure, leaves)), (axes,))(leaves)
 
     return lanes
+
+
+def shapes_of(leaves: list[Any], mapped: tuple[bool, ...] = ()) -> tuple[Any, ...]:
+    """Each leaf's shape and type, without any problem axis."""
+    arrays = (leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves)
+    pairs = itertools.zip_longest(arrays, mapped, fillvalue=False)
+    return tuple([(a.shape[own:], a.dtype) for a, own in pairs])  # type: ignore[union-attr]
+
+
+def in_lanes(fn: Callable[[Any], Any], batch: Batch) -> Any:
+    """`fn` of one problem's pytree, for all the problems at once by `Lanes`; as NumPy arrays."""
+    if batch.size is None:
+        return jax.tree.map(np.array, fn(batch.tree))
+    block = Block(batch.size)
+    return jax.tree.map(lambda a: np.array(block.stacked(a)), fn(batch.map(block.lanes)))
+
+
+def padded_rows(data: Any, weights: Any) -> tuple[Any, Any]:
+    """With copies of a row at weight 0, up to a power of two; or to an eighth of a large one."""
+    count = len(jax.tree.leaves(data)[0])
+    step = max(1 << (count - 1).bit_length(), 16) // (1 if count < 1024 else 8)
+    index = np.arange(count + -count % step)
+    real = index < count
+    data, weights = jax.tree.map(lambda leaf: leaf[index * real], (data, weights))
+    return data, (real if weights is None else weights * real).astype(float)

@@ -1,5 +1,6 @@
 """Run a function of one problem over a batch: in blocks that suit the device, on all cores."""
 
+import contextlib
 import threading
 import weakref
 from collections.abc import Callable, Hashable
@@ -9,38 +10,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mlejax._core.arrays import on_host
+from mlejax._core.lanes import Lanes, block_of
+from mlejax._core.precision import is_staging
+from mlejax._jaxpr.factorisations import undivided
+from mlejax._jaxpr.interpreter import NeedsCompiling
+from mlejax._jaxpr.layout import LANES_LAST
 from mlejax._numerics.blocks import map_in_blocks
-from mlejax._numerics.factorisations import undivided
-from mlejax._numerics.precision import is_staging
 from mlejax._run import devices, progress
-from mlejax._run.batch import Batch, over_lanes
-from mlejax._run.layout import LANES_LAST
-from mlejax._run.programs import compiled, is_tuned, run, traced
+from mlejax._run.batch import Batch, in_lanes, over_lanes
+from mlejax._run.compiler import is_tuned
+from mlejax._run.plans import suits_host
+from mlejax._run.programs import compiled, interpreted, run, run_compiled, traced
 from mlejax._run.routes import data_of, problems_in
 from mlejax._run.runs import Runs, Shares
 from mlejax._run.sources import Cutter, Deferred, window
 from mlejax._run.threads import in_threads, stop_if_abandoned, threads_for_blocks
+from mlejax._run.widths import power_below
 
-_BLOCK_ELEMENTS = 2**15
-_MAX_WIDTH = 512
-# On an accelerator: room for 32 working arrays of float64, in each of two blocks in flight.
-_BYTES_PER_ELEMENT = 512
 # The shapes for which each program is known to be compiled.
 _LAST_CALL: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
-
-
-def block_width(work: int) -> int:
-    """How many problems share a block, if one problem's working arrays have `work` elements.
-
-    It does not depend on the size of the batch, so that batches of all sizes share one program.
-    """
-    if devices.is_wide():
-        return _power_below(devices.device_memory() // _BYTES_PER_ELEMENT // max(work, 1))
-    return min(_power_below(_BLOCK_ELEMENTS // max(work, 1)), _MAX_WIDTH)
-
-
-def _power_below(count: int) -> int:
-    return 1 << max(count, 1).bit_length() - 1
 
 
 def map_problems(
@@ -48,17 +37,64 @@ def map_problems(
     settings: tuple[Hashable, ...],
     batch: Batch,
     width: int,
-    report: Callable[[int], None] | None = None,
 ) -> Any:
     """``fn(*settings, tree)`` for each problem of `batch`, stacked; NumPy unless traced.
 
     `fn` is a module-level function, and `settings` are hashable: together they key the program.
-    `report` is told the size of each block that is done.
     """
     if is_staging():
         return _map_traced(fn, settings, batch, width)
     if not any(batch.mapped):
         return jax.tree.map(np.asarray, run(fn, settings, batch.tree))
+    if batch.size and suits_host(jax.tree.leaves(batch.tree), [], batch.size):
+        program = interpreted(fn, settings, batch.one(0).tree)
+        with contextlib.suppress(NeedsCompiling):
+            return in_lanes(lambda tree: program(jax.tree.leaves(tree)), batch)
+    return map_compiled(fn, settings, batch, width)
+
+
+def bound(
+    fn: Callable[..., Any],
+    settings: tuple[Hashable, ...],
+    fixed: Any,
+    like: Any,
+    width: int,
+    interpret: bool,
+) -> Callable[[Any], Any]:
+    """``fn(*settings, (fixed, args))`` as a function of `args`, which have the shapes of `like`.
+
+    It serves code on the host, and so takes and gives plain arrays or `Lanes`. Once it is
+    compiled, it takes `width` lanes at a time.
+    """
+    program = interpreted(fn, settings, (fixed, like)) if interpret else None
+    given, structure = jax.tree.leaves(fixed), jax.tree.structure((fixed, like))
+
+    def call(args: Any) -> Any:
+        leaves = given + jax.tree.leaves(args)
+        if program is not None:
+            with contextlib.suppress(NeedsCompiling):
+                return program(leaves)
+        block: Any = block_of(leaves)
+        mapped = tuple(type(a) is Lanes for a in leaves)
+        arrays = (block.stacked(a) if type(a) is Lanes else a for a in leaves)
+        with on_host(False):
+            batch = Batch(jax.tree.unflatten(structure, arrays), mapped)
+            results = map_compiled(fn, settings, batch, width)
+        return results if block is None else jax.tree.map(block.lanes, results)
+
+    return call
+
+
+def map_compiled(
+    fn: Callable[..., Any],
+    settings: tuple[Hashable, ...],
+    batch: Batch,
+    width: int,
+    report: Callable[[int], None] | None = None,
+) -> Any:
+    """`map_problems` by a compiled program. `report` is told the size of each finished block."""
+    if not any(batch.mapped):
+        return jax.tree.map(np.asarray, run_compiled(fn, settings, batch.tree))
     if batch.size and shares_tall_rows(batch):
         return _map_in_turn(fn, settings, batch, report)
     return devices.over_shards(lambda part, _: _map(fn, settings, part, width, report), batch)
@@ -85,7 +121,7 @@ def _map_in_turn(
     results = []
     for index in range(batch.size or 0):
         with progress.muted():
-            results.append(run(fn, settings, batch.one(index).tree))
+            results.append(run_compiled(fn, settings, batch.one(index).tree))
         if report is not None:
             report(1)
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
@@ -125,7 +161,7 @@ def _map(
         results = program.eval_shape(*shapes)  # type: ignore[attr-defined]
         return jax.tree.map(lambda a: np.empty(a.shape, a.dtype), results)
     if devices.is_wide():
-        width = min(width, _power_below(2 * -(-size // len(targets)) - 1))
+        width = min(width, power_below(2 * -(-size // len(targets)) - 1))
     runs = Runs.of(batch, width) if fn in LANES_LAST and is_tuned() else None
     program = compiled(fn, settings, batch.tree, batch.mapped, runs=runs)
     # What the problems share goes to each device once.

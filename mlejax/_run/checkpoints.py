@@ -15,10 +15,10 @@ from typing import IO, Any
 import jax
 import numpy as np
 
-from mlejax._errors import InputError
+from mlejax._core.errors import InputError
+from mlejax._likelihood.estimates import Estimates
 from mlejax._run.batch import Batch
 from mlejax._run.sources import stretches
-from mlejax._solve.finding import Outcome
 
 FORMAT = 2
 _DIGEST_BYTES = 2**24
@@ -185,7 +185,7 @@ class Ledger:
     def _key_of(self, first: int) -> str:
         return f"{self._key}-{self._name}-{first}"
 
-    def load(self, first: int, count: int) -> Outcome | None:
+    def load(self, first: int, count: int) -> Estimates | None:
         """None if the part is absent, damaged or misfiled, so that it is fitted again."""
         # Format 1 did not write a part's place into it.
         keys = self._key_of(first), self._key if self._unplaced else None
@@ -193,13 +193,13 @@ class Ledger:
             with open(self._file(first), "rb") as stream, np.load(stream) as saved:
                 if str(saved["key"]) not in keys or len(saved["status"]) != count:
                     return None
-                # A damaged name must not pass for a member that the outcome lacks.
-                return Outcome(*(saved[name] if name else None for name in saved["members"]))
+                # A damaged name must not pass for a member that the estimates lacks.
+                return Estimates(*(saved[name] if name else None for name in saved["members"]))
         except Exception:  # Damage to the headers shows as errors of many kinds.
             return None
 
-    def save(self, first: int, outcome: Outcome) -> None:
-        arrays = {name: a for name, a in outcome._asdict().items() if a is not None}
-        arrays["members"] = [name if name in arrays else "" for name in Outcome._fields]
+    def save(self, first: int, estimates: Estimates) -> None:
+        arrays = {name: a for name, a in estimates._asdict().items() if a is not None}
+        arrays["members"] = [name if name in arrays else "" for name in Estimates._fields]
         arrays["key"] = self._key_of(first)
         self._folder.write(self._file(first), lambda stream: np.savez(stream, **arrays))

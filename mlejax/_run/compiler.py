@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from mlejax._numerics.factorisations import undivided
-from mlejax._numerics.vectorised import unrecognised
+from mlejax._jaxpr.factorisations import undivided
+from mlejax._jaxpr.trial import unrecognised
 from mlejax._run.devices import is_wide, on_cpu, working_devices
 
 # Options come and go with XLA's versions. Each of these helps a little where it is known, and the

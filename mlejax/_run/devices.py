@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from mlejax._errors import InputError
-from mlejax._numerics.options import current, options
-from mlejax._numerics.precision import keep_on_device
+from mlejax._core.errors import InputError
+from mlejax._core.options import current, options
+from mlejax._core.precision import keep_on_device
 from mlejax._run import sources
 from mlejax._run.batch import Batch
 from mlejax._run.threads import in_threads

@@ -8,37 +8,41 @@ from typing import Any
 import jax
 import numpy as np
 
-from mlejax._errors import InputError
+from mlejax._core.arrays import on_host
+from mlejax._core.control import when
+from mlejax._core.errors import InputError
+from mlejax._core.linalg import SMALL
+from mlejax._core.options import options
+from mlejax._core.precision import float_dtype, is_staging, is_traced
+from mlejax._core.status import RUNNING, UNDECIDED
+from mlejax._jaxpr.closures import frozen
+from mlejax._jaxpr.layout import lanes_last
+from mlejax._likelihood.estimates import Estimates, to_estimates
 from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.problem import Problem
-from mlejax._numerics.closures import frozen
-from mlejax._numerics.lanes import when
-from mlejax._numerics.linalg import SMALL
-from mlejax._numerics.options import options
-from mlejax._numerics.precision import float_dtype, is_staging, is_traced
 from mlejax._run import devices, progress
-from mlejax._run.batch import Batch
-from mlejax._run.blocks import map_problems, shares_tall_rows
+from mlejax._run.batch import Batch, in_lanes
+from mlejax._run.blocks import map_compiled, map_problems, shares_tall_rows
 from mlejax._run.checkpoints import describe
 from mlejax._run.compiler import is_tuned
+from mlejax._run.host import HostEvaluator
 from mlejax._run.hosted import Hosted
 from mlejax._run.implicit import with_derivatives
 from mlejax._run.jobs import Job, piled, scatter
-from mlejax._run.layout import lanes_last
 from mlejax._run.limits import MAX_DENSE
-from mlejax._run.programs import is_small, route_for, run
+from mlejax._run.plans import FEW_ENDS, ExecutionPlan, choose, is_small
+from mlejax._run.programs import run_compiled
 from mlejax._run.resumption import confirmed
 from mlejax._run.runs import Runs
 from mlejax._run.sources import window
 from mlejax._run.tall import from_sample
 from mlejax._run.widths import fit_width
 from mlejax._solve.examine import examinable, examine
-from mlejax._solve.finding import Finding, Outcome, to_outcome
 from mlejax._solve.loop import Limits
 from mlejax._solve.methods import AUTO, method_name
 from mlejax._solve.protocol import Method
 from mlejax._solve.search import search
-from mlejax._solve.status import RUNNING, UNDECIDED
+from mlejax._solve.solution import Solution
 
 # The examination loops within loops, and every lane waits for the slowest in each. So its
 # blocks are this many times narrower.
@@ -49,7 +53,7 @@ _FEW_BLOCKS = 16
 # blocks; fewer if it is also what a kill loses, or if each fills a device.
 _PART_BLOCKS, _SAVED_BLOCKS, _WIDE_BLOCKS = 1024, 64, 8
 
-Finish = Callable[[Batch, Limits, Outcome], Outcome]
+Finish = Callable[[Batch, Limits, Estimates], Estimates]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,12 +64,12 @@ class Plan:
     path_length: int | None = None
 
 
-def solve(plan: Plan, problem: Problem, limits: Limits) -> Outcome:
+def solve(plan: Plan, problem: Problem, limits: Limits) -> Estimates:
     """One problem's whole fit as a pure, differentiable function, for use in any other program."""
     objective = functools.partial(Objective, problem)
     verify = problem.space.dimension <= MAX_DENSE
 
-    def searched() -> tuple[Finding, Any]:
+    def searched() -> tuple[Solution, Any]:
         found = search(plan.method, objective(), limits, plan.path_length, verify)
         return found, (found.status == UNDECIDED) & (problem.n_obs > 0)
 
@@ -73,37 +77,39 @@ def solve(plan: Plan, problem: Problem, limits: Limits) -> Outcome:
     # Under grad alone the flag is concrete, and a regular fit need not compile the examination.
     examined = verify and problem.space.dimension > 0 and (is_traced(undecided) or bool(undecided))
 
-    def concluded() -> tuple[Outcome, Finding]:
+    def concluded() -> tuple[Estimates, Solution]:
         final, may_move = found, plan.method._safeguarded
         if examined:
             whole = examinable(objective(), found)
             final = when(undecided, lambda: examine(objective(), whole, limits, may_move), whole)
-        return to_outcome(objective(), final, examined), final
+        return to_estimates(objective(), final, examined), final
 
     return with_derivatives(problem, *frozen(concluded))
 
 
-def _solve(plan: Plan, arguments: tuple[Problem, Limits, Any]) -> Outcome:
+def _solve(plan: Plan, arguments: tuple[Problem, Limits, Any]) -> Estimates:
     return solve(plan, *arguments[:2])
 
 
 @lanes_last
-def _search(plan: Plan, tuned: bool, arguments: tuple[Problem, Any, Any]) -> tuple[Outcome, Any]:
+def _search(plan: Plan, tuned: bool, arguments: tuple[Problem, Any, Any]) -> tuple[Estimates, Any]:
     problem, (limits, yields), _ = arguments
     objective, verify = Objective(problem, tuned), problem.space.dimension <= MAX_DENSE
     found = search(plan.method, objective, limits, plan.path_length, verify, yields)
-    return to_outcome(objective, found, examined=False), found._replace(factor=None)
+    return to_estimates(objective, found, examined=False), found._replace(factor=None)
 
 
-def _examine(may_move: bool, tuned: bool, arguments: tuple[Problem, Limits, Finding]) -> Outcome:
+def _examine(may_move: bool, tuned: bool, arguments: tuple[Problem, Limits, Solution]) -> Estimates:
     problem, limits, found = arguments
     objective = Objective(problem, tuned)
     found = examinable(objective, found)
-    return to_outcome(objective, examine(objective, found, limits, may_move), examined=True)
+    return to_estimates(objective, examine(objective, found, limits, may_move), examined=True)
 
 
-def fit_problems(plan: Plan, batch: Batch, limits: Limits, finish: Finish | None = None) -> Outcome:
-    """The outcome of each `Problem` in `batch`, as NumPy arrays unless the call is traced.
+def fit_problems(
+    plan: Plan, batch: Batch, limits: Limits, finish: Finish | None = None
+) -> Estimates:
+    """The estimates of each `Problem` in `batch`, as NumPy arrays unless the call is traced.
 
     The examination is a program of its own, so that regular fits never pay for compiling it.
     `finish` is for a concrete batch: it carries each part further, before the part is saved.
@@ -116,10 +122,10 @@ def fit_problems(plan: Plan, batch: Batch, limits: Limits, finish: Finish | None
             )
         return map_problems(_solve, (plan,), batch.beside(limits), fit_width(plan.method, batch))
     if not any(batch.mapped):
-        return _fit_single(plan, batch.tree, limits)
+        return _fit_single(plan, batch, limits)
     blocks = batch.blocks if isinstance(batch, Job) else None
 
-    def fit_block(number: int, block: Batch) -> Outcome:
+    def fit_block(number: int, block: Batch) -> Estimates:
         job = block if isinstance(block, Job) else Job(block.tree, block.mapped)
         fit = functools.partial(_fit_in_parts, plan, limits, finish, job, number)
         return fit(block, 0) if shares_tall_rows(block) else devices.over_shards(fit, block)
@@ -130,31 +136,67 @@ def fit_problems(plan: Plan, batch: Batch, limits: Limits, finish: Finish | None
         return piled(fit_block(*item) for item in enumerate(blocks))
 
 
-def _fit_single(plan: Plan, problem: Problem, limits: Limits) -> Outcome:
-    def searched(problem: Problem, limits: Limits) -> tuple[Outcome, Finding]:
-        outcome, found = run(_search, (plan, is_tuned()), (problem, (limits, None), ()))
-        return _on_host(outcome), found
+def _search_on_host(
+    plan: Plan, tall: bool, arguments: tuple[Problem, Limits, Any]
+) -> tuple[Estimates, Solution]:
+    problem, limits, _ = arguments
+    objective, verify = HostEvaluator(problem, tall), problem.space.dimension <= MAX_DENSE
+    found = search(plan.method, objective, limits, plan.path_length, verify)
+    return objective.estimates(found, examined=False), found._replace(factor=None)
 
-    def fitted() -> Outcome:
-        outcome, found = searched(problem, limits)
-        if outcome.status != UNDECIDED:
-            return outcome
-        arguments = problem, limits, _on_host(found)
-        return _on_host(run(_examine, (plan.method._safeguarded, is_tuned()), arguments))
 
-    leaves = jax.tree.leaves(problem)
-    if is_small(leaves):
+def _examine_on_host(
+    may_move: bool, tall: bool, arguments: tuple[Problem, Limits, Solution]
+) -> Estimates:
+    problem, limits, found = arguments
+    objective = HostEvaluator(problem, tall)
+    found = examine(objective, examinable(objective, found), limits, may_move)
+    return objective.estimates(found, examined=True)
+
+
+def _by_host(fn: Callable[..., Any], setting: Any, batch: Batch, execution: ExecutionPlan) -> Any:
+    if (size := batch.size) is not None and size > (width := execution.width):
+        parts = (batch.take(slice(first, first + width)) for first in range(0, size, width))
+        return piled((_by_host(fn, setting, part, execution) for part in parts), size)
+    with on_host():
+        return in_lanes(functools.partial(fn, setting, execution.route is not None), batch)
+
+
+def _fit_single(plan: Plan, batch: Batch, limits: Limits) -> Estimates:
+    problem, execution = batch.tree, choose(plan.method, batch)
+
+    def searched(problem: Problem, limits: Limits) -> tuple[Estimates, Solution]:
+        if execution.driver == "host":
+            return _by_host(_search_on_host, plan, Batch((problem, limits, ()), ()), execution)
+        estimates, found = run_compiled(_search, (plan, is_tuned()), (problem, (limits, None), ()))
+        return _in_numpy(estimates), found
+
+    def fitted() -> Estimates:
+        estimates, found = searched(problem, limits)
+        if estimates.status != UNDECIDED:
+            return estimates
+        return _examined(plan, execution, batch.beside(limits, _in_numpy(found)))
+
+    if is_small(leaves := jax.tree.leaves(problem)):
         return fitted()
     with options(devices=devices.home(leaves)), progress.progress_bar(None, "rows"):
         # A named method or a recorded path promises the iterates from the user's own start.
-        if plan == Plan(AUTO) and isinstance(route_for(problem), Hosted):
-            outcome = from_sample(lambda *args: searched(*args)[0], problem, limits)
-            if outcome is not None:
-                return outcome
+        if plan == Plan(AUTO) and isinstance(execution.route, Hosted):
+            estimates = from_sample(lambda *args: searched(*args)[0], problem, limits)
+            if estimates is not None:
+                return estimates
         return fitted()
 
 
-def _on_host(result: Any) -> Any:
+def _examined(plan: Plan, execution: ExecutionPlan, ends: Batch) -> Estimates:
+    driver, _, width = execution
+    if driver == "host" or (driver == "split" and (ends.size or 1) <= FEW_ENDS):
+        return _by_host(_examine_on_host, plan.method._safeguarded, ends, execution)
+    width = max(width // _NARROWER, 1 if devices.is_wide() else min(width, _NARROWER))
+    return map_compiled(_examine, (plan.method._safeguarded, is_tuned()), ends, width)
+
+
+def _in_numpy(result: Any) -> Any:
     return result._make(None if part is None else np.asarray(part) for part in result)
 
 
@@ -166,16 +208,18 @@ def _fit_in_parts(
     number: int,
     batch: Batch,
     offset: int,
-) -> Outcome:
+) -> Estimates:
     """The problems on one device: those of block `number`, from `offset` on."""
-    size, width = batch.size or 0, fit_width(plan.method, batch)
+    size, execution = batch.size or 0, choose(plan.method, batch)
     folder = job.checkpoint if size else None
     count = _PART_BLOCKS if folder is None else _SAVED_BLOCKS
+    # A checkpoint's parts are the same whoever drives.
+    width = execution.width if folder is None else fit_width(plan.method, batch)
     length = width * (_WIDE_BLOCKS * len(devices.working_devices()) if devices.is_wide() else count)
 
-    def fitted(part: Batch, report: Callable[[int], None] | None = progress.advance) -> Outcome:
-        outcome = _fit_part(plan, part, limits, width, report)
-        return outcome if finish is None else finish(part, limits, outcome)
+    def fitted(part: Batch, report: Callable[[int], None] | None = progress.advance) -> Estimates:
+        estimates = _fit_part(plan, part, limits, execution, report)
+        return estimates if finish is None else finish(part, limits, estimates)
 
     def cut(first: int) -> Batch:
         rows = slice(first, first + length)
@@ -193,21 +237,21 @@ def _fit_in_parts(
     length = ledger.length
     firsts = range(0, size, length)
 
-    def recalled(first: int) -> Outcome | None:
+    def recalled(first: int) -> Estimates | None:
         part = cut(first)
         if (saved := ledger.load(first, part.size or 0)) is None:
             return None
-        outcome = confirmed(part, limits, saved, lambda few: fitted(few, None), finish is None)
-        if outcome is None:
+        estimates = confirmed(part, limits, saved, lambda few: fitted(few, None), finish is None)
+        if estimates is None:
             raise folder.refusal("another model or penalty, or holds results of other data")
-        return outcome
+        return estimates
 
-    def resumed(first: int) -> Outcome:
-        if (outcome := early.pop(first, None) or recalled(first)) is not None:
-            progress.advance(len(outcome.status))
-            return outcome
-        ledger.save(first, outcome := fitted(cut(first)))
-        return outcome
+    def resumed(first: int) -> Estimates:
+        if (estimates := early.pop(first, None) or recalled(first)) is not None:
+            progress.advance(len(estimates.status))
+            return estimates
+        ledger.save(first, estimates := fitted(cut(first)))
+        return estimates
 
     # Another model is refused before it has filled any gap.
     early = next(({first: found} for first in firsts if (found := recalled(first))), {})
@@ -215,17 +259,37 @@ def _fit_in_parts(
 
 
 def _fit_part(
+    plan: Plan,
+    batch: Batch,
+    limits: Limits,
+    execution: ExecutionPlan,
+    report: Callable[[int], None] | None,
+) -> Estimates:
+    if execution.driver == "host":
+        estimates, found = _by_host(_search_on_host, plan, batch.beside(limits), execution)
+        if report is not None:
+            report(len(estimates.status))
+    else:
+        estimates, found = _search_in_blocks(plan, batch, limits, execution.width, report)
+    (undecided,) = np.nonzero(estimates.status == UNDECIDED)
+    if len(undecided):
+        ends = batch.beside(limits, found).take(undecided)
+        scatter(estimates, undecided, _examined(plan, execution, ends))
+    return estimates
+
+
+def _search_in_blocks(
     plan: Plan, batch: Batch, limits: Limits, width: int, report: Callable[[int], None] | None
-) -> Outcome:
+) -> tuple[Estimates, Solution]:
     settings, wide = (plan, is_tuned()), devices.is_wide()
     # A run of blocks gathers its own stragglers, and then only runaways repay a new start.
     queues = is_tuned() and plan == Plan(AUTO) and batch.tree.space.dimension <= SMALL
     queues = queues and Runs.of(batch, width).depth > 1
 
-    def searched(part: Batch, report: Any, few: int) -> tuple[Outcome, Finding]:
+    def searched(part: Batch, report: Any, few: int) -> tuple[Estimates, Solution]:
         blocks = -(-(part.size or 0) // width)
         yields = np.asarray((1 if queues else blocks) * (blocks > few and not wide), np.int32)
-        results = map_problems(_search, settings, part.beside((limits, yields)), width, report)
+        results = map_compiled(_search, settings, part.beside((limits, yields)), width, report)
         (late,) = np.nonzero(results[0].status == RUNNING)
         if len(late):
             # Those with the most left to gain go together, and first.
@@ -233,11 +297,4 @@ def _fit_part(
             scatter(results, late, searched(part.take(late), None, _FEW_BLOCKS))
         return results
 
-    outcome, found = searched(batch, report, 1)
-    (undecided,) = np.nonzero(outcome.status == UNDECIDED)
-    if len(undecided):
-        part = batch.beside(limits, found).take(undecided)
-        width = max(width // _NARROWER, 1 if wide else min(width, _NARROWER))
-        examined = map_problems(_examine, (plan.method._safeguarded, is_tuned()), part, width)
-        scatter(outcome, undecided, examined)
-    return outcome
+    return searched(batch, report, 1)

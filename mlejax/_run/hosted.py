@@ -17,14 +17,15 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from mlejax._jaxpr.closures import hoisted
+from mlejax._jaxpr.control import Step
+from mlejax._jaxpr.stepwise import host_step
 from mlejax._likelihood.problem import Problem
-from mlejax._numerics.closures import hoisted
 from mlejax._run import progress
 from mlejax._run.compiler import WithBarriers, is_tuned, jit
 from mlejax._run.devices import working_devices
 from mlejax._run.routes import Route, data_of, sum_of_part
 from mlejax._run.sources import Cutter, Streamed, entries_of, stretches, window
-from mlejax._run.stepwise import Step, on_host
 from mlejax._run.threads import fold_in_threads, stop_if_abandoned, threads_for_blocks
 
 _T = TypeVar("_T")
@@ -72,7 +73,7 @@ class Hosted(Route):
         if problem.weights is None:
             return problem.n_obs
         shape = jax.ShapeDtypeStruct((), problem.weights.dtype)
-        return on_host(lambda _: _total_weight, [shape], problem.weights)[0]
+        return host_step(lambda _: total_weight, [shape], problem.weights)[0]
 
     def _total(self, block: _Block, shapes: list[Any], values: list[Any], leaves: list[Any]) -> Any:
         """The sum of `block` over all blocks. Its derivative is the sum of their Jacobians."""
@@ -80,7 +81,7 @@ class Hosted(Route):
         @jax.custom_jvp
         def total(values: list[Array], leaves: list[Array]) -> list[Array]:
             prepare = functools.partial(self._prepare, block, shapes, len(values))
-            return list(on_host(prepare, shapes, *values, *leaves))
+            return list(host_step(prepare, shapes, *values, *leaves))
 
         def rule(primals: Any, tangents: Any) -> Any:
             (values, leaves), rates = primals, tangents[0]
@@ -191,7 +192,7 @@ def _working(dtype: np.dtype) -> Any:
     return jax.dtypes.canonicalize_dtype(dtype)
 
 
-def _total_weight(weights: Any) -> list[np.ndarray]:
+def total_weight(weights: Any) -> list[np.ndarray]:
     if isinstance(weights, Streamed):
         return [np.asarray(weights.stream.n_obs, weights.dtype)]
     parts = (np.asarray(run).sum(dtype=float) for (run,) in stretches([weights], 2**20))

@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mlejax._core.linalg import matmul, whiten
+from mlejax._core.status import Status
+from mlejax._jaxpr.closures import frozen, hoisted
 from mlejax._likelihood.derivatives import expand
+from mlejax._likelihood.estimates import Estimates
 from mlejax._likelihood.problem import Problem, without_zero_weights
-from mlejax._numerics.closures import frozen, hoisted
-from mlejax._numerics.linalg import matmul, whiten
-from mlejax._solve.finding import Finding, Outcome
-from mlejax._solve.status import Status
+from mlejax._solve.solution import Solution
 
 # A result as a function of the traced values, given what the search found.
 _Smooth = Callable[[list[Array], Any], Any]
@@ -40,8 +41,8 @@ def _contributions(problem: Problem, theta: Array, estimate: Array) -> Array:
     return jnp.where(usable, problem.weights * rows(theta, y, x), 0)
 
 
-def with_derivatives(problem: Problem, outcome: Outcome, found: Finding) -> Outcome:
-    """`outcome`, which has no derivatives yet, with them; they are NaN unless it is CONVERGED."""
+def with_derivatives(problem: Problem, estimates: Estimates, found: Solution) -> Estimates:
+    """`smooth`, which has no derivatives yet, with them; they are NaN unless it is CONVERGED."""
     space = problem.space
 
     def likelihood(u: Array, estimate: Array) -> tuple[Array, tuple[Array, Array, Array]]:
@@ -49,22 +50,22 @@ def with_derivatives(problem: Problem, outcome: Outcome, found: Finding) -> Outc
         loglik = jnp.sum(_contributions(problem, theta, estimate))
         return loglik - problem.penalty_at(theta), (theta, loglik, problem.n_obs)
 
-    pure, tracers, _ = hoisted(likelihood, found.position, outcome.theta)
+    pure, tracers, _ = hoisted(likelihood, found.position, estimates.theta)
     n_rows = problem.n_rows
 
-    def whitened(a: list[Array], u: Array, known: tuple[Outcome, Finding]) -> Array:
+    def whitened(a: list[Array], u: Array, known: tuple[Estimates, Solution]) -> Array:
         """F with F Fᵀ = J⁻¹. J is taken along the search's own factor, where it is near I."""
-        frame = known[1].factor
-        if frame is None or not frame.size:
+        basis = known[1].factor
+        if basis is None or not basis.size:
             return jnp.zeros((len(u), 0), u.dtype)
 
         def value(v: Array) -> Array:
-            return pure(a, u + matmul(frame, v), known[0].theta)[0]
+            return pure(a, u + matmul(basis, v), known[0].theta)[0]
 
-        return matmul(frame, whiten(-expand(value, jnp.zeros_like(u), n_rows).hessian).T)
+        return matmul(basis, whiten(-expand(value, jnp.zeros_like(u), n_rows).hessian).T)
 
     @jax.custom_jvp
-    def root(a: list[Array], known: tuple[Outcome, Finding]) -> Array:
+    def root(a: list[Array], known: tuple[Estimates, Solution]) -> Array:
         return known[1].position
 
     @root.defjvp
@@ -76,23 +77,23 @@ def with_derivatives(problem: Problem, outcome: Outcome, found: Finding) -> Outc
         return u, matmul(factor, matmul(push, factor)) if factor.size else jnp.zeros_like(u)
 
     @jax.jit
-    def estimates(a: list[Array], known: tuple[Outcome, Finding]) -> tuple[Array, Array, Array]:
+    def smooth(a: list[Array], known: tuple[Estimates, Solution]) -> tuple[Array, Array, Array]:
         return pure(a, root(a, known), known[0].theta)[1]
 
     @jax.jit
-    def errors(a: list[Array], known: tuple[Outcome, Finding]) -> Array:
+    def errors(a: list[Array], known: tuple[Estimates, Solution]) -> Array:
         u = root(a, known)
         jacobian = jax.jacfwd(lambda u: pure(a, u, known[0].theta)[1][0])(u)
         # A fixed entry's error is the root of 0, whose infinite slope must not spread.
         return jnp.where(space.free[:, None], matmul(jacobian, whitened(a, u, known)), 0)
 
-    known = outcome._replace(factor=None, path=None), found._replace(path=None)
-    return _with_rules(outcome, estimates, errors, tracers, known)
+    known = estimates._replace(factor=None, path=None), found._replace(path=None)
+    return _with_rules(estimates, smooth, errors, tracers, known)
 
 
 def with_root_derivatives(
-    problem: Problem, outcome: Outcome, equation: Callable[[Array], tuple[Array, Array, Array]]
-) -> Outcome:
+    problem: Problem, estimates: Estimates, equation: Callable[[Array], tuple[Array, Array, Array]]
+) -> Estimates:
     """Likewise for the root of an equation that is no gradient.
 
     ``equation(theta)`` gives the residuals, the log-likelihood and the covariance's factor.
@@ -104,7 +105,7 @@ def with_root_derivatives(
         factor = jnp.where(problem.space.free[:, None], factor, 0)
         return residuals, (theta, loglik, problem.n_obs), factor
 
-    position = problem.space.unconstrain(outcome.theta)
+    position = problem.space.unconstrain(estimates.theta)
     pure, tracers, _ = hoisted(evaluated, position)
 
     @jax.custom_jvp
@@ -117,28 +118,28 @@ def with_root_derivatives(
         push = jax.jvp(lambda a: pure(a, u)[0], (a,), (tangents[0],))[1]
         return u, -matmul(jnp.linalg.inv(jax.jacfwd(lambda u: pure(a, u)[0])(u)), push)
 
-    estimates = jax.jit(lambda a, known: pure(a, root(a, known))[1])
+    smooth = jax.jit(lambda a, known: pure(a, root(a, known))[1])
     errors = jax.jit(lambda a, known: pure(a, root(a, known))[2])
-    return _with_rules(outcome, estimates, errors, tracers, position)
+    return _with_rules(estimates, smooth, errors, tracers, position)
 
 
 def _with_rules(
-    outcome: Outcome, estimates: _Smooth, errors: _Smooth, tracers: list[Array], known: Any
-) -> Outcome:
-    justified = outcome.status == Status.CONVERGED
+    estimates: Estimates, smooth: _Smooth, errors: _Smooth, tracers: list[Array], known: Any
+) -> Estimates:
+    justified = estimates.status == Status.CONVERGED
 
     def attached(values: Any, smooth: _Smooth, justified: Any) -> Any:
         return _attach(smooth)(values, tracers, known, justified)
 
     theta, loglik, n_obs = attached(
-        (outcome.theta, outcome.loglik, outcome.n_obs), estimates, (justified, justified, True)
+        (estimates.theta, estimates.loglik, estimates.n_obs), smooth, (justified, justified, True)
     )
-    return outcome._replace(
+    return estimates._replace(
         theta=theta,
         loglik=loglik,
         n_obs=n_obs,
-        factor=None if outcome.factor is None else attached(outcome.factor, errors, justified),
-        path=None if outcome.path is None else attached(outcome.path, _unknown, False),
+        factor=None if estimates.factor is None else attached(estimates.factor, errors, justified),
+        path=None if estimates.path is None else attached(estimates.path, _unknown, False),
     )
 
 

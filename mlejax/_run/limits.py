@@ -1,6 +1,6 @@
 """Limits of size, checked before anything is allocated."""
 
-from mlejax._errors import InputError
+from mlejax._core.errors import InputError
 
 # A p × p matrix of this order takes 200 MB, and a fit holds several.
 MAX_DENSE = 5000

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -9,46 +10,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mlejax._likelihood.model import by_value
-from mlejax._likelihood.problem import Problem
-from mlejax._numerics.options import current, options
-from mlejax._numerics.precision import float_dtype, full_products, is_staging
+from mlejax._core.arrays import on_host
+from mlejax._core.options import current, options
+from mlejax._core.precision import float_dtype, full_products, is_staging
+from mlejax._jaxpr.interpreter import Interpreted, NeedsCompiling
+from mlejax._jaxpr.layout import LanesLast
+from mlejax._jaxpr.stepwise import stepwise
 from mlejax._run import devices
-from mlejax._run.batch import over_lanes
-from mlejax._run.compiler import WithBarriers, is_tuned, jit, suits_cpu
+from mlejax._run.batch import over_lanes, shapes_of
+from mlejax._run.compiler import WithBarriers, jit, suits_cpu
 from mlejax._run.hosted import Hosted
-from mlejax._run.layout import LanesLast
-from mlejax._run.routes import Route, Sharded, Widened, data_of, problems_in
+from mlejax._run.plans import is_small, route_for, suits_host
+from mlejax._run.routes import Route, Widened, problems_in
 from mlejax._run.runs import Runs
-from mlejax._run.sources import LARGE_BYTES, Deferred, Streamed
-from mlejax._run.stepwise import stepwise
+from mlejax._run.sources import Deferred
 
-__all__ = ["Function", "compiled", "is_tuned", "route_for", "run", "traced"]
-
-_KEPT_PROGRAMS = 128
-# Below these sizes a pass is too short to repay the host's driving it.
-_TALL_ROWS = 2**13
-_TALL_ELEMENTS = 2**20
-# A block that the host sends fits a core's cache, and its working arrays take at most this.
-_BLOCK_BYTES = 2**21
-_WORKING_BYTES = 2**26
-_BLOCKS_PER_RUN = 8
-
-
-class Function:
-    """A user's function as part of a program's key, equal whenever `by_value` says so."""
-
-    def __init__(self, fn: Callable[..., Any]) -> None:
-        self.fn, self._key = fn, by_value(fn)
-
-    def __call__(self, *args: Any, **keywords: Any) -> Any:
-        return self.fn(*args, **keywords)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Function) and self._key == other._key
+# A compiled fit holds 10 to 20 MB, and an interpreted piece a hundredth of that.
+_KEPT_PROGRAMS, _KEPT_INTERPRETED = 64, 512
 
 
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
@@ -57,12 +35,13 @@ def _program(
     settings: tuple[Hashable, ...],
     mapped: tuple[bool, ...],
     structure: Any,
+    shapes: Any,
     route: Route | None,
     for_cpu: bool,
     runs: Runs | None,
 ) -> Callable[..., Any]:
     # The pytree's structure holds the model. Taking it out of JAX's sight and into this bounded
-    # cache lets a model, and all that it closes over, be freed.
+    # cache lets a model, and all that it closes over, be freed. So do the shapes, for their code.
     def one(tree: Any) -> Any:
         with full_products():
             return fn(*settings, tree if route is None else route.apply(tree))
@@ -90,11 +69,22 @@ def _in_precision(leaf: Any) -> Any:
     return leaf.astype(float_dtype()) if narrow else leaf
 
 
+def _with_numpy(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn` compiled, for the host's loops: they index and test its results."""
+    program = jit(fn)
+
+    def step(*args: Any) -> list[Any]:
+        results = program(*(np.asarray(a) if _is_deferred(a) else a for a in args))
+        return [np.asarray(a) if isinstance(a.dtype, np.dtype) else a for a in results]
+
+    return step
+
+
 def _driven(program: Callable[..., Any]) -> Callable[..., Any]:
     @functools.lru_cache(maxsize=4)
     def prepared(shapes: tuple[Any, ...], precision: np.dtype) -> tuple[Any, Any]:
         closed, results = jax.make_jaxpr(program, return_shape=True)(*shapes)
-        return stepwise(closed), jax.tree.structure(results)
+        return stepwise(_with_numpy, closed), jax.tree.structure(results)
 
     def drive(*leaves: Any) -> Any:
         leaves = tuple(a if hasattr(a, "dtype") else np.asarray(a) for a in leaves)
@@ -118,36 +108,9 @@ def compiled(
     `fn` is a module-level function of one problem, and is mapped over the leaves in `mapped`.
     A program for `runs` takes first the count and the skips of `Runs.run`.
     """
-    return _program(fn, settings, mapped, jax.tree.structure(tree), route, suits_cpu(), runs)
-
-
-def route_for(problem: Problem) -> Route | None:
-    """How a single concrete problem sums over its rows; None for the plain way."""
-    if problem.model.joint:
-        return None
-    leaves, wide = data_of(problem)[0], devices.is_wide()
-    factor = max(devices.device_memory() // _WORKING_BYTES, 1) if wide else 1
-    if (split := devices.leading_split(leaves)) is not None:
-        return Sharded(split, factor)
-    n_rows, n_bytes = problem.n_rows, sum(leaf.nbytes for leaf in leaves)
-    if any(isinstance(leaf, jax.Array) for leaf in leaves) or n_rows == 0:
-        hosted = False
-    elif isinstance(leaves[0], Streamed):
-        hosted = True
-    elif wide:
-        hosted = n_bytes > devices.device_memory() // 4 or len(devices.working_devices()) > 1
-    else:
-        elements = max(n_bytes // 8, n_rows * problem.space.dimension)
-        hosted = (n_rows > _TALL_ROWS and elements >= _TALL_ELEMENTS) or n_bytes > LARGE_BYTES
-    if not hosted:
-        return Widened(factor) if wide else None
-    cached = _BLOCK_BYTES * factor * n_rows / n_bytes
-    # Long rows overflow the cache rather than make tiny blocks, but a run's size stays bounded.
-    fitting = int(max(cached, min(2**9, _BLOCKS_PER_RUN * cached), 1))
-    rows = 1 << min(fitting, factor << 15, 2 * n_rows).bit_length() - 1
-    return Hosted(
-        rows, 1 if wide else int(np.clip(_BLOCKS_PER_RUN * cached / rows, 1, _BLOCKS_PER_RUN))
-    )
+    leaves, structure = jax.tree.flatten(tree)
+    shapes = shapes_of(leaves, mapped)
+    return _program(fn, settings, mapped, structure, shapes, route, suits_cpu(), runs)
 
 
 def traced(fn: Callable[..., Any], settings: tuple[Hashable, ...], tree: Any) -> Any:
@@ -163,23 +126,40 @@ def _is_deferred(leaf: Any) -> bool:
     return isinstance(leaf, Deferred)
 
 
-def is_small(leaves: list[Any]) -> bool:
-    """Whether these leaves certainly take the plain route. This is on the path of every call."""
-    for leaf in leaves:
-        if not isinstance(leaf, np.generic) and (
-            type(leaf) is not np.ndarray or leaf.size > _TALL_ROWS
-        ):
-            return False
-    return current().devices is None
+def interpreted(fn: Callable[..., Any], settings: tuple[Hashable, ...], tree: Any) -> Interpreted:
+    """``fn(*settings, tree)`` of one problem, as a NumPy function of its leaves."""
+    leaves, structure = jax.tree.flatten(tree)
+    return _interpreted(fn, settings, structure, shapes_of(leaves))
+
+
+@functools.lru_cache(maxsize=_KEPT_INTERPRETED)
+def _interpreted(
+    fn: Callable[..., Any], settings: tuple[Hashable, ...], structure: Any, shapes: Any
+) -> Interpreted:
+    def program(*leaves: Any) -> Any:
+        return fn(*settings, structure.unflatten(map(_in_precision, leaves)))
+
+    with on_host(False):
+        return Interpreted(program, list(itertools.starmap(jax.ShapeDtypeStruct, shapes)))
 
 
 def run(fn: Callable[..., Any], settings: tuple[Hashable, ...], tree: Any) -> Any:
-    """``fn(*settings, tree)``: compiled, or inlined if the caller is being traced."""
+    """``fn(*settings, tree)``: inlined if the caller is being traced, else by the quickest way."""
     if is_staging():
         return traced(fn, settings, tree)
+    if suits_host(leaves := jax.tree.leaves(tree), problems_in(tree)):
+        with contextlib.suppress(NeedsCompiling):
+            return jax.tree.map(lambda a: np.array(a)[()], interpreted(fn, settings, tree)(leaves))
+    return run_compiled(fn, settings, tree)
+
+
+def run_compiled(fn: Callable[..., Any], settings: tuple[Hashable, ...], tree: Any) -> Any:
+    """The same for concrete data, by a compiled program."""
     leaves, structure = jax.tree.flatten(tree)
     if is_small(leaves):
-        return _program(fn, settings, (), structure, None, suits_cpu(), None)(*leaves)
+        return _program(fn, settings, (), structure, shapes_of(leaves), None, suits_cpu(), None)(
+            *leaves
+        )
     leaves = list(map(devices.untyped, leaves))
     tree = jax.tree.unflatten(structure, leaves)
     with options(devices=devices.home(leaves)), contextlib.ExitStack() as scope:

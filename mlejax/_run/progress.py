@@ -7,7 +7,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 
-from mlejax._numerics.options import current
+from mlejax._core.options import current
 
 _DELAY_SECONDS = 2.0
 

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mlejax._core.status import Status
+from mlejax._likelihood.estimates import Estimates
 from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.problem import Problem
 from mlejax._run.batch import Batch
@@ -20,18 +22,16 @@ from mlejax._run.compiler import is_tuned
 from mlejax._run.jobs import scatter
 from mlejax._run.widths import fit_width
 from mlejax._solve import certificate
-from mlejax._solve.finding import Outcome
 from mlejax._solve.loop import Limits
 from mlejax._solve.methods import AUTO
-from mlejax._solve.status import Status
 
 # Estimates that are no maxima, as Firth's are not, are checked by fitting this many again.
 _SAMPLED = 32
 
 
 def confirmed(
-    batch: Batch, limits: Limits, saved: Outcome, fit: Callable[[Batch], Outcome], maxima: bool
-) -> Outcome | None:
+    batch: Batch, limits: Limits, saved: Estimates, fit: Callable[[Batch], Estimates], maxima: bool
+) -> Estimates | None:
     """`saved`, with the doubtful problems fitted again; None if it is of another model."""
     if saved.theta.shape[1] != len(batch.tree.space.free):
         return None
@@ -56,11 +56,11 @@ def _leeway(limits: Limits) -> Array:
     return np.finfo(limits.tol.dtype).eps ** 0.25 + (2 * limits.tol) ** 0.5
 
 
-def _reproduces(maxima: bool, tuned: bool, arguments: tuple[Problem, Limits, Outcome]) -> Array:
+def _reproduces(maxima: bool, tuned: bool, arguments: tuple[Problem, Limits, Estimates]) -> Array:
     problem, limits, saved = arguments
     objective, space = Objective(problem, tuned), problem.space
     u = space.unconstrain(saved.theta)
-    point = objective.evaluator("observed" if maxima and space.dimension else None)(u)
+    point = objective.points("observed" if maxima and space.dimension else None)(u)
     loglik = point.value + problem.penalty_at(saved.theta)
     level = jnp.finfo(objective.dtype).eps ** (2 / 3) * point.magnitude + 8 * point.blur
     same = (jnp.abs(loglik - saved.loglik) <= level) & (problem.n_obs > 0)
@@ -76,7 +76,7 @@ def _reproduces(maxima: bool, tuned: bool, arguments: tuple[Problem, Limits, Out
     return jnp.where(saved.status == Status.NO_DATA, problem.n_obs == 0, same)
 
 
-def _contradicts(saved: Outcome, again: Outcome, limits: Limits) -> np.ndarray:
+def _contradicts(saved: Estimates, again: Estimates, limits: Limits) -> np.ndarray:
     """Where two results differ by more than two versions of one program would."""
     regular, eps = saved.status == Status.CONVERGED, np.finfo(saved.loglik.dtype).eps
     with np.errstate(all="ignore"):

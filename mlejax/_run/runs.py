@@ -19,9 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlejax._numerics.linalg import take
+from mlejax._core.linalg import take
+from mlejax._jaxpr.layout import LanesLast, Pause, State
 from mlejax._run.batch import Batch
-from mlejax._run.layout import LanesLast, Pause, State
 from mlejax._run.routes import problems_in
 from mlejax._run.sources import entries_of
 

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mlejax._errors import InputError
+from mlejax._core.errors import InputError
 
 # Data beyond this size are never brought to a device whole if a sample of their rows will do.
 LARGE_BYTES = 2**30

@@ -1,17 +1,20 @@
 """Compute each problem's start with the model's own function."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from mlejax._likelihood.density import call
-from mlejax._likelihood.model import has_keyword
-from mlejax._run.batch import Batch
-from mlejax._run.blocks import block_width, map_problems
+from mlejax._core.errors import InputError
+from mlejax._core.keys import Function
+from mlejax._model.density import call, has_keyword
+from mlejax._run.batch import Batch, padded_rows
+from mlejax._run.blocks import map_problems
 from mlejax._run.devices import is_immovable, sample_on_host
-from mlejax._run.programs import Function
+from mlejax._run.plans import is_small, suits_host
+from mlejax._run.widths import block_width
 
 
 @jax.tree_util.register_static
@@ -19,10 +22,22 @@ class _Keys(tuple[Any, ...]):
     """A dict's keys in the order written, carried through a program as static data."""
 
 
-def default_start(init: Callable[..., Any], batch: Batch) -> Any:
-    """`init` of each problem in a batch of ``(y, x, weights, given)``."""
+def default_start(init: Callable[..., Any], batch: Batch, by_rows: bool) -> Any:
+    """`init` of each problem in a batch of ``(y, x, weights, given)``.
+
+    If it is known to weigh independent rows, those of one problem may be padded.
+    """
     if not any(batch.mapped):
-        batch = _in_memory(batch)
+        y, x, weights, given = (batch := _in_memory(batch)).tree
+        leaves = jax.tree.leaves(batch.tree)
+        if by_rows and len(leaves[0]) and is_small(leaves) and suits_host(leaves, []):
+            data, weights = padded_rows((y, x), weights)
+            tree = *data, weights, given
+            # A refusal should name the user's own shapes.
+            with contextlib.suppress(InputError):
+                return default_start(
+                    init, Batch(tree, (False,) * len(jax.tree.leaves(tree))), False
+                )
     shape = jax.tree.leaves(batch.tree)[0].shape
     width = block_width(shape[int(batch.mapped[0])])
     keys, params = map_problems(_call_init, (Function(init),), batch, width)

@@ -8,18 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mlejax._core.linalg import whiten
+from mlejax._core.status import Status
+from mlejax._likelihood.estimates import Estimates
 from mlejax._likelihood.nonfinite import Culprit, find_culprit
 from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.problem import Problem
-from mlejax._numerics.linalg import whiten
 from mlejax._run.hosted import Hosted
-from mlejax._run.programs import route_for, run
+from mlejax._run.plans import route_for
+from mlejax._run.programs import run
 from mlejax._run.routes import data_of
 from mlejax._run.sources import Spent, Stream, padded, sample_rows, stretches
 from mlejax._solve.acceleration import COSTLY_CURVATURE
-from mlejax._solve.finding import Outcome
 from mlejax._solve.loop import Limits
-from mlejax._solve.status import Status
 
 _STRIDE = 17
 _ROWS_PER_PARAMETER = 50
@@ -32,8 +33,8 @@ _REFINED_GAIN = 0.1
 
 
 def from_sample(
-    search: Callable[[Problem, Limits], Outcome], problem: Problem, limits: Limits
-) -> Outcome | None:
+    search: Callable[[Problem, Limits], Estimates], problem: Problem, limits: Limits
+) -> Estimates | None:
     """The maximum reached by way of a sample's; None unless both are certified.
 
     The sample's sums are scaled up, so that it stands in for the rows in the same program, and a
@@ -58,10 +59,10 @@ def from_sample(
         )
         n_steps = n_steps + more
     left = limits._replace(max_steps=np.int32(limits.max_steps - n_steps))
-    outcome = search(problem.replace(start=start), left)
-    if outcome.status != Status.CONVERGED:
+    estimates = search(problem.replace(start=start), left)
+    if estimates.status != Status.CONVERGED:
         return None
-    return outcome._replace(n_steps=np.asarray(outcome.n_steps + n_steps))
+    return estimates._replace(n_steps=np.asarray(estimates.n_steps + n_steps))
 
 
 def _refine(arguments: tuple[Problem, Array]) -> tuple[Array, Array]:
@@ -72,7 +73,7 @@ def _refine(arguments: tuple[Problem, Array]) -> tuple[Array, Array]:
     """
     problem, factor = arguments
     objective, space = Objective(problem), problem.space
-    evaluate = objective.evaluator(None)
+    evaluate = objective.points(None)
 
     def step(carry: tuple[Array, Array, Array, Array, Any]) -> Any:
         best, u, previous, count, _ = carry
@@ -80,12 +81,12 @@ def _refine(arguments: tuple[Problem, Array]) -> tuple[Array, Array]:
         # The factor's columns are moves of theta, and these are the same moves in u.
         # LAPACK would wake threads that then spin while the rows are summed.
         inverse = whiten(jacobian.T @ jacobian)
-        frame = inverse.T @ (inverse @ (jacobian.T @ factor))
-        white = evaluate(u).gradient @ frame
+        basis = inverse.T @ (inverse @ (jacobian.T @ factor))
+        white = evaluate(u).gradient @ basis
         gain = white @ white / 2
         falling = gain < previous / 10
         going = falling & (gain > _REFINED_GAIN) & (count < _REFINING_STEPS)
-        ahead = u + frame @ white
+        ahead = u + basis @ white
         best = jnp.where(going | (gain < previous), jnp.where(falling & ~going, ahead, u), best)
         return best, ahead, gain, count + falling, going
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from mlejax._numerics.options import current
+from mlejax._core.options import current
 from mlejax._run.cores import usable_cores
 
 # Set when the work that a thread belongs to is abandoned; one event for each level of nesting.

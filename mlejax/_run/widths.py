@@ -4,20 +4,37 @@ import functools
 from typing import Any
 
 import jax
-import numpy as np
 
+from mlejax._core.precision import is_staging
 from mlejax._likelihood.derivatives import has_few_scalars, is_entrywise
-from mlejax._numerics.precision import is_staging
-from mlejax._run.batch import Batch
-from mlejax._run.blocks import block_width
+from mlejax._run import devices
+from mlejax._run.batch import Batch, shapes_of
 from mlejax._run.compiler import is_tuned
 from mlejax._solve.protocol import Method
 
+_BLOCK_ELEMENTS = 2**15
+_MAX_WIDTH = 512
+# On an accelerator: room for 32 working arrays of float64, in each of two blocks in flight.
+_BYTES_PER_ELEMENT = 512
 # A numerical integral evaluates the density at about this many nodes.
 _NODES = 512
 _VECTOR = 8
 # Beyond this many rows a block outgrows the cache, rather than have too few lanes to share a step.
 _MANY_ROWS = 256
+
+
+def block_width(work: int) -> int:
+    """How many problems share a block, if one problem's working arrays have `work` elements.
+
+    It does not depend on the size of the batch, so that batches of all sizes share one program.
+    """
+    if devices.is_wide():
+        return power_below(devices.device_memory() // _BYTES_PER_ELEMENT // max(work, 1))
+    return min(power_below(_BLOCK_ELEMENTS // max(work, 1)), _MAX_WIDTH)
+
+
+def power_below(count: int) -> int:
+    return 1 << max(count, 1).bit_length() - 1
 
 
 def fit_width(method: Method, batch: Batch) -> int:
@@ -28,9 +45,7 @@ def fit_width(method: Method, batch: Batch) -> int:
     has_loops = is_long = by_scalars = fused = False
     if not (is_staging() or problem.model.joint):
         leaves, structure = jax.tree.flatten(problem)
-        pairs = zip(leaves, batch.mapped, strict=True)
-        shapes = tuple(jax.ShapeDtypeStruct(np.shape(a)[own:], _dtype(a)) for a, own in pairs)
-        has_loops, is_long, by_scalars, fused = _nature(structure, shapes)
+        has_loops, is_long, by_scalars, fused = _nature(structure, shapes_of(leaves, batch.mapped))
 
     if curvature == "expected":
         rows = max(16 * rows, 2 * _NODES) if problem.x is not None else max(rows, 2 * _NODES)
@@ -49,13 +64,9 @@ def fit_width(method: Method, batch: Batch) -> int:
     return width - _VECTOR if width >= 8 * _VECTOR else width
 
 
-def _dtype(leaf: Any) -> Any:
-    return jax.dtypes.canonicalize_dtype(leaf.dtype if hasattr(leaf, "dtype") else type(leaf))
-
-
 @functools.lru_cache(maxsize=32)
 def _nature(structure: Any, shapes: tuple[Any, ...]) -> tuple[bool, bool, bool, bool]:
     """Whether a row's density holds a loop, is long, has few scalars, and is summed entrywise."""
-    problem = structure.unflatten(shapes)
+    problem = structure.unflatten(jax.ShapeDtypeStruct(*pair) for pair in shapes)
     predictors = problem.predictors
     return predictors.has_loops, predictors.is_long, has_few_scalars(problem), is_entrywise(problem)

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from mlejax._likelihood.point import Point
-from mlejax._numerics.lanes import repeat_while
-from mlejax._numerics.linalg import lower_times, matmul, times_lower
+from mlejax._core.arrays import xp
+from mlejax._core.control import repeat_while
+from mlejax._core.linalg import lower_times, matmul, times_lower
+from mlejax._core.point import Point
 from mlejax._solve.certificate import Quadratic, default_tol
 
 # From this many parameters on, a pass for the information costs several passes for the score.
@@ -27,11 +27,11 @@ def third_order(model: Quadratic, old: Point, new: Point, wanted: Array) -> Quad
     """
     assert old.information is not None and new.information is not None
     step = new.position - old.position
-    share = jnp.sum(new.gradient * step) / new._bend(step)
+    share = xp.sum(new.gradient * step) / new._curvature.bend(step)
     change = matmul(new.information - old.information, model.step - share / 2 * step)
     white = share * lower_times(model.whitener, change)
-    close = wanted & (jnp.sum(white * white) < model.gain / 2) & jnp.isfinite(model.gain)
-    return model._replace(step=model.step - jnp.where(close, times_lower(white, model.whitener), 0))
+    close = wanted & (xp.sum(white * white) < model.gain / 2) & xp.isfinite(model.gain)
+    return model._replace(step=model.step - xp.where(close, times_lower(white, model.whitener), 0))
 
 
 class _Chord(NamedTuple):
@@ -55,21 +55,21 @@ def carried_on(
     to Newton, since the certificate needs it as a witness.
     """
     # Newton's step from a gain G leaves about G² over the number of rows.
-    near = jnp.sqrt(default_tol(step.dtype) * jnp.maximum(point.magnitude, 1)) / 4
+    near = xp.sqrt(default_tol(step.dtype) * xp.maximum(point.magnitude, 1)) / 4
 
     def advance(old: _Chord) -> _Chord:
         ahead = old.step + times_lower(old.move, model.whitener)
         trial = first_order(point.position + ahead)
         gradient = lower_times(model.whitener, trial.gradient)
-        square = jnp.sum(gradient * gradient)
-        stands = (trial.value > old.value) & (square < jnp.sum(old.gradient * old.gradient) / 4)
-        length = jnp.sum(old.move * old.move) / jnp.sum(old.move * (old.gradient - gradient))
+        square = xp.sum(gradient * gradient)
+        stands = (trial.value > old.value) & (square < xp.sum(old.gradient * old.gradient) / 4)
+        length = xp.sum(old.move * old.move) / xp.sum(old.move * (old.gradient - gradient))
         going = stands & (square > 2 * near) & (old.moves < _MOST_STEPS)
-        best = jnp.where(stands, ahead, old.step)
+        best = xp.where(stands, ahead, old.step)
         return _Chord(best, length * gradient, gradient, trial.value, old.moves + 1, going)
 
     white = lower_times(model.whitener, point.gradient)
-    wanted = jnp.all(step == model.step) & model.sound & (model.gain > _FAR)
-    start = _Chord(jnp.zeros_like(step), white, white, point.value, jnp.int32(0), wanted)
+    wanted = xp.all(step == model.step) & model.sound & (model.gain > _FAR)
+    start = _Chord(xp.zeros_like(step), white, white, point.value, xp.int32(0), wanted)
     last = repeat_while(lambda chord: chord.going, advance, start)
-    return jnp.where(last.moves > 1, last.step, step)
+    return xp.where(last.moves > 1, last.step, step)

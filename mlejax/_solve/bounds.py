@@ -8,19 +8,18 @@ import dataclasses
 from collections.abc import Hashable
 from typing import Any, ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from mlejax._errors import InputError
-from mlejax._likelihood.model import by_value
-from mlejax._likelihood.objective import Objective
-from mlejax._likelihood.point import Point
-from mlejax._numerics.linalg import matmul, whiten
-from mlejax._numerics.precision import is_traced
+from mlejax._core.arrays import xp
+from mlejax._core.control import repeat_while
+from mlejax._core.errors import InputError
+from mlejax._core.keys import array_key, by_value
+from mlejax._core.linalg import matmul, whiten
+from mlejax._core.point import Point
+from mlejax._core.precision import is_traced
+from mlejax._solve.feasible import kept_feasible
 from mlejax._solve.protocol import Direction, Step, Terrain
-from mlejax._solve.settings import array_key
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +46,7 @@ class LowerBound(Direction):
 
     user_scale: ClassVar[bool] = True
     _holds_matrix: ClassVar[bool] = True
+    _needs_jax = True
 
     def __post_init__(self) -> None:
         if callable(self.matrix):
@@ -58,7 +58,7 @@ class LowerBound(Direction):
 
     def init(self, terrain: Terrain) -> Array:
         objective = self._objective
-        matrix, basis = self._matrix_for(objective), objective._basis(objective.start())
+        matrix, basis = self._matrix_for(objective), objective.basis(objective.start())
         whitener = whiten(matmul(basis.T, matmul((matrix + matrix.T) / 2, basis)))
         # Parameters that are concentrated out come first, and leave their Schur complement.
         return whitener[-terrain.size :, -terrain.size :]
@@ -66,8 +66,8 @@ class LowerBound(Direction):
     def update(self, state: Array, point: Point) -> tuple[Array, Array]:
         return matmul(matmul(state, point.gradient), state), state
 
-    def _matrix_for(self, objective: Objective) -> Array:
-        matrix, size = self.matrix, len(objective.problem.start)
+    def _matrix_for(self, objective: Any) -> Array:
+        matrix, size = self.matrix, len(objective.free)
         if callable(matrix):
             try:
                 matrix = matrix(objective.y, objective.x, objective.weights)
@@ -76,7 +76,7 @@ class LowerBound(Direction):
                     f"LowerBound: the function failed ({type(error).__name__}: {error}). It is "
                     "called as bound(y, x, weights) on one problem's rows, and must use jax.numpy."
                 ) from error
-        matrix = jnp.atleast_2d(jnp.asarray(matrix, objective.dtype))
+        matrix = xp.atleast_2d(xp.asarray(matrix, objective.dtype))
         if matrix.shape != (size, size):
             raise InputError(
                 f"LowerBound: the matrix has shape {matrix.shape}, and params has {size} elements. "
@@ -119,32 +119,27 @@ class _AlongLine(Step):
 
     def propose(self, state: Any, point: Point, heading: Array) -> tuple[Array, Any]:
         near = self._bend(point.position, heading)
-        length = jnp.sum(point.gradient * heading) / near
-        return self._bounded(point, heading, jnp.where(jnp.all(heading == 0), 0, length), near)[
-            0
-        ], state
+        length = xp.sum(point.gradient * heading) / near
+        length = xp.where(xp.all(heading == 0), 0, length)
+        return self._bounded(point, heading, length, near)[0], state
 
     def judge(self, state: Any, point: Point, heading: Array, trial: Point) -> tuple[Array, Any]:
-        return jnp.asarray(True), state
+        return xp.asarray(True), state
 
     def _bend(self, position: Array, heading: Array) -> Array:
         """−φ″ at `position`."""
-
-        def slope(at: Array) -> Array:
-            return jax.jvp(self.terrain.value_at, (at,), (heading,))[1]
-
-        return -jax.jvp(slope, (position,), (heading,))[1]
+        return -self._objective.along(position, heading)[1]
 
     def _bounded(
         self, point: Point, heading: Array, length: Array, near: Array, share: Array | float = 1.0
     ) -> tuple[Array, Array]:
         """The step that the bound on a feasible `share` of a₁ allows, and its part of that span."""
         newton = length * heading
-        span = self._objective.kept_feasible(point.position, share * newton)
-        share = jnp.max(jnp.abs(span)) / jnp.max(jnp.abs(newton))
-        growth = jnp.maximum(self._bend(point.position + span, heading) / near - 1, 0)
-        part = jnp.minimum(self._share(growth, share) / share, 1)
-        return jnp.where(span == 0, 0, part * span), part
+        span = kept_feasible(self._objective, point.position, share * newton)
+        share = xp.max(xp.abs(span)) / xp.max(xp.abs(newton))
+        growth = xp.maximum(self._bend(point.position + span, heading) / near - 1, 0)
+        part = xp.minimum(self._share(growth, share) / share, 1)
+        return xp.where(span == 0, 0, part * span), part
 
     def _share(self, growth: Array, span: Array) -> Array:
         """The step over a₁, if −φ″ grows by the fraction `growth` over ``span · a₁``."""
@@ -175,7 +170,7 @@ class CubicBound(_AlongLine):
     """
 
     def _share(self, growth: Array, span: Array) -> Array:
-        return 2 / (1 + jnp.sqrt(1 + 2 * growth / span))
+        return 2 / (1 + xp.sqrt(1 + 2 * growth / span))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -185,10 +180,10 @@ class GuardedBound(_AlongLine):
     rule: _AlongLine
 
     def init(self, terrain: Terrain) -> Array:
-        return jnp.ones((), terrain.dtype)
+        return xp.ones((), terrain.dtype)
 
     def propose(self, state: Array, point: Point, heading: Array) -> tuple[Array, Array]:
-        near, slope = self._bend(point.position, heading), jnp.sum(point.gradient * heading)
+        near, slope = self._bend(point.position, heading), xp.sum(point.gradient * heading)
         concave = (near > 0) & (slope > 0)
 
         # If a₁ overshoots wildly, the curvature there allows almost no step. A bound holds over
@@ -199,13 +194,13 @@ class GuardedBound(_AlongLine):
         def timid(carry: tuple[Array, Array, Array]) -> Array:
             return concave & ~(carry[1] > 1 / 16) & (carry[2] > 1e-12)
 
-        one = jnp.ones_like(slope)
-        step, part, _ = lax.while_loop(timid, attempt, (heading, 0 * one, one))
-        return state * jnp.where(part > 1 / 16, step, heading), state
+        one = xp.full_like(slope, 1)
+        step, part, _ = repeat_while(timid, attempt, (heading, 0 * one, one))
+        return state * xp.where(part > 1 / 16, step, heading), state
 
     def judge(self, state: Array, point: Point, heading: Array, trial: Point) -> tuple[Array, Any]:
         accepted = point.rise_to(trial) > 0
-        return accepted, jnp.where(accepted, 1, state / 2)
+        return accepted, xp.where(accepted, 1, state / 2)
 
     def _share(self, growth: Array, span: Array) -> Array:
         return self.rule._share(growth, span)

@@ -4,11 +4,11 @@ import abc
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from mlejax._likelihood.point import Point
-from mlejax._numerics.lanes import select
+from mlejax._core.arrays import xp
+from mlejax._core.control import select
+from mlejax._core.point import Point
 from mlejax._solve.protocol import Step, Terrain
 from mlejax._solve.settings import check_between
 from mlejax._solve.trust_region import within_reach
@@ -34,8 +34,8 @@ class _Bracket(NamedTuple):
 
 
 def _open_bracket(dtype: Any) -> _Bracket:
-    zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
-    return _Bracket(one, _End(zero, zero, one), _End(one * jnp.inf, zero, zero), zero)
+    zero, one = xp.zeros((), dtype), xp.ones((), dtype)
+    return _Bracket(one, _End(zero, zero, one), _End(one * xp.inf, zero, zero), zero)
 
 
 class _Bracketing(Step):
@@ -48,27 +48,27 @@ class _Bracketing(Step):
     def judge(
         self, state: _Bracket, point: Point, heading: Array, trial: Point
     ) -> tuple[Array, _Bracket]:
-        slope, rise = jnp.sum(point.gradient * heading), point.rise_to(trial)
+        slope, rise = xp.sum(point.gradient * heading), point.rise_to(trial)
         # The step that was made may be shorter than the one proposed, to respect a constraint.
-        made = jnp.sum(point.gradient * (trial.position - point.position)) / slope
-        end = _End(state.length, rise / slope, jnp.sum(trial.gradient * heading) / slope)
+        made = xp.sum(point.gradient * (trial.position - point.position)) / slope
+        end = _End(state.length, rise / slope, xp.sum(trial.gradient * heading) / slope)
         enough, short, long = self._assess(end._replace(length=made))
         enough &= (rise > 0) & (slope > 0)
-        rounding = 32 * jnp.finfo(slope.dtype).eps * jnp.abs(point.position)
-        moves = jnp.abs(state.length * heading) > rounding
-        shortfall = jnp.abs(trial.position - point.position) < 0.9 * jnp.abs(state.length * heading)
-        cut = jnp.any(moves & shortfall) & (made > 0)
+        rounding = 32 * xp.finfo(slope.dtype).eps * xp.abs(point.position)
+        moves = xp.abs(state.length * heading) > rounding
+        shortfall = xp.abs(trial.position - point.position) < 0.9 * xp.abs(state.length * heading)
+        cut = xp.any(moves & shortfall) & (made > 0)
         narrow = state.short.length > 0.99 * state.long.length
         accepted = enough & (~(short | long) | (cut & short) | narrow | (state.tries >= _PATIENCE))
 
         # A step too small to change the position is too short as well.
-        unmoved = ~jnp.any(moves) & jnp.isinf(state.long.length)
+        unmoved = ~xp.any(moves) & xp.isinf(state.long.length)
         short = ((enough & short) | (unmoved & (slope > 0))) & (state.tries < _PATIENCE)
-        end = end._replace(length=jnp.where(cut & ~short, made, state.length))
+        end = end._replace(length=xp.where(cut & ~short, made, state.length))
         lo, hi = select(short, (end, state.long), (state.short, end))
         # Out of patience, the search falls back on a step that is known to gain.
         late = (state.tries + 1 >= _PATIENCE) & (lo.length > 0) & (lo.length < state.length)
-        length = jnp.where(late, lo.length, self._next(lo, hi))
+        length = xp.where(late, lo.length, self._next(lo, hi))
         fresh = _open_bracket(slope.dtype)
         lo = select(late | (lo.length >= hi.length), fresh.short, lo)
         bracket = _Bracket(length, lo, hi, state.tries + 1)
@@ -102,12 +102,12 @@ class Goldstein(_Bracketing):
 
     def _assess(self, end: _End) -> tuple[Array, Array, Array]:
         ratio = end.gain / end.length
-        return ratio >= self.c, ratio > 1 - self.c, jnp.asarray(False)
+        return ratio >= self.c, ratio > 1 - self.c, xp.asarray(False)
 
     def _next(self, short: _End, long: _End) -> Array:
         lo, hi = short.length, long.length
-        middle = jnp.where((lo > 0) & (hi > 4 * lo), jnp.sqrt(lo) * jnp.sqrt(hi), (lo + hi) / 2)
-        return jnp.where(jnp.isinf(hi), lo * jnp.maximum(jnp.sqrt(lo) / 2, 2), middle)
+        middle = xp.where((lo > 0) & (hi > 4 * lo), xp.sqrt(lo) * xp.sqrt(hi), (lo + hi) / 2)
+        return xp.where(xp.isinf(hi), lo * xp.maximum(xp.sqrt(lo) / 2, 2), middle)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,15 +133,15 @@ class Wolfe(_Bracketing):
 
     def _next(self, short: _End, long: _End) -> Array:
         # Where the slope would reach 0 if it went on falling as it has so far.
-        stretch = jnp.where(short.slope < 1, 1 / (1 - short.slope), 4)
-        beyond = short.length * jnp.clip(stretch, 1.1, 10)
+        stretch = xp.where(short.slope < 1, 1 / (1 - short.slope), 4)
+        beyond = short.length * xp.clip(stretch, 1.1, 10)
         width = long.length - short.length
         bend = 3 * (long.gain - short.gain) / width - short.slope - long.slope
-        root = jnp.sqrt(bend**2 - short.slope * long.slope)
+        root = xp.sqrt(bend**2 - short.slope * long.slope)
         share = (short.slope + root + bend) / (short.slope - long.slope + 2 * root)
-        blind = jnp.where(short.length > 0, 0.5, 0.1)
-        share = jnp.where(jnp.isfinite(share), jnp.clip(share, 0.05, 0.9), blind)
-        return jnp.where(jnp.isinf(long.length), beyond, short.length + share * width)
+        blind = xp.where(short.length > 0, 0.5, 0.1)
+        share = xp.where(xp.isfinite(share), xp.clip(share, 0.05, 0.9), blind)
+        return xp.where(xp.isinf(long.length), beyond, short.length + share * width)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,7 +149,7 @@ class GuardedWolfe(Wolfe):
     """A constrained coordinate moves only so far at once."""
 
     def propose(self, state: _Bracket, point: Point, heading: Array) -> tuple[Array, _Bracket]:
-        bounded = jnp.asarray(self.terrain.ends.any(axis=1))
+        bounded = xp.asarray(self.terrain.ends.any(axis=1))
         return within_reach(state.length * heading, bounded), state
 
 
@@ -161,13 +161,13 @@ class ImpatientWolfe(GuardedWolfe):
     """
 
     def init(self, terrain: Terrain) -> Any:
-        return super().init(terrain), jnp.zeros((), jnp.int32)
+        return super().init(terrain), xp.zeros((), xp.int32)
 
     def propose(self, state: Any, point: Point, heading: Array) -> tuple[Array, Any]:
         step, _ = super().propose(state[0], point, heading)
-        return jnp.where(state[1] < _CREEPING, step, jnp.nan), state
+        return xp.where(state[1] < _CREEPING, step, xp.nan), state
 
     def judge(self, state: Any, point: Point, heading: Array, trial: Point) -> tuple[Array, Any]:
         accepted, bracket = super().judge(state[0], point, heading, trial)
-        poor = point.rise_to(trial) < jnp.sum(point.gradient * heading) / 100
-        return accepted, (bracket, jnp.where(accepted, poor * (state[1] + 1), state[1]))
+        poor = point.rise_to(trial) < xp.sum(point.gradient * heading) / 100
+        return accepted, (bracket, xp.where(accepted, poor * (state[1] + 1), state[1]))

@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from mlejax._errors import InputError
-from mlejax._likelihood.model import by_value
+from mlejax._core.errors import InputError
+from mlejax._core.keys import by_value
 from mlejax._solve.protocol import Method
 
 

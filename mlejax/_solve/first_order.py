@@ -3,11 +3,12 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from mlejax._likelihood.point import Point
-from mlejax._numerics.linalg import all_finite, matmul
+from mlejax._core.arrays import xp
+from mlejax._core.linalg import all_finite, matmul, norm
+from mlejax._core.point import Point
 from mlejax._solve.protocol import Direction, Terrain
 
 
@@ -27,19 +28,19 @@ class _Conjugate(Direction):
     """The state is the last gradient and the last direction."""
 
     def init(self, terrain: Terrain) -> tuple[Array, Array]:
-        zeros = jnp.zeros(terrain.size, terrain.dtype)
+        zeros = xp.zeros(terrain.size, terrain.dtype)
         return zeros, zeros
 
     def update(self, state: tuple[Array, Array], point: Point) -> tuple[Array, Any]:
         (old, previous), gradient = state, point.gradient
-        heading = gradient + self._share(gradient, old) / jnp.sum(old * old) * previous
-        uphill = all_finite(heading) & (jnp.sum(heading * gradient) > 0)
-        heading = jnp.where(uphill, heading, gradient)
+        heading = gradient + self._share(gradient, old) / xp.sum(old * old) * previous
+        uphill = all_finite(heading) & (xp.sum(heading * gradient) > 0)
+        heading = xp.where(uphill, heading, gradient)
         return heading, (gradient, heading)
 
     def _share(self, gradient: Array, old: Array) -> Array:
         """The numerator of γ."""
-        return jnp.sum(gradient * gradient)
+        return xp.sum(gradient * gradient)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +65,7 @@ class PolakRibiere(_Conjugate):
     """
 
     def _share(self, gradient: Array, old: Array) -> Array:
-        return jnp.sum((gradient - old) * gradient)
+        return xp.sum((gradient - old) * gradient)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +74,7 @@ class RestartedFletcherReeves(FletcherReeves):
 
     def _share(self, gradient: Array, old: Array) -> Array:
         square = super()._share(gradient, old)
-        return jnp.where(jnp.abs(jnp.sum(gradient * old)) < 0.2 * square, square, 0)
+        return xp.where(xp.abs(xp.sum(gradient * old)) < 0.2 * square, square, 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +82,7 @@ class RestartedPolakRibiere(PolakRibiere):
     """γ ≥ 0, without which the method can cycle (Gilbert and Nocedal, 1992)."""
 
     def _share(self, gradient: Array, old: Array) -> Array:
-        return jnp.maximum(super()._share(gradient, old), 0)
+        return xp.maximum(super()._share(gradient, old), 0)
 
 
 class _Memory(NamedTuple):
@@ -96,20 +97,20 @@ class _Secant(Direction):
     _holds_matrix: ClassVar[bool] = True
 
     def init(self, terrain: Terrain) -> _Memory:
-        unknown = jnp.full(terrain.size, jnp.nan, terrain.dtype)
-        return _Memory(jnp.eye(terrain.size, dtype=terrain.dtype), unknown, unknown)
+        unknown = xp.full(terrain.size, xp.nan, terrain.dtype)
+        return _Memory(xp.eye(terrain.size, dtype=terrain.dtype), unknown, unknown)
 
     def update(self, state: _Memory, point: Point) -> tuple[Array, _Memory]:
         step, fall = point.position - state.position, state.gradient - point.gradient
-        image, bend = matmul(state.inverse, fall), jnp.sum(step * fall)
-        updated = state.inverse + self._change(step, image, bend, jnp.sum(image * fall))
+        image, bend = matmul(state.inverse, fall), xp.sum(step * fall)
+        updated = state.inverse + self._change(step, image, bend, xp.sum(image * fall))
         # H stays positive definite if and only if s·y > 0.
-        inverse = jnp.where((bend > 0) & all_finite(updated), updated, state.inverse)
+        inverse = xp.where((bend > 0) & all_finite(updated), updated, state.inverse)
         return matmul(inverse, point.gradient), _Memory(inverse, point.position, point.gradient)
 
     def _change(self, step: Array, image: Array, bend: Array, expected: Array) -> Array:
         """The change in H, from s, Hy, s·y and y·Hy."""
-        return jnp.outer(step, step) / bend - jnp.outer(image, image) / expected
+        return xp.outer(step, step) / bend - xp.outer(image, image) / expected
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,5 +137,44 @@ class BFGS(_Secant):
     """
 
     def _change(self, step: Array, image: Array, bend: Array, expected: Array) -> Array:
-        half = jnp.outer(step, (1 + expected / bend) / 2 * step - image) / bend
+        half = xp.outer(step, (1 + expected / bend) / 2 * step - image) / bend
         return half + half.T
+
+
+class _History(NamedTuple):
+    """The last steps s and falls y of the gradient, in rows, the newest first."""
+
+    steps: Array
+    falls: Array
+    position: Array
+    gradient: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class LimitedMemory(Direction):
+    """BFGS from the last ten steps alone, and H = I·s·y/y·y (Liu and Nocedal, 1989)."""
+
+    def init(self, terrain: Terrain) -> _History:
+        none = xp.zeros((10, terrain.size), terrain.dtype)
+        return _History(none, none, none[0] + np.nan, none[0])
+
+    def update(self, state: _History, point: Point) -> tuple[Array, _History]:
+        first = xp.isnan(state.position[0])
+        steps, falls = (
+            xp.concatenate([xp.where(first, 0, new)[None], old[:-1]])
+            for new, old in (
+                (point.position - state.position, state.steps),
+                (state.gradient - point.gradient, state.falls),
+            )
+        )
+        bends, square = xp.sum(steps * falls, axis=1), xp.sum(falls[0] * falls[0])
+        weights = xp.where(bends == 0, 0, 1 / bends)
+        heading, shares = point.gradient, []
+        for k in range(len(steps)):
+            shares.append(weights[k] * xp.sum(steps[k] * heading))
+            heading = heading - shares[k] * falls[k]
+        unit = xp.where(first, xp.minimum(1 / norm(point.gradient), 1), 1)
+        heading = heading * xp.where(square > 0, bends[0] / square, unit)
+        for k in reversed(range(len(steps))):
+            heading = heading + (shares[k] - weights[k] * xp.sum(falls[k] * heading)) * steps[k]
+        return heading, _History(steps, falls, point.position, point.gradient)

@@ -3,12 +3,12 @@
 import dataclasses
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from mlejax._likelihood.point import Point
-from mlejax._numerics.linalg import add_diagonal, all_finite, matmul, whiten
-from mlejax._solve.least_squares import solve_root
+from mlejax._core.arrays import xp
+from mlejax._core.control import repeat_while
+from mlejax._core.linalg import all_finite
+from mlejax._core.point import Point
 from mlejax._solve.protocol import Step, Terrain
 from mlejax._solve.trust_region import natural_scale, within_reach
 
@@ -37,28 +37,24 @@ class Levenberg(Step):
     uses_curvature: ClassVar[bool] = True
 
     def init(self, terrain: Terrain) -> _Damping:
-        zeros = jnp.zeros(terrain.size, terrain.dtype)
-        return _Damping(jnp.ones((), terrain.dtype), zeros, jnp.asarray(True))
+        zeros = xp.zeros(terrain.size, terrain.dtype)
+        return _Damping(xp.ones((), terrain.dtype), zeros, xp.asarray(True))
 
     def propose(self, state: _Damping, point: Point, heading: Array) -> tuple[Array, _Damping]:
-        remembered = jnp.maximum(state.scale, self._scale(point))
-        scale, weight = jnp.where(remembered > 0, remembered, 1), state.weight
-        if point.root is not None:
-            step = solve_root(point.root, point.gradient, jnp.sqrt(weight) * scale)
-        else:
-            step, weight = _damped(point, scale, weight)
+        remembered = xp.maximum(state.scale, self._scale(point))
+        step, weight = _damped(point, xp.where(remembered > 0, remembered, 1), state.weight)
         return step, _Damping(weight, remembered, state.first_try & (weight == state.weight))
 
     def judge(
         self, state: _Damping, point: Point, heading: Array, trial: Point
     ) -> tuple[Array, _Damping]:
         accepted = point.rise_to(trial) > 0
-        factor = jnp.where(accepted, jnp.where(state.first_try, _LOWER, 1), _RAISE)
-        weight = jnp.maximum(state.weight * factor, jnp.finfo(state.weight.dtype).eps ** 2)
+        factor = xp.where(accepted, xp.where(state.first_try, _LOWER, 1), _RAISE)
+        weight = xp.maximum(state.weight * factor, xp.finfo(state.weight.dtype).eps ** 2)
         return accepted, _Damping(weight, state.scale, accepted)
 
     def _scale(self, point: Point) -> Array:
-        return jnp.sqrt(jnp.abs(point._diagonal))
+        return xp.sqrt(xp.abs(point._curvature.diagonal()))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,28 +63,29 @@ class GuardedLevenberg(Levenberg):
 
     def propose(self, state: _Damping, point: Point, heading: Array) -> tuple[Array, _Damping]:
         step, state = super().propose(state, point, heading)
-        return within_reach(step, jnp.asarray(self.terrain.ends.any(axis=1))), state
+        return within_reach(step, xp.asarray(self.terrain.ends.any(axis=1))), state
 
     def judge(
         self, state: _Damping, point: Point, heading: Array, trial: Point
     ) -> tuple[Array, _Damping]:
         accepted, state = super().judge(state, point, heading, trial)
-        return accepted, state._replace(scale=jnp.where(accepted, 0.8, 1) * state.scale)
+        return accepted, state._replace(scale=xp.where(accepted, 0.8, 1) * state.scale)
 
     def _scale(self, point: Point) -> Array:
-        return natural_scale(point, point._diagonal, jnp.asarray(self.terrain.ends.any(axis=1)))
+        return natural_scale(
+            point, point._curvature.diagonal(), xp.asarray(self.terrain.ends.any(axis=1))
+        )
 
 
 def _damped(point: Point, scale: Array, weight: Array) -> tuple[Array, Array]:
-    """The step for the first λ from `weight` upwards at which J + λD² is positive definite."""
+    """The step for the first λ from `weight` upwards at which C + λD² is positive definite."""
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        assert point.information is not None
         weight = carry[2]
-        whitener = whiten(add_diagonal(point.information, weight * scale**2))
-        return matmul(matmul(whitener, point.gradient), whitener), weight, weight * _RAISE
+        step = point._curvature.damped(point.gradient, xp.sqrt(weight) * scale)
+        return step, weight, weight * _RAISE
 
     def failed(carry: tuple[Array, Array, Array]) -> Array:
-        return ~all_finite(carry[0]) & point.finite & jnp.isfinite(carry[2])
+        return ~all_finite(carry[0]) & point.finite & xp.isfinite(carry[2])
 
-    return lax.while_loop(failed, attempt, (jnp.full_like(scale, jnp.nan), weight, weight))[:2]
+    return repeat_while(failed, attempt, (xp.full_like(scale, xp.nan), weight, weight))[:2]

@@ -3,10 +3,10 @@
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from mlejax._likelihood.point import Point
+from mlejax._core.arrays import xp
+from mlejax._core.point import Point
 from mlejax._solve.protocol import Step, Terrain
 from mlejax._solve.settings import check_between
 
@@ -23,7 +23,7 @@ class Full(Step):
         return heading, state
 
     def judge(self, state: Any, point: Point, heading: Array, trial: Point) -> tuple[Array, Any]:
-        return jnp.asarray(True), state
+        return xp.asarray(True), state
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Backtracking(Step):
         check_between(self, "factor", 0, 1)
 
     def init(self, terrain: Terrain) -> Array:
-        return jnp.ones((), terrain.dtype)
+        return xp.ones((), terrain.dtype)
 
     def propose(self, state: Array, point: Point, heading: Array) -> tuple[Array, Array]:
         return state * heading, state
@@ -51,4 +51,4 @@ class Backtracking(Step):
         self, state: Array, point: Point, heading: Array, trial: Point
     ) -> tuple[Array, Array]:
         accepted = point.rise_to(trial) > 0
-        return accepted, jnp.where(accepted, 1, state * self.factor)
+        return accepted, xp.where(accepted, 1, state * self.factor)

@@ -3,13 +3,18 @@
 import difflib
 from typing import Any
 
-from mlejax._errors import InputError
-from mlejax._likelihood.problem import Problem
+from mlejax._core.errors import InputError
 from mlejax._solve.bounds import AdaptiveBound, CubicBound, GuardedBound
 from mlejax._solve.bracketing import GuardedWolfe, ImpatientWolfe
 from mlejax._solve.concentration import Concentrated, OverTheRest
-from mlejax._solve.first_order import BFGS, DFP, RestartedFletcherReeves, RestartedPolakRibiere
-from mlejax._solve.from_optax import LimitedMemory, Optax, is_optax
+from mlejax._solve.first_order import (
+    BFGS,
+    DFP,
+    LimitedMemory,
+    RestartedFletcherReeves,
+    RestartedPolakRibiere,
+)
+from mlejax._solve.from_optax import Optax, is_optax
 from mlejax._solve.levenberg import GuardedLevenberg
 from mlejax._solve.line_search import Backtracking, Full
 from mlejax._solve.newton import Newton, UphillNewton
@@ -38,17 +43,17 @@ _NAMED = {
 _SCORED_LEVENBERG = Safeguarded(Scoring(), GuardedLevenberg())
 
 
-def resolve(method: Any, problem: Problem) -> Method:
-    """The pairing that the `method` argument means for this problem."""
+def resolve(method: Any, has_expectation: bool) -> Method:
+    """The pairing that the `method` argument means for a model with or without an expectation."""
     if isinstance(method, Method):
         return method
     if isinstance(method, Concentrated):
-        return OverTheRest.of(resolve(method.method, problem), method.fn)
+        return OverTheRest.of(resolve(method.method, has_expectation), method.fn)
     if is_optax(method):
         return Method(Optax(method), Full())
     if not (isinstance(method, str) and method in _NAMED):
         raise InputError(f"method is {method!r}. {_remedy(method)}")
-    if method == "levenberg" and _has_expectation(problem):
+    if method == "levenberg" and has_expectation:
         return _SCORED_LEVENBERG
     return _NAMED[method]
 
@@ -62,13 +67,6 @@ def method_name(method: Method) -> str:
         if method._safeguarded and parts == (named.direction, named.step):
             return prefix + name
     return prefix + " with ".join(type(part).__name__ for part in parts)
-
-
-def _has_expectation(problem: Problem) -> bool:
-    model = problem.model
-    if model.joint:
-        return model.sampler is not None and problem.weights is None
-    return model.support is not None or model.sampler is not None
 
 
 def _remedy(method: Any) -> str:

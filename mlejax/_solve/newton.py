@@ -3,14 +3,15 @@
 import dataclasses
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 
-from mlejax._likelihood.point import Point
-from mlejax._numerics.linalg import norm
+from mlejax._core.arrays import xp
+from mlejax._core.control import when_worthwhile
+from mlejax._core.linalg import norm
+from mlejax._core.point import Point
 from mlejax._solve.certificate import quadratic
 from mlejax._solve.protocol import Direction, Terrain
-from mlejax._solve.trust_region import natural_scale, region_step, within_reach
+from mlejax._solve.trust_region import natural_scale, within_reach
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Newton(Direction):
 
     def update(self, state: Any, point: Point) -> tuple[Array, Any]:
         assert point.information is not None
-        return jnp.linalg.solve(point.information, point.gradient), state
+        return xp.linalg.solve(point.information, point.gradient[:, None])[:, 0], state
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,14 +40,18 @@ class UphillNewton(Direction):
     curvature: ClassVar[str | None] = "observed"
 
     def init(self, terrain: Terrain) -> Array:
-        return jnp.asarray(terrain.ends.any(axis=1))
+        return xp.asarray(terrain.ends.any(axis=1))
 
     def update(self, state: Array, point: Point) -> tuple[Array, Array]:
         model = quadratic(point)
-        scale = natural_scale(point, point._diagonal, state)
-        scale = jnp.where(scale > 0, scale, 1)
-        radius = jnp.maximum(norm(point.gradient / scale), 1)
+        scale = natural_scale(point, point._curvature.diagonal(), state)
+        scale = xp.where(scale > 0, scale, 1)
+        radius = xp.maximum(norm(point.gradient / scale), 1)
         # Where the curvature all but vanishes, the model promises far more than there is to gain.
-        sane = model.gain < 1000 * jnp.maximum(point.magnitude, 1)
-        limited = region_step(point, scale, radius, 0.05, ~sane)
-        return within_reach(jnp.where(sane, model.step, limited), state), state
+        sane = model.gain < 1000 * xp.maximum(point.magnitude, 1)
+        limited = when_worthwhile(
+            ~sane,
+            lambda: point._curvature.within(point.gradient, scale, radius, 0.05, ~sane),
+            scale,
+        )
+        return within_reach(xp.where(sane, model.step, limited), state), state

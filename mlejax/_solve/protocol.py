@@ -8,8 +8,9 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy as np
 from jax import Array
 
-from mlejax._errors import InputError
-from mlejax._likelihood.point import Point
+from mlejax._core.errors import InputError
+from mlejax._core.point import Point
+from mlejax._core.seeds import DEFAULT_SAMPLING, Sampling
 
 
 class Terrain(Protocol):
@@ -58,7 +59,12 @@ class _Part:
     def _objective(self) -> Any:
         return object.__getattribute__(self, "_bound_to")
 
-    def _on(self, terrain: Terrain) -> Self:
+    @property
+    def _needs_jax(self) -> bool:
+        """Whether it can run only in a compiled program, as a user's own part can."""
+        return not type(self).__module__.startswith("mlejax.")
+
+    def _on(self, terrain: Any) -> Self:
         """A copy for one search. The original keys compiled programs, and must hold no data."""
         bound = copy.copy(self)
         object.__setattr__(bound, "_bound_to", terrain)
@@ -80,9 +86,8 @@ class Direction(_Part, abc.ABC):
     curvature: ClassVar[str | None] = None
     _holds_matrix: ClassVar[bool] = False
 
-    def _sampling(self) -> tuple[int | None, Array | None]:
-        """The draws and the key of an expectation by Monte Carlo."""
-        return None, None
+    def _sampling(self) -> Sampling:
+        return DEFAULT_SAMPLING
 
     def init(self, terrain: Terrain) -> Any:
         """The state before the first point: any pytree of arrays, whose shapes never change."""
@@ -167,6 +172,10 @@ class Method:
                 f"Method: {self.step} needs a curvature matrix, and {self.direction} holds none. "
                 "Pair it with Newton, Scoring or BHHH, or choose a line search."
             )
+
+    @property
+    def _needs_jax(self) -> bool:
+        return self.direction._needs_jax or self.step._needs_jax
 
     def _with(self, direction: Direction, step: Step) -> Self:
         """The same kind of method with other parts."""

@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from mlejax._errors import InputError
-from mlejax._likelihood.point import Point
-from mlejax._numerics.seeds import read_seed
-from mlejax._solve.least_squares import solve_root
+from mlejax._core.errors import InputError
+from mlejax._core.keys import array_key
+from mlejax._core.point import Point
+from mlejax._core.roots import solve_root
+from mlejax._core.seeds import Sampling, read_seed
 from mlejax._solve.protocol import Direction
-from mlejax._solve.settings import array_key
 
 
 class _ByRoot(Direction):
@@ -50,8 +50,8 @@ class Scoring(_ByRoot):
             read_seed(self.seed)
         object.__setattr__(self, "_seed_key", self.seed if plain else array_key(self.seed))
 
-    def _sampling(self) -> tuple[int | None, Array | None]:
-        return self.draws, read_seed(self.seed)
+    def _sampling(self) -> Sampling:
+        return Sampling(self.draws, self.seed, self._seed_key)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,21 +3,21 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from mlejax._likelihood.chart import Chart
-from mlejax._likelihood.objective import Objective
-from mlejax._likelihood.point import Point
-from mlejax._numerics.linalg import all_finite
+from mlejax._core.arrays import xp
+from mlejax._core.control import put_rows, repeat_while
+from mlejax._core.evaluator import Evaluator
+from mlejax._core.linalg import all_finite
+from mlejax._core.point import Point
+from mlejax._core.status import RUNNING, Status
 from mlejax._solve import certificate
 from mlejax._solve.feasible import Feasible
-from mlejax._solve.finding import Finding
-from mlejax._solve.loop import Limits, Loop, Search
+from mlejax._solve.loop import Limits, Loop, SolverState
 from mlejax._solve.matrix_free import run_unverified
 from mlejax._solve.methods import AUTO
 from mlejax._solve.protocol import Method
-from mlejax._solve.status import RUNNING, Status
+from mlejax._solve.solution import Solution
 from mlejax._solve.verification import run_and_verify
 
 
@@ -27,35 +27,35 @@ def climb(
     position: Array,
     path_length: int | None = None,
     yields: Any = None,
-) -> Search:
+) -> SolverState:
     """`loop` from `position` until it stops."""
-    return loop.run(loop.begin(position, loop.shapes(position), path_length), evaluate, yields)
+    return loop.run(loop.begin(position, path_length), evaluate, yields)
 
 
-def conclude(state: Search, polish: bool) -> Finding:
-    """The finding of a search that holds the information; `polish` adds the final Newton step."""
+def conclude(state: SolverState, polish: bool) -> Solution:
+    """The solution of a search that holds the information; `polish` adds the final Newton step."""
     model = certificate.quadratic(state.point)
     final = (state.status == Status.CONVERGED) & polish
-    value = state.point.value + jnp.where(final, model.gain, 0)
-    return Finding(
-        position=state.point.position + jnp.where(final, model.step, 0),
-        value=jnp.where(state.status == RUNNING, -model.gain, value),
+    value = state.point.value + xp.where(final, model.gain, 0)
+    return Solution(
+        position=state.point.position + xp.where(final, model.step, 0),
+        value=xp.where(state.status == RUNNING, -model.gain, value),
         status=state.status,
         n_steps=state.n_steps,
         factor=model.whitener.T,
-        involved=jnp.zeros(len(model.step), jnp.int8),
+        involved=xp.zeros(len(model.step), xp.int8),
         path=state.path,
     )
 
 
 def search(
     method: Method,
-    objective: Objective,
+    objective: Evaluator,
     limits: Limits,
     path_length: int | None,
     verify: bool,
     yields: Any = None,
-) -> Finding:
+) -> Solution:
     """The status is UNDECIDED if the end point must be examined, and RUNNING if it `yields`.
 
     Unless `verify`, no p × p matrix is formed.
@@ -66,20 +66,19 @@ def search(
     start, direction = terrain.start(), method.direction
     if terrain.size == 0:
         # Every parameter has a closed form, so that only the check is left.
-        assert isinstance(terrain, Chart)
         start, terrain, direction = terrain.lift(start), objective, AUTO.direction
         if not verify:
             found = _evaluate_only(objective, start, path_length)
-            status = jnp.where(found.status == Status.CONVERGED, Status.UNVERIFIED, found.status)
+            status = xp.where(found.status == Status.CONVERGED, Status.UNVERIFIED, found.status)
             return found._replace(status=status, factor=None)
         method = method._with(direction, AUTO.step)
-    first_order = terrain.evaluator(None) if method == AUTO else None
+    first_order = terrain.points(None) if method == AUTO else None
     loop = Loop(method, terrain, limits, start, terrain is objective, first_order=first_order)
-    evaluate = terrain.evaluator(direction.curvature, *direction._sampling())
+    evaluate = terrain.points(direction.curvature, direction._sampling())
     if loop.informed:
         return conclude(climb(loop, evaluate, start, path_length, yields), method._safeguarded)
 
-    state = loop.begin(start, loop.shapes(start), path_length)
+    state = loop.begin(start, path_length)
     if verify:
         state, check = run_and_verify(loop, evaluate, state, objective, yields)
         found = conclude(check, method._safeguarded)
@@ -90,56 +89,54 @@ def search(
     if direction.curvature == "expected":
         # The start itself is fine, so it is the expectation that failed.
         faulty = all_finite(state.point.value, state.point.gradient) & ~state.point.finite
-        status = jnp.where(faulty & (state.n_steps == 0), Status.INVALID_MODEL, status)
+        status = xp.where(faulty & (state.n_steps == 0), Status.INVALID_MODEL, status)
     return found._replace(
         status=status,
         n_steps=state.n_steps + found.n_steps,
-        path=_whole_path(state, found.path, terrain),
+        path=state.path if terrain is objective else _lifted(state, found, terrain),
     )
 
 
-def _charted(method: Method, objective: Objective) -> tuple[Method, Objective]:
+def _charted(method: Method, objective: Evaluator) -> tuple[Method, Evaluator]:
     """The coordinates in which the method searches, and the method as it runs in them."""
     linear = (method.direction.user_scale or method.step.user_scale) and bool(objective.ends.any())
     if not linear and method._closed_form is None:
         return method, objective
-    chart = Chart(objective.problem, linear, method._closed_form)
+    chart = objective.charted(linear, method._closed_form)
     if linear:
         method = method._with(method.direction, Feasible(method.step._on(chart), chart))
     return method, chart
 
 
-def _unverified(state: Search, terrain: Objective) -> Finding:
-    """The finding of a search too large for its curvature to be checked."""
-    position, status = state.point.position, state.status
-    position = terrain.lift(position) if isinstance(terrain, Chart) else position
-    involved = jnp.zeros(len(position), jnp.int8)
-    return Finding(position, state.point.value, status, 0 * state.n_steps, None, involved, None)
+def _unverified(state: SolverState, terrain: Evaluator) -> Solution:
+    """The solution of a search too large for its curvature to be checked."""
+    position, status = terrain.lift(state.point.position), state.status
+    involved = xp.zeros(len(position), xp.int8)
+    return Solution(position, state.point.value, status, 0 * state.n_steps, None, involved, None)
 
 
-def _whole_path(state: Search, later: Array | None, terrain: Objective) -> Array | None:
+def _lifted(state: SolverState, check: Solution, chart: Evaluator) -> Array | None:
     """The search's path in the coordinates u, followed by that of the check's own steps."""
-    own = state.path
-    if own is None or not isinstance(terrain, Chart):
-        return own
+    if (own := state.path) is None:
+        return None
 
-    def lift(k: Array, path: Array) -> Array:
-        return path.at[k].set(jnp.append(terrain.lift(own[k, :-1]), own[k, -1]))
+    def lift(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, path = carry
+        row = xp.take(own, k, axis=0)
+        return k + 1, put_rows(path, k, xp.append(chart.lift(row[:-1]), row[-1])[None])
 
-    path = jnp.full((len(own), terrain.problem.space.dimension + 1), jnp.nan, own.dtype)
-    path = lax.fori_loop(0, state.n_steps + 1, lift, path)
-    if later is None:
-        return path
-    return path.at[state.n_steps + jnp.arange(1, len(later))].set(later[1:], mode="drop")
+    path = xp.full((len(own), len(check.position) + 1), xp.nan, own.dtype)
+    count, path = repeat_while(lambda carry: carry[0] <= state.n_steps, lift, (xp.int32(0), path))
+    return path if check.path is None or len(own) == 1 else put_rows(path, count, check.path[1:])
 
 
-def _evaluate_only(objective: Objective, start: Array, path_length: int | None) -> Finding:
+def _evaluate_only(objective: Evaluator, start: Array, path_length: int | None) -> Solution:
     """With every parameter fixed there is nothing to search."""
     value, _ = objective.value(start)
-    status = jnp.where(jnp.isfinite(value), Status.CONVERGED, Status.NONFINITE)
-    path = None
+    status = xp.where(xp.isfinite(value), Status.CONVERGED, Status.NONFINITE)
+    path, zero = None, xp.zeros((), xp.int32)
     if path_length:
-        path = jnp.full((path_length, len(start) + 1), jnp.nan, value.dtype)
-        path = path.at[0].set(jnp.append(start, value))
-    factor, zero = jnp.zeros((0, 0), value.dtype), jnp.zeros((), jnp.int32)
-    return Finding(start, value, status, zero, factor, jnp.zeros(len(start), jnp.int8), path)
+        path = xp.full((path_length, len(start) + 1), xp.nan, value.dtype)
+        path = put_rows(path, zero, xp.append(start, value)[None])
+    factor = xp.zeros((0, 0), value.dtype)
+    return Solution(start, value, status, zero, factor, xp.zeros(len(start), xp.int8), path)

@@ -4,16 +4,13 @@ import dataclasses
 import functools
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from mlejax._likelihood.point import Point
-from mlejax._numerics.lanes import when
-from mlejax._numerics.linalg import SMALL, all_finite, norm, scale_both
-from mlejax._solve.certificate import lifted
-from mlejax._solve.least_squares import region_by_root
+from mlejax._core.arrays import xp
+from mlejax._core.control import when, when_worthwhile
+from mlejax._core.linalg import SMALL, all_finite, norm
+from mlejax._core.point import Point
 from mlejax._solve.protocol import Step, Terrain
-from mlejax._solve.subproblem import solve_subproblem
 
 # A constrained coordinate is a logarithm or a logit: far out it is flat whatever the data say.
 _REACH = 4.0
@@ -27,25 +24,14 @@ def natural_scale(point: Point, curvature: Array, bounded: Array) -> Array:
     `curvature` is the diagonal of a curvature matrix.
     """
     # The gradient stands in where the curvature vanishes, as in the linear tail of a density.
-    by_slope = jnp.abs(point.gradient) / jnp.sqrt(jnp.maximum(point.magnitude, 1))
-    least = jnp.where(bounded, 1 / _REACH, by_slope)
-    return jnp.maximum(jnp.sqrt(jnp.abs(curvature)), least)
+    by_slope = xp.abs(point.gradient) / xp.sqrt(xp.maximum(point.magnitude, 1))
+    least = xp.where(bounded, 1 / _REACH, by_slope)
+    return xp.maximum(xp.sqrt(xp.abs(curvature)), least)
 
 
 def within_reach(step: Array, bounded: Array) -> Array:
     """`step`, shortened if it would carry a constrained coordinate too far at once."""
-    return step / jnp.maximum(jnp.max(jnp.where(bounded, jnp.abs(step), 0)) / _REACH, 1)
-
-
-def region_step(point: Point, scale: Array, radius: Array, accuracy: float, wanted: Array) -> Array:
-    """The best step of the quadratic model with ‖scale · step‖ ≤ radius."""
-    if point.root is not None:
-        root = point.root / scale[None, :]
-        return region_by_root(root, point.gradient / scale, radius, wanted) / scale
-    assert point.information is not None
-    # The lift keeps a ridge's rounding errors from passing for negative curvature.
-    matrix = scale_both(lifted(point.information, 256), 1 / scale)
-    return solve_subproblem(matrix, point.gradient / scale, radius, accuracy, wanted) / scale
+    return step / xp.maximum(xp.max(xp.where(bounded, xp.abs(step), 0)) / _REACH, 1)
 
 
 class _Region(NamedTuple):
@@ -72,47 +58,51 @@ class TrustRegion(Step):
     _accuracy: ClassVar[float] = 1e-9
 
     def init(self, terrain: Terrain) -> _Region:
-        bounded = jnp.asarray(terrain.ends.any(axis=1))
-        unknown = jnp.full((), -1, terrain.dtype)
-        return _Region(unknown, unknown, jnp.zeros(terrain.size, terrain.dtype), bounded)
+        bounded = xp.asarray(terrain.ends.any(axis=1))
+        unknown = xp.full((), -1, terrain.dtype)
+        return _Region(unknown, unknown, xp.zeros(terrain.size, terrain.dtype), bounded)
 
     def propose(self, state: _Region, point: Point, heading: Array) -> tuple[Array, _Region]:
-        remembered = jnp.maximum(state.scale, natural_scale(point, point._diagonal, state.bounded))
-        scale = jnp.where(remembered > 0, remembered, 1)
+        remembered = xp.maximum(
+            state.scale, natural_scale(point, point._curvature.diagonal(), state.bounded)
+        )
+        scale = xp.where(remembered > 0, remembered, 1)
         # Where the model has no maximum, a bold step tends to land in another basin.
-        boldness = jnp.where(all_finite(heading), 2, 0.1)
-        first = boldness * jnp.maximum(norm(point.gradient / scale), 1)
-        cautious = jnp.minimum(state.radius, state.proven)
-        radius = jnp.where(all_finite(heading), state.radius, cautious)
-        radius = jnp.where(state.radius < 0, first, radius)
+        boldness = xp.where(all_finite(heading), 2, 0.1)
+        first = boldness * xp.maximum(norm(point.gradient / scale), 1)
+        cautious = xp.minimum(state.radius, state.proven)
+        radius = xp.where(all_finite(heading), state.radius, cautious)
+        radius = xp.where(state.radius < 0, first, radius)
         fits = norm(scale * heading) <= radius
-        limit = functools.partial(region_step, point, scale, radius, self._accuracy, ~fits)
-        limited = limit() if len(heading) <= SMALL else when(~fits, limit, heading)
-        step = within_reach(jnp.where(fits, heading, limited), state.bounded)
+        limit = functools.partial(
+            point._curvature.within, point.gradient, scale, radius, self._accuracy, ~fits
+        )
+        limited = (when_worthwhile if len(heading) <= SMALL else when)(~fits, limit, heading)
+        step = within_reach(xp.where(fits, heading, limited), state.bounded)
         return step, state._replace(radius=radius, scale=remembered)
 
     def judge(
         self, state: _Region, point: Point, heading: Array, trial: Point
     ) -> tuple[Array, _Region]:
         step = trial.position - point.position
-        slope = jnp.sum(point.gradient * step)
-        predicted = slope - point._bend(step) / 2
+        slope = xp.sum(point.gradient * step)
+        predicted = slope - point._curvature.bend(step) / 2
         rise = point.rise_to(trial)
         # A rise that neither end's slope explains comes from a density that has lost its digits.
-        explained = jnp.abs(slope) + jnp.abs(predicted) + jnp.abs(jnp.sum(trial.gradient * step))
+        explained = xp.abs(slope) + xp.abs(predicted) + xp.abs(xp.sum(trial.gradient * step))
         credible = rise < 2 * explained + 8 * point.noise
-        ratio = jnp.where(credible & (rise > 0), rise / jnp.abs(predicted), 0)
+        ratio = xp.where(credible & (rise > 0), rise / xp.abs(predicted), 0)
         accepted = ratio > 1e-4
 
-        length = norm(jnp.where(state.scale > 0, state.scale, 1) * step)
-        length = jnp.where(length > 0, jnp.minimum(length, state.radius), state.radius)
-        grown = jnp.maximum(2 * length, jnp.minimum(state.radius, 8 * length))
-        radius = jnp.where(ratio > 0.75, grown, jnp.where(ratio > 0.25, length, length / 4))
+        length = norm(xp.where(state.scale > 0, state.scale, 1) * step)
+        length = xp.where(length > 0, xp.minimum(length, state.radius), state.radius)
+        grown = xp.maximum(2 * length, xp.minimum(state.radius, 8 * length))
+        radius = xp.where(ratio > 0.75, grown, xp.where(ratio > 0.25, length, length / 4))
         # A jump in the gradient that no curvature explains is a kink. Reining in the coordinates
         # that crossed it ends their zigzag, and leaves the others free to converge.
-        jump = jnp.abs(trial.gradient - point.gradient)
-        kinked = (jump > 3 * len(step) * length * state.scale) & (jnp.abs(predicted) < 1e-2)
-        scale = jnp.where(kinked, 4, jnp.where(accepted, _MEMORY, 1)) * state.scale
+        jump = xp.abs(trial.gradient - point.gradient)
+        kinked = (jump > 3 * len(step) * length * state.scale) & (xp.abs(predicted) < 1e-2)
+        scale = xp.where(kinked, 4, xp.where(accepted, _MEMORY, 1)) * state.scale
         return accepted, state._replace(radius=radius, proven=2 * length, scale=scale)
 
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mlejax._errors import InputError
-from mlejax._numerics.precision import concrete_float64, is_traced
+from mlejax._core.errors import InputError
+from mlejax._core.precision import concrete_float64, is_traced
 
 
 def elementwise(function: Callable[..., jax.Array]) -> Callable[..., Any]:

@@ -1,0 +1,1 @@
+"""Points, statuses, errors and protocols, and arrays that NumPy and JAX share."""

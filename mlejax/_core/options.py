@@ -1,0 +1,103 @@
+"""Choices about how concrete calls run, scoped to a `with` block and to one thread."""
+
+import contextlib
+import contextvars
+import dataclasses
+import importlib.util
+import numbers
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+
+from mlejax._core.errors import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """None stands for the automatic choice."""
+
+    precision: str = "float64"
+    threads: int | None = None
+    progress: bool | None = None
+    plan: str | None = None
+    devices: tuple[Any, ...] | None = None
+
+
+_DEFAULT = Options()
+_CURRENT = contextvars.ContextVar("mlejax.options", default=_DEFAULT)
+
+
+def current() -> Options:
+    """The options in force."""
+    return _CURRENT.get()
+
+
+@contextlib.contextmanager
+def options(
+    *,
+    precision: str | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    plan: str | None = None,
+    devices: Sequence[Any] | None = None,
+) -> Iterator[None]:
+    """Choose how the concrete calls in a ``with`` block run. Other threads are not affected.
+
+    Blocks nest, and what one leaves out keeps its value. Traced calls follow their caller instead.
+
+    Args:
+        precision: ``"float64"``, the default, or ``"float32"``, with tolerances to match.
+        threads: The most worker threads; never more than the cores that the process may use.
+        progress: Show or hide the progress bar. By default long work shows it in a terminal or a
+            notebook, if tqdm is installed.
+        plan: ``"cpu"`` for blocks that fit the cache, or ``"gpu"`` for blocks that fill a device.
+            By default the plan follows the device that holds the data.
+        devices: Local JAX devices that share the work on data held by the host.
+
+    Example:
+        >>> import mlejax as mle
+        >>> with mle.options(precision="float32", threads=1):
+        ...     mle.loglik(lambda mu, y: -((y - mu) ** 2), 0.0, [1.0, 2.0])
+        np.float32(-5.0)
+    """
+    for name, value, choices in (
+        ("precision", precision, ("float64", "float32")),
+        ("plan", plan, ("cpu", "gpu")),
+    ):
+        if value is not None and not (isinstance(value, str) and value in choices):
+            raise InputError(f"{name} is {value!r}. Choose {choices[0]!r} or {choices[1]!r}.")
+    whole = isinstance(threads, numbers.Integral) and not isinstance(threads, bool)
+    if threads is not None and not (whole and threads > 0):
+        raise InputError(f"threads is {threads!r}. Give a whole number, 1 or more.")
+    if not isinstance(progress, bool | None):
+        raise InputError(f"progress is {progress!r}. Pass True or False.")
+    if progress and importlib.util.find_spec("tqdm") is None:
+        raise InputError("progress=True needs tqdm. Install mlejax[progress].")
+    given: dict[str, Any] = {
+        "precision": precision,
+        "threads": threads,
+        "progress": progress,
+        "plan": plan,
+        "devices": None if devices is None else _read_devices(devices),
+    }
+    changes = {name: value for name, value in given.items() if value is not None}
+    token = _CURRENT.set(dataclasses.replace(current(), **changes))
+    try:
+        yield
+    finally:
+        _CURRENT.reset(token)
+
+
+def _read_devices(devices: Any) -> tuple[Any, ...]:
+    listed = tuple(devices) if isinstance(devices, list | tuple) else (devices,)
+    local = all(
+        isinstance(device, jax.Device) and device.process_index == device.client.process_index()
+        for device in listed
+    )
+    if not (listed and local and len({device.platform for device in listed}) == 1):
+        raise InputError(
+            f"devices is {devices!r}. List devices of one kind that this process holds, as "
+            "jax.local_devices() does."
+        )
+    return listed

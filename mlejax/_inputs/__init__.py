@@ -1,0 +1,1 @@
+"""Containers, labels, formulas and starts: from the user's values to a `Problem`."""

@@ -1,0 +1,206 @@
+"""Formulas in a fit: read them, and name the coefficients after their columns."""
+
+import dataclasses
+import functools
+import itertools
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from mlejax._core.errors import InputError
+from mlejax._core.precision import float_dtype
+from mlejax._inputs.data import Reader
+from mlejax._inputs.design import Design, Encoding, evaluate
+from mlejax._inputs.start import check_names
+from mlejax._model.density import joint_logpdf, row_logpdf
+from mlejax._model.model import Model
+from mlejax._model.space import Space
+from mlejax._run.batch import Batch
+
+# The encoding of each design matrix in x, by the keys that lead to it.
+Encodings = dict[tuple[Any, ...], Encoding]
+
+
+@dataclasses.dataclass(frozen=True)
+class LabelledSpace(Space):
+    """A fit's parameters under names of their own. It never enters a compiled program."""
+
+    labels: tuple[str, ...]
+    encodings: Encodings = dataclasses.field(default_factory=dict, compare=False)
+
+    @property
+    def names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.labels
+
+
+def _walk(visit: Callable[[tuple[Any, ...], Any], Any], x: Any, keys: tuple[Any, ...] = ()) -> Any:
+    """`x` with `visit` applied to all that its dicts and tuples hold."""
+    if type(x) is dict:
+        return {key: _walk(visit, value, (*keys, key)) for key, value in x.items()}
+    if type(x) is tuple and not all(map(np.isscalar, x)):
+        return tuple(_walk(visit, value, (*keys, at)) for at, value in enumerate(x))
+    return visit(keys, x)
+
+
+def read_formulas(model: Any, y: Any, x: Any, weights: Any) -> tuple[Any, Any, Encodings]:
+    """`y` and `x` with any formula evaluated and plain arrays for designs, and the encodings."""
+    if isinstance(y, str):
+        if not y.partition("~")[0].strip() or "~" not in y:
+            raise InputError(f"y is the text {y!r}. Pass data, or a formula such as 'y ~ a + b'.")
+        y, x = evaluate(y, x)
+        if x.columns == ["Intercept"] and getattr(model, "takes_x", None) is False:
+            x = None
+    elif isinstance(x, str):
+        raise InputError(f"x is the text {x!r}. A formula comes first: fit(model, formula, data).")
+    designs: dict[tuple[Any, ...], Design] = {}
+
+    def plain(keys: tuple[Any, ...], leaf: Any) -> Any:
+        if not isinstance(leaf, Design):
+            return leaf
+        if leaf._encoding is not None:
+            absorbed = getattr(model, "absorbs_intercept", False)
+            designs[keys] = leaf = leaf._without_intercept() if absorbed else leaf
+        return np.asarray(leaf)
+
+    plain_x, reader = _walk(plain, x), Reader()
+    for found in designs.values():
+        if found._index is not None:
+            reader.align("the formula's data", found._index.to_series())
+    if designs:
+        for name, tree in (("y", y), ("x", plain_x), ("weights", weights)):
+            _walk(lambda _, leaf, name=name: reader.align(name, leaf), tree)  # type: ignore[misc]
+    encodings = {keys: found._known() for keys, found in designs.items()}
+    return y, plain_x, encodings
+
+
+def by_position(fixed: Any, encodings: Encodings) -> tuple[Any, list[str]]:
+    """`fixed` with ``{"beta": {2: value}}`` for ``{"beta[age]": value}``; and those names."""
+    if not encodings or type(fixed) is not dict:
+        return fixed, []
+    named = {key: found for key in fixed if (found := re.fullmatch(r"(\w+)\[(.+)\]", str(key)))}
+    result = {key: value for key, value in fixed.items() if key not in named}
+    for key, (leaf, column) in ((key, found.groups()) for key, found in named.items()):
+        designs = [own.columns for own in encodings.values()]
+        places = {columns.index(column) for columns in designs if column in columns}
+        if len(places) != 1 or type(others := result.get(leaf, {})) is not dict:
+            raise InputError(
+                f"fixed names {key!r}, which is not one coefficient of the columns {designs}. "
+                f"Give its position, as in {{{leaf!r}: {{0: value}}}}."
+            )
+        result[leaf] = others | {places.pop(): fixed[key]}
+    return result, list(named)
+
+
+def encode_new(space: Space, x: Any, fitted_x: Any) -> Any:
+    """New covariates in the form of `fitted_x`, with frames encoded where it had designs.
+
+    One frame may stand for the whole, if it also has a column for each other entry of a dict.
+    """
+    encodings = getattr(space, "encodings", {})
+
+    def encode(keys: tuple[Any, ...], new: Any, old: Any) -> Any:
+        is_table = isinstance(new, dict) or (
+            not isinstance(new, np.ndarray) and (hasattr(new, "columns") or hasattr(new, "iloc"))
+        )
+        if keys in encodings:
+            if isinstance(new, Design) and new._encoding is not None:
+                return _same_columns(new, encodings[keys])
+            return np.asarray(encodings[keys].apply(new)) if is_table else new
+        if not any(own[: len(keys)] == keys for own in encodings):
+            return new
+        if isinstance(old, tuple):
+            parts = new if isinstance(new, tuple) and len(new) == len(old) else (new,) * len(old)
+            return tuple(encode((*keys, at), parts[at], old[at]) for at in range(len(old)))
+        if isinstance(new, dict) and new.keys() == old.keys():
+            return {key: encode((*keys, key), new[key], old[key]) for key in old}
+        others = [key for key in old if (*keys, key) not in encodings]
+        if not is_table or any(key not in new for key in others):
+            raise InputError(
+                f"x must be a dict of {list(old)}, as in the fit, with a frame for each design "
+                f"matrix; or one frame that also has the columns {others}."
+            )
+        return {k: new[k] if k in others else encode((*keys, k), new, old[k]) for k in old}
+
+    return encode((), x, fitted_x)
+
+
+def _same_columns(new: Design, encoding: Encoding) -> np.ndarray:
+    if new._known().spec is not encoding.spec:
+        raise InputError(
+            "x is a design matrix built afresh, whose levels and centres may differ from the "
+            "fit's. Pass the new frame itself, and the fit will encode it."
+        )
+    return np.asarray(new if "Intercept" in encoding.columns else new._without_intercept())
+
+
+def labelled(batch: Batch, encodings: Encodings, held: Sequence[str] = ()) -> Space:
+    """The space of the problems in `batch`, with coefficients named after their columns.
+
+    `held` has the names that `by_position` read, which must be among them.
+    """
+    problem, space = batch.tree, batch.tree.space
+    if not encodings:
+        return space
+    one = batch.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype))
+    leaves, structure = jax.tree.flatten((one.y, one.x))
+    leaves = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+    labels = [[[str(i) for i in range(size)] for size in leaf.shape] for leaf in space.leaves]
+    for keys, encoding in encodings.items():
+        width = len(encoding.columns)
+        for at, axis in _coefficients(problem.model, space, structure, tuple(leaves), keys, width):
+            labels[at][axis] = list(encoding.columns)
+    names = tuple(
+        f"{leaf.name}[{', '.join(index)}]" if index else leaf.name
+        for leaf, axes in zip(space.leaves, labels, strict=True)
+        for index in itertools.product(*axes)
+    )
+    check_names("fixed", held, names)
+    return LabelledSpace(space.tree, space.leaves, names, encodings)
+
+
+@functools.lru_cache(maxsize=64)
+def _coefficients(
+    model: Model, space: Space, structure: Any, forms: Any, keys: tuple[Any, ...], width: int
+) -> tuple[tuple[int, int], ...]:
+    """The (leaf, axis) pairs of the parameters that run along the columns of one design.
+
+    They are those that must grow with it, if the density is to accept one more column. Shapes
+    alone decide that, so it holds for any model and compiles nothing.
+    """
+
+    def widened(own: tuple[Any, ...], leaf: Any) -> Any:
+        return leaf.update(shape=(len(leaf), width + 1)) if own == keys else leaf
+
+    def density(params: Any, y: Any, x: Any) -> Any:
+        if model.joint:
+            return joint_logpdf(model, params, y, x, None)
+        return jax.vmap(lambda y, x: row_logpdf(model, params, y, x))(y, x)
+
+    y, x = structure.unflatten(forms)
+    for grown in _subsets(space, width):
+        shapes = (
+            tuple(size + ((at, axis) in grown) for axis, size in enumerate(leaf.shape))
+            for at, leaf in enumerate(space.leaves)
+        )
+        params = space.tree.unflatten(jax.ShapeDtypeStruct(s, float_dtype()) for s in shapes)
+        try:
+            jax.eval_shape(density, params, y, _walk(widened, x))
+        except (ValueError, TypeError, AssertionError):
+            continue
+        return grown
+    return ()
+
+
+def _subsets(space: Space, width: int) -> Iterator[tuple[tuple[int, int], ...]]:
+    """The smallest 64 sets of axes of this length."""
+    axes = [
+        (at, axis)
+        for at, leaf in enumerate(space.leaves)
+        for axis, size in enumerate(leaf.shape)
+        if size == width
+    ]
+    sets = (itertools.combinations(axes, count) for count in range(len(axes) + 1))
+    return itertools.islice(itertools.chain.from_iterable(sets), 64)

@@ -1,0 +1,330 @@
+"""From a call's arguments to a checked batch of problems."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mlejax._core.errors import InputError
+from mlejax._core.keys import Function
+from mlejax._core.precision import float_dtype, is_traced
+from mlejax._inputs import data, streams
+from mlejax._inputs.formulas import read_formulas
+from mlejax._inputs.start import (
+    Start,
+    build_start,
+    check_inside,
+    check_names,
+    read_params,
+    with_fixed_names,
+)
+from mlejax._likelihood.problem import Problem
+from mlejax._model.density import has_keyword, joint_logpdf, row_logpdf
+from mlejax._model.model import Model, as_model
+from mlejax._model.space import Space, path_name
+from mlejax._run.batch import Batch
+from mlejax._run.checkpoints import Folder, digest_data
+from mlejax._run.devices import to_host
+from mlejax._run.jobs import Job
+from mlejax._run.starts import default_start
+
+_AXES = ("y", "x", "weights", "init", "fixed")
+
+
+def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    """Refuse an option that is not one of `choices`."""
+    if not (isinstance(value, str | None) and value in choices):
+        raise InputError(f"{name} is {value!r}. Choose from {', '.join(map(repr, choices))}.")
+
+
+class _Counter:
+    """Collects the lengths of the problem axes, which must agree."""
+
+    def __init__(self) -> None:
+        self.name, self.size = "", None
+
+    def __call__(self, name: str, size: Any) -> None:
+        if size < 0:
+            raise InputError(f"in_axes gives {name} a problem axis, but it is a scalar.")
+        if self.size not in (None, size):
+            raise InputError(
+                f"{self.name} has {self.size} problems and {name} has {size}. All that in_axes "
+                "maps needs the same leading axis."
+            )
+        self.name, self.size = name, size
+
+
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """A call's data, with a flag per leaf of ``(y, x, weights)`` for a problem axis."""
+
+    y: Any
+    x: Any
+    weights: Any
+    mapped: tuple[bool, ...]
+
+
+def read_rows(
+    model: Model, y: Any, x: Any, weights: Any, missing: str | None, axes: Mapping[str, Any]
+) -> Rows:
+    """Checked data. Rows that `missing` drops get weight 0, which keeps the rows' positions."""
+    if streams.is_source(y):
+        given = {"x": x, "weights": weights}
+        read = functools.partial(read_rows, model, axes={})
+        y, x, weights = streams.read_tall(model, y, given, missing, read)
+        return Rows(y, x, weights, (False,) * len(jax.tree.leaves((y, x, weights))))
+    for name, value in (("x", x), ("weights", weights)):
+        streams.refuse_source(name, value)
+    reader = data.Reader(rows=True)
+    y, x = reader.tree("y", y), reader.tree("x", x)
+    for name, tree in (("y", y), ("x", x)):
+        if not jax.tree.leaves(tree) and (name == "y" or tree is not None):
+            raise InputError(f"{name} holds no data. Pass arrays with a row per observation.")
+    observed = data.columns("y", y, axes.get("y")) + data.columns("x", x, axes.get("x"))
+    weighting = []
+    if weights is not None:
+        weights = reader.array("weights", weights, real=True)
+        weighting = data.columns("weights", weights, axes.get("weights"))
+        data.check_weights(weighting[0])
+        if is_traced(weights):
+            # A trace cannot refuse them, and must not quietly drop their rows.
+            weights = jnp.where(weights >= 0, weights, jnp.inf)
+    data.count_rows(observed + weighting)
+    if model.joint and missing == "drop":
+        raise InputError(
+            "missing='drop' needs independent rows, and this model is joint. Remove them yourself."
+        )
+    if model.joint and weights is not None and not has_keyword(model.logpdf, "weights"):
+        raise InputError(
+            "weights needs independent rows, and this model is joint. Give its logpdf a `weights` "
+            "keyword, and apply them there."
+        )
+
+    flags = [column.mapped for column in weighting]
+    gaps = [(c, rows) for c in observed if missing and (rows := data.missing_rows(c)) is not None]
+    if missing == "raise":
+        _refuse_missing(gaps, weights)
+    elif gaps:
+        flags = [any(flags) or any(column.mapped for column, _ in gaps)]
+        weights = _without_rows(weights, [rows for _, rows in gaps])
+    return Rows(y, x, weights, (*(column.mapped for column in observed), *flags))
+
+
+def _without_rows(weights: Any, gaps: list[Any]) -> Any:
+    gap = functools.reduce(operator.or_, _broadcast(*gaps))
+    if is_traced(weights, gap):
+        gap, kept = _broadcast(gap, 1 if weights is None else weights)
+        return jnp.where(gap, 0, kept).astype(float)
+    if weights is None:
+        return data.Reader(rows=True).array("weights", ~gap, real=True)
+    return np.where(gap, 0, to_host(weights)).astype(float_dtype(), copy=False)
+
+
+def _broadcast(*arrays: Any) -> Any:
+    return (jnp if is_traced(arrays) else np).broadcast_arrays(*arrays)
+
+
+def _refuse_missing(gaps: list[tuple[data.Column, Any]], weights: Any) -> None:
+    found = []
+    for column, rows in gaps:
+        if not is_traced(rows, weights):
+            rows = rows if weights is None else rows & (to_host(weights) > 0)
+            if rows.any():
+                found.append((np.unravel_index(np.argmax(rows), rows.shape), column.name))
+    if found:
+        at, name = min(found, key=lambda pair: (len(pair[0]), pair[0]))
+        raise InputError(
+            f"{name} has a NaN or null in {data.position(at)}. Pass missing='drop' to a fit, or "
+            "weight 0, to leave such rows out."
+        )
+
+
+def at_params(model: Any, params: Any, y: Any, x: Any, weights: Any) -> Problem:
+    """The problem whose `start` is `params`, for evaluating the likelihood's parts."""
+    model = as_model(model)
+    y, x, _ = read_formulas(model, y, x, weights)
+    rows = read_rows(model, y, x, weights, "raise", {})
+    start = build_start("params", read_params("params", params, model), model.constraints)
+    return Problem(model, start.space, rows.y, rows.x, rows.weights, start.theta)
+
+
+def read_axes(in_axes: Any) -> Mapping[str, Any]:
+    if not isinstance(in_axes, Mapping):
+        raise InputError(f"in_axes must be a dict such as {{'y': 0, 'x': 0}}, not {in_axes!r}.")
+    for key in in_axes:
+        check_choice("A key of in_axes", key, _AXES)
+    return in_axes
+
+
+def to_fit(
+    model: Any,
+    y: Any,
+    x: Any,
+    *,
+    init: Any,
+    weights: Any,
+    fixed: Any,
+    missing: str,
+    penalty: Any,
+    in_axes: Mapping[str, Any] | None,
+    checkpoint: Any = None,
+) -> tuple[Batch, tuple[int, ...]]:
+    """The problems to fit, one alone if `in_axes` is None, and the user's order of `theta`."""
+    folder = checkpoint if isinstance(checkpoint, Folder | None) else Folder(checkpoint)
+    if in_axes is not None and streams.is_source(y):
+        read = functools.partial(
+            to_fit, model, missing=missing, penalty=penalty, in_axes=in_axes, checkpoint=folder
+        )
+        given = {"x": x, "weights": weights, "init": init, "fixed": fixed}
+        return streams.read_batch(y, given, read)
+    model, axes, count = as_model(model), in_axes or {}, _Counter()
+    check_choice("missing", missing, ("raise", "drop"))
+    if penalty is not None and not callable(penalty):
+        raise InputError(f"penalty must be a function of params, not {penalty!r}.")
+    for name, value in (("x", x), ("weights", weights), ("init", init), ("fixed", fixed)):
+        if value is None and axes.get(name) is not None:
+            raise InputError(f"in_axes maps {name}, which was not given.")
+    rows = read_rows(model, y, x, weights, missing, axes)
+    for leaf, mapped in zip(
+        jax.tree.leaves((rows.y, rows.x, rows.weights)), rows.mapped, strict=True
+    ):
+        if mapped:
+            count("the data", len(leaf))
+    arrays = rows.y, rows.x, rows.weights
+    # A ready-made model may know more about valid data than a traced density can say.
+    if hasattr(model, "_check_data") and all(
+        type(a) is np.ndarray for a in jax.tree.leaves(arrays)
+    ):
+        model._check_data(*arrays)
+    start = _start(model, rows, init, fixed, axes, count)
+    if in_axes is not None and count.size is None:
+        raise InputError("in_axes maps nothing. Map at least one argument to 0, or use fit.")
+
+    if penalty is not None and not isinstance(penalty, jax.tree_util.Partial):
+        penalty = jax.tree_util.Partial(Function(penalty))
+    problem = Problem(model, start.space, rows.y, rows.x, rows.weights, start.theta, penalty)
+    mapped_leaves = (*rows.mapped, start.mapped, *[False] * len(jax.tree.leaves(penalty)))
+    if folder is not None:
+        return Job(problem, mapped_leaves, folder, _digest_of_init(model, init)), start.order
+    return Batch(problem, mapped_leaves), start.order
+
+
+def _digest_of_init(model: Model, init: Any) -> str | None:
+    """Of what the user gave for the start, if a function computes it."""
+    if not _is_computed(init if callable(init) else model.init, None if callable(init) else init):
+        return None
+    given = () if init is None or callable(init) else read_params("init", init, model)
+    return None if is_traced(given) else digest_data(Batch.of(given))
+
+
+def _is_computed(source: Any, given: Any) -> bool:
+    return callable(source) and (given is None or has_keyword(source, "given"))
+
+
+def _start(
+    model: Model, rows: Rows, init: Any, fixed: Any, axes: Mapping[str, Any], count: _Counter
+) -> Start:
+    if callable(init):
+        model, init = dataclasses.replace(model, init=init), None
+    given = None if init is None else read_params("init", init, model)
+    mapped = data.mapped_leaves("init", given, axes.get("init"))
+    source = model.init
+    computed = _is_computed(source, given)
+    if computed:
+        if has_keyword(source, "given"):
+            given, mapped = _with_fixed(model, given, mapped, fixed, axes.get("fixed"))
+        for leaf, flag in zip(jax.tree.leaves(given), mapped, strict=True):
+            if flag:
+                count("init", len(leaf) if leaf.ndim else -1)
+        arguments = Batch((rows.y, rows.x, rows.weights, given), (*rows.mapped, *mapped))
+        ready_made = _is_ours(source)
+        params = read_params(
+            "init", default_start(source, arguments, ready_made and not model.joint), model
+        )
+        mapped = [any(arguments.mapped)] * len(jax.tree.leaves(params))
+    elif given is None and source is None:
+        raise InputError(
+            "init is missing. Pass a start with the structure that logpdf expects, such as "
+            "init={'mu': 0.0, 'sigma': 1.0}, or give the Model an init."
+        )
+    else:
+        params = given
+        if not callable(source) and source is not None:
+            default = read_params("init", source, model)
+            both = isinstance(default, dict) and isinstance(given, dict)
+            if both:
+                check_names("init", given, default)
+            params = default if given is None else default | given if both else given  # type: ignore[operator]
+    complete = with_fixed_names(params, fixed, axes.get("fixed"))
+    if not any(mapped):
+        mapped = []
+    elif complete is not params or not computed:
+        origin = params if computed else given
+        flags = dict(zip(_paths(origin), mapped, strict=True))
+        mapped = [flags.get(path, False) for path in _paths(complete)]
+    start = build_start(
+        "init", complete, model.constraints, mapped, fixed, axes.get("fixed"), count
+    )
+    if complete is not params:
+        _refuse_unused(model, rows, start, params, fixed)
+    # A computed start that fails is one problem's NONFINITE, not the end of the batch.
+    own = {path_name(path) for path in _paths(given)} if computed else None
+    check_inside("init", start, chosen=own)
+    return start
+
+
+def _is_ours(init: Any) -> bool:
+    module = getattr(getattr(init, "func", init), "__module__", None) or ""
+    return module.startswith("mlejax.") and has_keyword(init, "weights")
+
+
+def _with_fixed(
+    model: Model, given: Any, mapped: list[bool], fixed: Any, axes: Any
+) -> tuple[Any, list[bool]]:
+    """`given` and the whole parameters that are fixed, which the rest of a start must suit."""
+    parts = model.constraints, fixed, {} if given is None else given
+    if not all(isinstance(part, dict) for part in parts):
+        return given, mapped
+    flags = dict(zip(_paths(given), mapped, strict=True))
+    for name, value in fixed.items():
+        if name in model.constraints and not isinstance(value, Mapping | None):
+            own = {name: read_params(f"fixed[{name!r}]", value)}
+            axis = axes.get(name) if isinstance(axes, Mapping) else axes
+            given, flags = (given or {}) | own, flags | dict.fromkeys(_paths(own), axis is not None)
+    return given, [flags[path] for path in _paths(given)]
+
+
+def _paths(tree: Any) -> list[Any]:
+    return [path for path, _ in jax.tree.leaves_with_path(tree)]
+
+
+def _refuse_unused(model: Model, rows: Rows, start: Start, params: Any, fixed: Any) -> None:
+    """A name that only `fixed` gives must be one without which the density fails."""
+    leaves, structure = jax.tree.flatten((start.theta, rows.y, rows.x, rows.weights))
+    shapes = tuple(
+        jax.ShapeDtypeStruct(leaf.shape[mapped:], leaf.dtype)
+        for leaf, mapped in zip(leaves, (start.mapped, *rows.mapped), strict=True)
+    )
+    for name in fixed:
+        if name not in params and not _needs(name, model, start.space, structure, shapes):
+            check_names("fixed", {name: None}, params)
+
+
+@functools.lru_cache(maxsize=32)
+def _needs(name: Any, model: Model, space: Space, structure: Any, shapes: Any) -> bool:
+    def without(theta: Any, y: Any, x: Any, weights: Any) -> Any:
+        others = {key: value for key, value in space.unravel(theta).items() if key != name}
+        if model.joint:
+            return joint_logpdf(model, others, y, x, weights)
+        return jax.vmap(lambda y, x: row_logpdf(model, others, y, x))(y, x)
+
+    try:
+        jax.eval_shape(without, *structure.unflatten(shapes))
+    except (InputError, KeyError):
+        return True
+    return False

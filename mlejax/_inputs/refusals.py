@@ -1,0 +1,48 @@
+"""Refuse a method that cannot serve the problem, and name the cause."""
+
+from typing import Any
+
+from mlejax._core.errors import InputError
+from mlejax._core.precision import is_traced
+from mlejax._core.status import Status
+from mlejax._likelihood.estimates import Estimates
+from mlejax._likelihood.expectation import Expectation, expected_information
+from mlejax._likelihood.objective import Objective
+from mlejax._likelihood.problem import Problem
+from mlejax._model.space import Space
+from mlejax._run.batch import Batch
+from mlejax._run.limits import check_dense
+from mlejax._run.programs import run
+from mlejax._solve.bounds import LowerBound, checked_bound
+from mlejax._solve.protocol import Direction, Method
+
+
+def check_size(method: Method, space: Space) -> None:
+    """Before a fit: refuse a method that would hold too large a matrix."""
+    if method.direction.curvature is not None or method.direction._holds_matrix:
+        remedy = "Use method='lbfgs', 'polak_ribiere' or an optax optimiser, which form no matrix."
+        check_dense(space.dimension, "This method", remedy)
+
+
+def check_started(method: Method, batch: Batch, estimates: Estimates) -> None:
+    """After one concrete fit: raise if the method had nothing to work with at the start."""
+    if batch.size is not None or is_traced(estimates) or estimates.status == Status.CONVERGED:
+        return
+    direction = method.direction
+    if estimates.status == Status.INVALID_MODEL:
+        cause = run(_expectation, (direction,), batch.tree.replace(start=estimates.theta)).explain()
+        raise InputError(
+            f"Scoring needs the expected information, and the model has none at the start. {cause} "
+            "method='auto' needs no expectation."
+        )
+    if isinstance(direction, LowerBound) and callable(direction.matrix) and not estimates.n_steps:
+        checked_bound(run(_bound, (direction,), batch.tree), "the function's matrix")
+
+
+def _expectation(direction: Direction, problem: Problem) -> Expectation:
+    sampling = direction._sampling()
+    return expected_information(problem, problem.start, sampling.draws, sampling.key)
+
+
+def _bound(direction: LowerBound, problem: Problem) -> Any:
+    return direction._matrix_for(Objective(problem))

@@ -1,0 +1,1 @@
+"""All that reads or rewrites a jaxpr, and so all that a new JAX may break."""

@@ -1,0 +1,1 @@
+"""Models, constraints, supports, and the maps between the forms of the parameters."""

@@ -1,0 +1,1 @@
+"""A result as plain data, and what is made of it: covariances, profiles, tests, predictions."""

@@ -1,0 +1,237 @@
+"""`Bootstrap`: refits to resampled data, and the errors and intervals that they give."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from mlejax._core.errors import ConvergenceWarning, InputError
+from mlejax._core.notices import warn
+from mlejax._core.precision import concrete_float64, is_traced
+from mlejax._core.seeds import read_seed
+from mlejax._inference import bootstrap as refits
+from mlejax._inference import delta, percentiles
+from mlejax._inference.delta import Quantity
+from mlejax._inference.fitted import Fitted, array_module, is_maximum
+from mlejax._inference.resampling import Scheme
+from mlejax._inputs.problems import check_choice
+from mlejax._model import faults, support
+from mlejax._model.density import has_keyword
+from mlejax._report.messages import counts, listed
+from mlejax._results.covariances import is_count, normal_quantile, read_clusters
+from mlejax._results.result import Result
+
+_MAX_UNFOLDED_ROWS = 10**8
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["_fit", "_theta", "_status", "_codes", "_key"],
+    meta_fields=["_scheme", "_quantity"],
+)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """The replicates of a fit, from `Fit.bootstrap`. In a batch a problem axis comes first.
+
+    A replicate that failed is NaN in `params` and counts in `n_failed`; the errors and intervals
+    come from the others. One that ends on a bound is an estimate like any other.
+    """
+
+    _fit: Result
+    _theta: Any
+    _status: Any
+    _codes: Any
+    _key: Any
+    _scheme: Scheme
+    _quantity: Quantity
+
+    @property
+    def params(self) -> Any:
+        """The replicates along an axis of every leaf: of the parameters, or of what is derived."""
+        return self._quantity.shaped(self._values())
+
+    @property
+    def status(self) -> Any:
+        """Each refit's `Status`, as an integer."""
+        return self._status.copy()
+
+    @property
+    def n_failed(self) -> Any:
+        """How many refits ended neither ``CONVERGED`` nor ``BOUNDARY``."""
+        return (~is_maximum(self._status)).sum(axis=-1)
+
+    @concrete_float64
+    def _values(self) -> Any:
+        values = self._quantity.values(self._theta)
+        return array_module(values).where(is_maximum(self._status)[..., None], values, np.nan)
+
+    @concrete_float64
+    def derive(self, fn: Callable[[Any], Any]) -> "Bootstrap":
+        """The same replicates, of ``fn(params)``."""
+        inner = self._quantity.fn
+        whole = fn if inner is None or not callable(fn) else lambda params: fn(inner(params))
+        return dataclasses.replace(self, _quantity=Quantity.of(self._quantity.space, whole))
+
+    def _root(self) -> Any:
+        return percentiles.deviations(self._values(), is_maximum(self._status))
+
+    def cov(self) -> Any:
+        """The covariance matrix of the replicates, in ``ravel_pytree(params)`` order."""
+        return delta.gram(self._root())
+
+    def stderr(self) -> Any:
+        """The standard deviation of the replicates, in the shape of the estimates."""
+        return self._quantity.shaped(delta.lengths(self._root()))
+
+    @concrete_float64
+    def confint(self, level: float = 0.95, method: str = "percentile") -> tuple[Any, Any]:
+        """``(lower, upper)``, each in the shape of the estimates.
+
+        ``"percentile"`` gives the replicates' quantiles; ``"basic"`` reflects them about the
+        estimate; ``"normal"`` is the estimate ± z·stderr; and ``"bca"`` moves the quantiles'
+        levels to allow for bias and skewness (Efron, 1987).
+        """
+        method = method.lower() if isinstance(method, str) else method
+        check_choice("method", method, ("percentile", "basic", "normal", "bca"))
+        z, values, good = normal_quantile(level), self._values(), is_maximum(self._status)
+        estimate = self._quantity.values(self._fit._estimates.theta)
+        scores = [array_module(values).full_like(estimate, side * z) for side in (-1, 1)]
+        if method == "bca":
+            fitted, key = self._fit._fitted("A BCa interval"), jax.random.wrap_key_data(self._key)
+            acceleration = refits.acceleration(
+                fitted, self._scheme, self._codes, key, good.shape[-1], self._quantity
+            )
+            scores = [
+                percentiles.bca_score(values, good, estimate, acceleration, a) for a in (-z, z)
+            ]
+            if fitted.xp is np:
+                lost = np.isnan(scores[0] + scores[1]) & (delta.lengths(self._root()) > 0)
+                _warn_of_lost_bca(self._quantity.names, lost)
+        if method == "normal":
+            lower, upper = (estimate + score * delta.lengths(self._root()) for score in scores)
+        else:
+            lower, upper = (percentiles.quantile(values, good, score) for score in scores)
+        if method == "basic":
+            lower, upper = 2 * estimate - upper, 2 * estimate - lower
+        return self._quantity.shaped(lower), self._quantity.shaped(upper)
+
+    def __repr__(self) -> str:
+        if not isinstance(self._status, np.ndarray):
+            return f"<Bootstrap of kind {self._scheme.kind!r}>"
+        return f"<Bootstrap of kind {self._scheme.kind!r}: {counts(self._status)}>"
+
+
+@concrete_float64
+def bootstrap(fit: Result, n: Any, kind: str, cluster: Any, seed: Any) -> Bootstrap:
+    check_choice("kind", kind, ("cases", "parametric", "residual"))
+    if not is_count(n, 2):
+        raise InputError(f"n is {n!r}. Give the number of replicates, at least 2, such as 1000.")
+    if fit._facts.bias_reduced:
+        raise InputError("A fit with bias_reduction offers Wald inference only, and no bootstrap.")
+    fitted, key = fit._fitted("A bootstrap"), read_seed(seed)
+    if fitted.batch.size == 0:
+        raise InputError("This batch is empty, so there is nothing to resample.")
+    weights = fitted.problem.weights
+    if weights is not None and not is_traced(weights):
+        weights = np.asarray(weights)
+        if not fitted.sampling and (weights != np.round(weights)).any():
+            raise InputError(
+                "A bootstrap needs weights that are whole frequencies. If they are survey weights, "
+                "fit with weight_kind='sampling'."
+            )
+    if kind == "cases":
+        scheme, codes = _by_cases(fit, fitted, weights, cluster)
+    elif cluster is not None:
+        raise InputError(f"cluster belongs to kind='cases', and kind is {kind!r}.")
+    else:
+        scheme, codes = _by_model(fit, fitted, weights, kind), None
+
+    theta, status, check = refits.replicates(fitted, scheme, codes, key, int(n))
+    if fitted.xp is np:
+        if not np.ndim(check.fault) and check.fault:
+            raise InputError(
+                f"The {kind} bootstrap cannot use this model. {faults.explain(*check)}"
+            )
+        if (failed := ~is_maximum(status)).any():
+            _warn_of_failures(fitted, status[failed], status.size)
+    return Bootstrap(fit, theta, status, codes, jax.random.key_data(key), scheme, fit._quantity)
+
+
+def _warn_of_failures(fitted: Fitted, failures: np.ndarray, total: int) -> None:
+    effect = (
+        "errors and intervals use the rest, and may be too narrow"
+        if is_maximum(fitted.estimates.status).all()
+        else "a fit that is itself no maximum has no replicates"
+    )
+    warn(
+        ConvergenceWarning(
+            f"{len(failures):,} of {total:,} bootstrap replicates failed: {counts(failures)}. "
+            f"They are NaN in params and counted in n_failed; {effect}."
+        )
+    )
+
+
+def _warn_of_lost_bca(names: list[str], lost: np.ndarray) -> None:
+    if lost.any():
+        which = listed([names[k] for k in np.unique(np.nonzero(lost)[-1])])
+        warn(
+            UserWarning(
+                f"An end of the BCa interval is NaN for {which}: the replicates lie on one side of "
+                "the estimate, or are too skewed for this level. Use method='percentile'."
+            )
+        )
+
+
+def _by_cases(fit: Result, fitted: Fitted, weights: Any, cluster: Any) -> tuple[Scheme, Any]:
+    model = fitted.problem.model
+    if model.joint and not has_keyword(model.logpdf, "weights"):
+        raise InputError(
+            "The cases bootstrap needs independent rows, and this model is joint. Use "
+            "kind='parametric' with a sampler, or give its logpdf a `weights` keyword."
+        )
+    if cluster is not None:
+        codes, count = read_clusters(cluster, fitted)
+        return Scheme("cases", count), codes
+    repeated = fit._facts.weight_kind == "frequency" and (is_traced(weights) or weights.max() > 1)
+    return Scheme("cases", None if repeated else fitted.n_rows), None
+
+
+def _by_model(fit: Result, fitted: Fitted, weights: Any, kind: str) -> Scheme:
+    model = fitted.problem.model
+    if fitted.sampling or (model.joint and weights is not None):
+        raise InputError(
+            f"The {kind} bootstrap cannot reproduce sampling weights, or those of a joint model. "
+            "Use kind='cases'."
+        )
+    if model.sampler is None and (model.support is None or model.joint):
+        raise InputError(
+            f"The {kind} bootstrap needs Model(..., sampler=...)"
+            + ("." if model.joint else " or support=. kind='cases' needs neither.")
+        )
+    if kind == "residual":
+        _check_residuals(fitted)
+    if weights is None:
+        return Scheme(kind)
+    if fit._facts.weight_kind is None:
+        return Scheme(kind, rows=fitted.n_rows)
+    if is_traced(weights) or (rows := int(weights.sum(axis=-1).max())) > _MAX_UNFOLDED_ROWS:
+        raise InputError(
+            f"The {kind} bootstrap draws a y for each unit of weight, so the weights must be "
+            f"concrete, with a sum of at most {_MAX_UNFOLDED_ROWS:,}. Use kind='cases'."
+        )
+    return Scheme(kind, rows=max(rows, 1))
+
+
+def _check_residuals(fitted: Fitted) -> None:
+    model, leaves = fitted.problem.model, jax.tree.leaves(fitted.problem.y)
+    scalar = len(leaves) == 1 and np.prod(leaves[0].shape[1 + fitted.batch.mapped[0] :]) == 1
+    # With only a sampler, whole numbers are the one sign that y is no real number.
+    real = leaves[0].dtype.kind == "f" if model.support is None else model.support == support.real
+    if model.joint or not scalar or not real:
+        raise InputError(
+            "The residual bootstrap needs independent rows with a scalar y on the whole real line "
+            "(support=mle.support.real). Use kind='parametric' or 'cases'."
+        )

@@ -1,0 +1,188 @@
+"""Check the choice of a covariance, and compute it."""
+
+import dataclasses
+import numbers
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from mlejax._core.errors import InputError
+from mlejax._core.precision import is_traced
+from mlejax._core.seeds import read_seed
+from mlejax._inference import covariance
+from mlejax._inference.covariance import Clusters, Flaw
+from mlejax._inference.fitted import Fitted, array_module
+from mlejax._inputs.problems import check_choice
+from mlejax._likelihood.averaging import count_draws
+from mlejax._model import faults
+from mlejax._results.result import Result
+
+_DESCRIPTIONS = {
+    "observed": "observed information",
+    "expected": "expected information",
+    "opg": "outer product of the scores",
+    "sandwich": "sandwich",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    """The arguments that choose a covariance."""
+
+    kind: str | None = None
+    cluster: Any = None
+    lags: Any = None
+    draws: Any = None
+    seed: Any = 0
+
+    @property
+    def random(self) -> bool:
+        """Whether `draws` or `seed` was given."""
+        return not (self.draws is None and type(self.seed) is int and self.seed == 0)
+
+    @property
+    def dependent(self) -> bool:
+        """Whether the rows are said to be dependent."""
+        return self.cluster is not None or self.lags is not None
+
+    def resolve(self, fit: Result) -> str:
+        """The kind that is meant."""
+        check_choice("kind", self.kind, (None, *_DESCRIPTIONS))
+        if self.cluster is not None and self.lags is not None:
+            raise InputError("cluster and lags are two different sandwiches. Give one of them.")
+        kind = self.kind or ("sandwich" if self.dependent else fit._facts.default_kind)
+        if self.dependent and kind != "sandwich":
+            raise InputError(f"cluster and lags belong to kind='sandwich', and kind is {kind!r}.")
+        if self.random and kind != "expected":
+            raise InputError(f"draws and seed belong to kind='expected', and kind is {kind!r}.")
+        return kind
+
+    def describe(self, fit: Result) -> str:
+        """What a table's footnote calls it."""
+        text = (
+            _DESCRIPTIONS[self.resolve(fit)] + " of the penalised likelihood" * fit._facts.penalised
+        )
+        if self.cluster is not None:
+            text += ", by cluster"
+        if self.lags is not None:
+            text += f", Newey-West with {self.lags} lags"
+        return text + ", for sampling weights" * (fit._facts.sampling and "sandwich" in text)
+
+    def refuse_for(self, what: str) -> None:
+        """Refuse any choice, on behalf of something that uses no covariance."""
+        if self.kind is not None or self.dependent or self.random:
+            raise InputError(
+                f"kind, cluster, lags, draws and seed choose a covariance, and {what} uses none. "
+                "Leave them out, or use method='wald'."
+            )
+
+
+def factor_of(fit: Result, choice: Choice) -> Any:
+    """G with covariance G Gᵀ; None if the fit is too large to have one."""
+    kind, facts = choice.resolve(fit), fit._facts
+    # A loaded fit holds its default covariance; any other, the one that its search ended with.
+    held = facts.default_kind if fit._problem is None or not facts.sampling else "observed"
+    if (
+        kind == held and not choice.dependent and not choice.random
+    ) or fit._estimates.factor is None:
+        return fit._estimates.factor
+    fitted = fit._fitted(f"The covariance of kind {kind!r}")
+    clusters = None if choice.cluster is None else read_clusters(choice.cluster, fitted)
+    lags = None if choice.lags is None else _read_lags(choice.lags, fit, fitted)
+    draws, key = (
+        read_draws(fitted, choice.draws, choice.seed) if kind == "expected" else (None, None)
+    )
+    if not fitted.space.dimension:
+        return fitted.estimates.factor
+    if kind == "sandwich":
+        return covariance.sandwich(fitted, clusters, lags)
+    factor, flaw = covariance.by_information(fitted, kind, draws, key)
+    refuse_flaw("kind='expected'", flaw)
+    return factor
+
+
+def read_draws(fitted: Fitted, draws: Any, seed: Any) -> tuple[int | None, Any]:
+    """The number of Monte Carlo draws, or None to use the support, and their key."""
+    problem = fitted.problem
+    return count_draws(problem.model, draws, per_row=problem.x is not None), read_seed(seed)
+
+
+def refuse_flaw(what: str, flaw: Flaw) -> None:
+    """Raise for a single concrete fit whose expectation failed. In a batch the result is NaN."""
+    if not is_traced(flaw) and not np.ndim(flaw.fault) and flaw.fault != 0:
+        raise InputError(f"{what} needs an expectation that fails here. {faults.explain(*flaw)}")
+
+
+def is_count(value: Any, least: int) -> bool:
+    """Whether `value` is a whole number, and at least `least`."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    return whole and value >= least
+
+
+def _read_lags(lags: Any, fit: Result, fitted: Fitted) -> int:
+    if not is_count(lags, 0) or lags >= fitted.n_rows:
+        raise InputError(f"lags is {lags!r}. Give a whole number from 0 to {fitted.n_rows - 1}.")
+    if fit._facts.weight_kind is not None:
+        raise InputError(
+            "lags needs rows in the order of time, which weights do not give. Fit without weights."
+        )
+    return int(lags)
+
+
+def read_clusters(cluster: Any, fitted: Fitted) -> Clusters:
+    """A code for each row, from labels of any type."""
+    rows, size = fitted.n_rows, fitted.batch.size
+    labels = cluster if is_traced(cluster) else _as_labels(cluster)
+    if labels.shape not in ((rows,), (size, rows)):
+        either = f"({rows},)" + f" or ({size}, {rows})" * (size is not None)
+        raise InputError(f"cluster has shape {labels.shape}, and needs {either}: a label per row.")
+    if is_traced(labels):
+        return Clusters(_ranks(labels), rows)
+
+    weights = fitted.problem.weights
+    counts = np.asarray(True if weights is None or is_traced(weights) else weights > 0)
+    if labels.dtype == object:
+        seen: dict[Any, int] = {}
+        flat = [-1 if _is_null(a) else seen.setdefault(a, len(seen)) for a in labels.flat]
+        labels = np.array(flat).reshape(np.shape(labels))
+        null = labels < 0
+    else:
+        null = labels != labels
+    if (null & counts).any():
+        row = np.argmax(null & counts) % rows
+        raise InputError(f"cluster has no label in row {row}. Label it, or give it weight 0.")
+    codes = _ranks(labels)
+    if size is None and len(np.unique(codes[np.broadcast_to(counts, codes.shape)])) < 2:
+        raise InputError("cluster has a single label. The rows must fall in at least two clusters.")
+    return Clusters(codes, int(codes.max(initial=0)) + 1)
+
+
+def _as_labels(cluster: Any) -> np.ndarray:
+    if isinstance(cluster, list | tuple) and not any(
+        isinstance(entry, list) or hasattr(entry, "shape") for entry in cluster[:1]
+    ):
+        # NumPy would split tuples, and make 1 and "1" the same.
+        return np.fromiter(cluster, object, len(cluster))
+    return np.asarray(cluster)
+
+
+def _is_null(label: Any) -> bool:
+    return label is None or type(label).__name__ == "NAType" or label != label
+
+
+def _ranks(labels: Any) -> Any:
+    """Along the last axis, how many distinct labels are smaller than each."""
+    xp = array_module(labels) if is_traced(labels) else np
+    order = xp.argsort(labels, axis=-1)
+    ordered = xp.take_along_axis(labels, order, axis=-1)
+    previous = xp.concatenate([ordered[..., :1], ordered[..., :-1]], axis=-1)
+    ranks = xp.cumsum(ordered != previous, axis=-1).astype(np.int32)
+    return xp.take_along_axis(ranks, xp.argsort(order, axis=-1), axis=-1)
+
+
+def normal_quantile(level: Any) -> float:
+    """The z with P(|Z| < z) = `level`."""
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise InputError(f"level is {level!r}. Give a probability, such as 0.95.")
+    return -NormalDist().inv_cdf((1 - float(level)) / 2)

@@ -1,0 +1,230 @@
+"""Predictions at new covariates, with their intervals."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from mlejax._core.errors import InputError
+from mlejax._core.keys import Function
+from mlejax._core.precision import concrete_float64, is_staging, is_traced
+from mlejax._core.seeds import read_seed
+from mlejax._inference.delta import lengths, propagate
+from mlejax._inference.fitted import is_maximum
+from mlejax._inputs import data
+from mlejax._inputs.formulas import encode_new
+from mlejax._likelihood.forecast import Forecast, forecast, future_quantiles
+from mlejax._likelihood.problem import Problem
+from mlejax._model.faults import refuse
+from mlejax._model.row import form_of
+from mlejax._report import frames
+from mlejax._results.covariances import normal_quantile
+from mlejax._results.result import Result
+from mlejax._run.batch import Batch
+from mlejax._run.blocks import map_problems
+from mlejax._run.widths import block_width
+
+# A prediction interval rests on this many draws of the parameters, and of y at each of them.
+_PARAMETER_DRAWS, _OUTCOME_DRAWS = 400, 50
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Prediction:
+    """What `Fit.predict` returns: a value for each row of the new x, and its uncertainty.
+
+    In a batch the problem axis comes first. `kind`, `cluster` and `lags` choose the covariance of
+    the estimates, as in `Fit.cov`. A row of x with a missing value gives NaN.
+    """
+
+    _fit: Result
+    _forecast: Forecast
+    _x: Any
+    _gaps: np.ndarray
+    _index: Any
+    _is_mean: bool
+
+    @property
+    def estimate(self) -> Any:
+        """The predicted values."""
+        return self._forecast.value.copy()[()]
+
+    def stderr(self, kind: str | None = None, *, cluster: Any = None, lags: Any = None) -> Any:
+        """The standard errors of `estimate`, by the delta method."""
+        factor = self._fit._factor(kind, cluster=cluster, lags=lags)
+        value, slopes = self._forecast[:2]
+        if factor is None:
+            return np.full(value.shape, np.nan)[()]
+        slopes = slopes.reshape(*factor.shape[:-2], -1, slopes.shape[-1])
+        free = np.where(self._fit._facts.space.free, slopes, 0)
+        errors = lengths(propagate(free, factor)).reshape(value.shape)
+        return np.where(np.isnan(value), np.nan, errors)[()]
+
+    def confint(
+        self, level: float = 0.95, *, kind: str | None = None, cluster: Any = None, lags: Any = None
+    ) -> tuple[Any, Any]:
+        """``(lower, upper)``: Wald intervals for `estimate`.
+
+        A mean whose support has a bound, or two, is taken to the log or the logit scale first, so
+        that its interval stays inside. For a log or logit link this is the usual interval.
+        """
+        from scipy.special import expit
+
+        margin = normal_quantile(level) * self.stderr(kind, cluster=cluster, lags=lags)
+        value, _, lo, hi, _ = self._forecast
+        above, below = value - lo, hi - value
+
+        def end(step: Any) -> Any:
+            odds = np.log(above / below) + step * (1 / above + 1 / below)
+            choices = {
+                (True, True): lo + (hi - lo) * expit(odds),
+                (True, False): lo + above * np.exp(step / above),
+                (False, True): hi - below * np.exp(-step / below),
+            }
+            usable = (above > 0) & (below > 0)
+            cases = [usable & (np.isfinite(lo) == a) & (np.isfinite(hi) == b) for a, b in choices]
+            return np.select(cases, list(choices.values()), np.clip(value + step, lo, hi))[()]
+
+        with np.errstate(all="ignore"):
+            return end(-margin), end(margin)
+
+    @concrete_float64
+    def interval(
+        self,
+        level: float = 0.95,
+        *,
+        kind: str | None = None,
+        cluster: Any = None,
+        lags: Any = None,
+        seed: Any = 0,
+    ) -> tuple[Any, Any]:
+        """``(lower, upper)``: prediction intervals, which hold a new y with probability `level`.
+
+        They are quantiles of 20,000 simulated outcomes: 50 at each of 400 draws of the parameters
+        from their normal approximation, on the unconstrained scale (King, Tomz and Wittenberg,
+        American Journal of Political Science 44, 2000). The model needs a support or a sampler.
+        """
+        normal_quantile(level)
+        fit, (problem, like) = self._fit, _template(self._fit)
+        if not self._is_mean or problem.model.joint:
+            raise InputError(
+                "interval is for a new y of independent rows, so it takes neither fn nor a joint "
+                "model. confint gives the interval of the predicted quantity."
+            )
+        if level > 0.999:
+            raise InputError(f"level is {level}, and 20,000 draws resolve up to 0.999. Lower it.")
+        factor = fit._factor(kind, cluster=cluster, lags=lags)
+        if factor is None:
+            raise InputError("interval needs a covariance, and this fit is too large to have one.")
+        first, second = jax.random.split(read_seed(seed))
+        normals = _balanced_normals(first, factor.shape[-1])
+        shared = self._x, like, second, normals, np.array([1 - level, 1 + level]) / 2
+        settings = problem.model, problem.space, _OUTCOME_DRAWS
+        batch = _over_problems(fit, shared, (fit._estimates.theta, factor))
+        ends, check = map_problems(future_quantiles, settings, batch, 1)
+        if batch.size is None:
+            refuse("interval", check)
+        ends = _blanked(fit, self._gaps, ends)
+        return ends[..., 0][()], ends[..., 1][()]
+
+    def to_frame(
+        self, level: float = 0.95, *, kind: str | None = None, cluster: Any = None, lags: Any = None
+    ) -> Any:
+        """A pandas frame of `estimate`, `stderr` and `confint`, indexed like the new data."""
+        options = {"kind": kind, "cluster": cluster, "lags": lags}
+        lower, upper = self.confint(level, **options)
+        columns = {"estimate": self.estimate, "stderr": self.stderr(**options)}
+        shape, indexes = list(self._forecast.value.shape), []
+        if np.ndim(self._fit._estimates.status):
+            indexes.append(self._fit._index())
+            del shape[0]
+        if self._x is not None:
+            rows = frames.named_index(range(shape.pop(0)), "row")
+            indexes.append(rows if self._index is None else self._index)
+        if shape or not indexes:
+            indexes.append(frames.named_index(range(int(np.prod(shape))), "entry"))
+        return frames.long_frame(columns | {"lower": lower, "upper": upper}, *indexes)
+
+    def __repr__(self) -> str:
+        return f"<Prediction: {np.array2string(np.asarray(self.estimate), threshold=8)}>"
+
+
+def _balanced_normals(key: Any, size: int) -> np.ndarray:
+    """Normal draws with a mean of exactly 0 and, if there are enough, a covariance of exactly I."""
+    half = np.asarray(jax.random.normal(key, (_PARAMETER_DRAWS // 2, size)))
+    if size <= len(half):
+        half = np.linalg.qr(half)[0] * np.sqrt(len(half))
+    return np.concatenate([half, -half])
+
+
+def _template(fit: Result) -> tuple[Problem, Any]:
+    """The shapes of one of the fit's problems, and zeros in the form of a row of its y."""
+    problem = fit._batch.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype))
+    row = jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), problem.y)
+    return problem, form_of(row)
+
+
+def _over_problems(fit: Result, shared: Any, own: Any) -> Batch:
+    is_batch = bool(np.ndim(fit._estimates.status))
+    flags = [False] * len(jax.tree.leaves(shared)) + [is_batch] * len(jax.tree.leaves(own))
+    return Batch((shared, own, ()), tuple(flags))
+
+
+def _blanked(fit: Result, gaps: np.ndarray, values: np.ndarray) -> np.ndarray:
+    values = np.array(values)
+    if gaps.any():
+        values[(slice(None),) * np.ndim(fit._estimates.status) + (gaps,)] = np.nan
+    return values
+
+
+def _read_new(fit: Result, problem: Problem, x: Any, own: bool) -> tuple[Any, np.ndarray]:
+    """The checked covariates, with a complete row in place of each that has a gap; and the gaps."""
+    x = data.Reader().tree("x", encode_new(fit._facts.space, x, problem.x))
+    columns = data.columns("x", x, None)
+    if not columns or not (rows := data.count_rows(columns)):
+        raise InputError("x holds no data. Pass a row of covariates for each prediction.")
+    if not own:
+        if isinstance(x, dict) and isinstance(problem.x, dict) and x.keys() > problem.x.keys():
+            x = {key: x[key] for key in problem.x}
+            columns = data.columns("x", x, None)
+        new, old = (jax.tree.map(lambda a: list(a.shape[1:]), tree) for tree in (x, problem.x))
+        if new != old:
+            raise InputError(
+                f"A row of x has shape {new}, where the fit had {old}. Pass new rows of that form."
+            )
+    gaps = np.zeros(rows, bool)
+    for column in columns:
+        gaps |= False if (missing := data.missing_rows(column)) is None else missing
+    if gaps.any():
+        x = jax.tree.map(lambda a: a[np.where(gaps, np.argmin(gaps), np.arange(rows))], x)
+    return x, gaps
+
+
+@concrete_float64
+def predict(fit: Result, x: Any = None, fn: Callable[..., Any] | None = None) -> Prediction:
+    """E[y | x], or ``fn(params, x)``, for each row of `x`; see `Fit.predict`."""
+    if is_traced(fit, x) or is_staging():
+        raise InputError("predict needs a concrete fit. Under a transform, use derive.")
+    if fn is not None and not callable(fn):
+        raise InputError(f"fn is {fn!r}. Pass a function fn(params, x) of one row.")
+    (problem, like), is_mean = _template(fit), fn is None
+    index, gaps = getattr(x, "index" if hasattr(x, "iloc") else "_index", None), np.zeros(0, bool)
+    if x is None and problem.x is not None:
+        if np.ndim(fit._estimates.status):
+            raise InputError("x is missing. A batch predicts at rows that its problems share.")
+        x = problem.x
+    if x is not None:
+        if problem.x is None and is_mean:
+            raise InputError("x was given, but the model was fitted without one. Leave it out.")
+        x, gaps = _read_new(fit, problem, x, own=not is_mean)
+
+    fn = getattr(problem.model, "mean", None) if is_mean else fn
+    settings = problem.model if is_mean else None, problem.space, fn and Function(fn)
+    batch = _over_problems(fit, (x, like, jax.random.key(0)), fit._estimates.theta)
+    work = max(len(gaps), 1) * len(problem.space.free) * (512 if fn is None else 1)
+    found = map_problems(forecast, settings, batch, block_width(work))
+    if batch.size is None and is_maximum(fit._estimates.status):
+        refuse("predict", found.check)
+    found = found._replace(value=_blanked(fit, gaps, found.value))
+    return Prediction(fit, found, x, gaps, index, is_mean)

@@ -1,0 +1,185 @@
+"""Covariances and intervals: what a fit shares with any function of its parameters."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from mlejax._core.precision import concrete_float64
+from mlejax._inference import delta
+from mlejax._inference.delta import Quantity
+from mlejax._inference.fitted import array_module
+from mlejax._inputs.problems import check_choice
+from mlejax._results.covariances import Choice, normal_quantile
+from mlejax._results.result import Result
+from mlejax._run.limits import check_dense
+
+
+class Uncertain:
+    """An estimate of `_quantity`, made from `_fit`."""
+
+    _fit: Result
+
+    if TYPE_CHECKING:
+
+        @property
+        def _quantity(self) -> Quantity: ...
+
+    def _flat(self) -> Any:
+        """The estimate as a vector."""
+        raise NotImplementedError
+
+    def _root(self, choice: Choice) -> Any:
+        """G with covariance G Gᵀ; None if the fit is too large to have one."""
+        raise NotImplementedError
+
+    def _errors(self, choice: Choice) -> Any:
+        root, flat = self._root(choice), self._flat()
+        if root is not None:
+            return delta.lengths(root)
+        xp, space = array_module(flat), self._quantity.space
+        varies = space.free if self._quantity.fn is None else True
+        return xp.where(xp.broadcast_to(varies, flat.shape), np.nan, 0)
+
+    def cov(
+        self,
+        kind: str | None = None,
+        *,
+        cluster: Any = None,
+        lags: int | None = None,
+        draws: int | None = None,
+        seed: Any = 0,
+    ) -> Any:
+        """The covariance matrix of the estimates, in the order of `names`.
+
+        With J the observed information and sᵢ the score of row i, the kinds are:
+
+        ``"observed"``
+            J⁻¹ (Efron and Hinkley, 1978). It is the default, and costs nothing after a fit.
+        ``"expected"``
+            (Σ E[sᵢsᵢᵀ])⁻¹ (Fisher, 1925); `draws` and `seed` are those of `information`.
+        ``"opg"``
+            (Σ sᵢsᵢᵀ)⁻¹ (Berndt, Hall, Hall and Hausman, 1974).
+        ``"sandwich"``
+            J⁻¹ (Σ sᵢsᵢᵀ) J⁻¹ (White, 1982), the default under sampling weights. With `cluster`,
+            a label per row, the scores are summed within each of the G clusters, and the result
+            is multiplied by G/(G − 1). With `lags`, products of scores j rows apart enter with
+            weight 1 − j/(lags + 1) (Newey and West, 1987).
+
+        >>> import mlejax as mle
+        >>> fit = mle.fit(lambda mu, y: -((y - mu) ** 2) / 2, [1, 2, 3, 6], init=0.0)
+        >>> print(fit.cov(), fit.cov("sandwich").round(6))
+        [[0.25]] [[0.875]]
+        """
+        size = max(self._quantity.size, self._quantity.space.dimension)
+        check_dense(size, "cov", "Fit fewer parameters at once.")
+        return delta.gram(self._root(Choice(kind, cluster, lags, draws, seed)))
+
+    def corr(
+        self,
+        kind: str | None = None,
+        *,
+        cluster: Any = None,
+        lags: int | None = None,
+        draws: int | None = None,
+        seed: Any = 0,
+    ) -> Any:
+        """`cov` scaled to a unit diagonal. A fixed parameter has no correlations: they are NaN."""
+        cov = self.cov(kind, cluster=cluster, lags=lags, draws=draws, seed=seed)
+        xp = array_module(cov)
+        variances = xp.diagonal(cov, axis1=-2, axis2=-1)
+        errors = xp.sqrt(xp.where(variances > 0, variances, np.nan))
+        return xp.clip(cov / errors[..., :, None] / errors[..., None, :], -1, 1)
+
+    def stderr(
+        self,
+        kind: str | None = None,
+        *,
+        cluster: Any = None,
+        lags: int | None = None,
+        draws: int | None = None,
+        seed: Any = 0,
+    ) -> Any:
+        """The square roots of the diagonal of `cov`, in the shape of the estimates."""
+        return self._quantity.shaped(self._errors(Choice(kind, cluster, lags, draws, seed)))
+
+    def confint(
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        kind: str | None = None,
+        cluster: Any = None,
+        lags: int | None = None,
+        draws: int | None = None,
+        seed: Any = 0,
+    ) -> tuple[Any, Any]:
+        """``(lower, upper)``, each in the shape of the estimates.
+
+        ``"wald"`` is the estimate ± z·stderr (Wald, 1943), and takes the keywords of `cov`.
+        ``"profile"`` holds the values at which the log-likelihood, maximised over all else, is
+        within z²/2 of its peak (Wilks, 1938). An end that does not exist is the bound or
+        infinity. One that cannot be found is NaN, and a `ConvergenceWarning` gives the reason.
+
+        >>> import mlejax as mle
+        >>> fit = mle.fit(lambda mu, y: -((y - mu) ** 2) / 2, [1, 2, 3, 6], init=0.0)
+        >>> print("%.2f to %.2f" % fit.confint())
+        2.02 to 3.98
+        """
+        check_choice("method", method, ("wald", "profile"))
+        choice, z = Choice(kind, cluster, lags, draws, seed), normal_quantile(level)
+        if method == "profile":
+            choice.refuse_for("a profile")
+            lower, upper = self._fit._profile_ends(self._quantity, z)
+        else:
+            estimate, margin = self._flat(), z * self._errors(choice)
+            lower, upper = estimate - margin, estimate + margin
+        return self._quantity.shaped(lower), self._quantity.shaped(upper)
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Derived(Uncertain):
+    """A function g of the parameters; `Fit.derive` makes one.
+
+    Its covariance is ∇g V ∇gᵀ, by the delta method, for any of the fit's covariances V.
+    """
+
+    _fit: Result
+    _quantity: Quantity
+
+    def tree_flatten(self) -> tuple[tuple[Result], Quantity]:
+        return (self._fit,), self._quantity
+
+    @classmethod
+    def tree_unflatten(cls, quantity: Quantity, children: tuple[Result]) -> "Derived":
+        return cls(*children, quantity)
+
+    @property
+    def estimate(self) -> Any:
+        """g at the estimates, in the form that g returns."""
+        return self._quantity.shaped(self._flat())
+
+    @property
+    def names(self) -> list[str]:
+        """A label for each row of `cov`."""
+        return self._quantity.names
+
+    @concrete_float64
+    def _flat(self) -> Any:
+        return self._quantity.values(self._fit._estimates.theta)
+
+    def _root(self, choice: Choice) -> Any:
+        factor = self._fit._factor(**vars(choice))
+        return None if factor is None else delta.propagate(self._jacobian(), factor)
+
+    @concrete_float64
+    def _jacobian(self) -> Any:
+        return self._quantity.jacobian(self._fit._estimates.theta)
+
+    def __repr__(self) -> str:
+        if not hasattr(self._fit, "_estimates") or self._fit._xp is not np:
+            return "<Derived>"
+        with np.printoptions(legacy="1.25"):
+            return f"<Derived: estimate {self.estimate}, stderr {self.stderr()}>"

@@ -1,0 +1,139 @@
+"""Choose how work runs: who drives the loop, how rows are summed, and how problems are blocked.
+
+Compiling is bought once the host has cost as much, which is never worse than twice the best choice.
+Costs are reckoned from sizes and not measured, so that a script gives the same digits each run.
+"""
+
+import functools
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+
+from mlejax._core.options import current
+from mlejax._core.precision import float_dtype
+from mlejax._likelihood.problem import Problem
+from mlejax._run import devices
+from mlejax._run.batch import Batch, shapes_of
+from mlejax._run.hosted import Hosted
+from mlejax._run.routes import Route, Sharded, Widened, data_of
+from mlejax._run.sources import LARGE_BYTES, Streamed
+from mlejax._run.widths import fit_width
+from mlejax._solve.protocol import Method
+
+# Below these sizes a pass is too short to repay the host's driving it.
+_TALL_ROWS = 2**13
+_TALL_ELEMENTS = 2**20
+# A block that the host sends fits a core's cache, and its working arrays take at most this.
+_BLOCK_BYTES = 2**21
+_WORKING_BYTES = 2**26
+_BLOCKS_PER_RUN = 8
+# On the host, in seconds: a whole search, each of its lanes, and a row of a lane per parameter.
+_SEARCH, _LANE, _ROW = 1e-2, 3e-5, 1e-7
+# What compiling a search takes. A batch that would cost the host a tenth of that is compiled at
+# once: it is a hundred times as quick then, and seldom comes alone.
+_COMPILING, _ONE_BATCH = 3.0, 0.3
+# An examination is compiled for a compiled batch that has more irregular ends than this.
+FEW_ENDS = 32
+# The host takes this many rows at a time, over all lanes, and no array of more numbers than this.
+_HOST_ROWS, _HOST_ELEMENTS = 2**17, 2**22
+
+
+class ExecutionPlan(NamedTuple):
+    """How some problems are fitted.
+
+    Attributes:
+        driver: ``"host"`` runs the solver in NumPy. ``"fused"`` compiles it with the likelihood.
+            ``"split"`` compiles the search, and leaves a few irregular ends to the host.
+        route: How a single problem sums over its rows; None for the plain way.
+        width: How many problems share a block.
+    """
+
+    driver: Literal["host", "fused", "split"]
+    route: Route | None
+    width: int
+
+
+def choose(method: Method, batch: Batch) -> ExecutionPlan:
+    """The plan for a concrete batch of `Problem`s, or for one. The host's work goes on account."""
+    leaves, structure = jax.tree.flatten(batch.tree)
+    problem, size = batch.tree, batch.size
+    route = None if size is not None or is_small(leaves) else route_for(problem)
+    driver: Any = "fused"
+    if isinstance(route, Hosted) and _is_plain([]) and not method._needs_jax:
+        driver = "host"  # The sums are all the work, and are compiled either way.
+    elif route is None and size != 0 and _is_plain(leaves):
+        rows = jax.tree.leaves(problem.y)[0].shape[int(batch.mapped[0])]
+        dimension = problem.space.dimension
+        work = _ROW * rows * (dimension + 2) * (1 + dimension / 50)
+        work *= 20 if method.direction.curvature == "expected" else 1
+        cost = _SEARCH + (work if size is None else size * (work + _LANE))
+        account = _account(method, structure, shapes_of(leaves, batch.mapped), batch.mapped)
+        account[0] += cost if size is None or cost < _ONE_BATCH else np.inf
+        if account[0] < _COMPILING and not method._needs_jax:
+            width = min(_HOST_ROWS // max(rows, 1), _HOST_ELEMENTS // max(rows * dimension, 1))
+            return ExecutionPlan("host", None, max(width, 1))
+        driver = "split" if work < _ONE_BATCH / 10 else "fused"
+    return ExecutionPlan(driver, route, 1 if size is None else fit_width(method, batch))
+
+
+@functools.lru_cache(maxsize=512)
+def _account(*key: Any) -> list[float]:
+    """The seconds that the host has spent on what one compiled program would have done."""
+    return [0.0]
+
+
+def _is_plain(leaves: list[Any]) -> bool:
+    """Whether the host may compute with these, in the way that the caller has asked for."""
+    if not all(isinstance(a, np.ndarray | np.generic | float | int) for a in leaves):
+        return False
+    if float_dtype() != np.float64 or jax.config.jax_disable_jit or jax.debug_nans.value:  # type: ignore[attr-defined]
+        return False
+    return current().devices is None and devices.on_cpu() and not devices.is_wide()
+
+
+def suits_host(leaves: list[Any], problems: list[Problem], size: int = 1) -> bool:
+    """Whether a function of these leaves, for `size` problems, should first be tried in NumPy."""
+    leaves = [a for a in leaves if not (isinstance(a, jax.Array) and a.size <= 1)]
+    if not _is_plain(leaves) or size * _LANE > _ONE_BATCH:
+        return False
+    return sum(map(np.size, leaves)) <= _HOST_ELEMENTS and not any(map(route_for, problems))
+
+
+def is_small(leaves: list[Any]) -> bool:
+    """Whether these leaves certainly take the plain route. This is on the path of every call."""
+    for leaf in leaves:
+        if not isinstance(leaf, np.generic) and (
+            type(leaf) is not np.ndarray or leaf.size > _TALL_ROWS
+        ):
+            return False
+    return current().devices is None
+
+
+def route_for(problem: Problem) -> Route | None:
+    """How a single concrete problem sums over its rows; None for the plain way."""
+    if problem.model.joint:
+        return None
+    leaves, wide = data_of(problem)[0], devices.is_wide()
+    factor = max(devices.device_memory() // _WORKING_BYTES, 1) if wide else 1
+    if (split := devices.leading_split(leaves)) is not None:
+        return Sharded(split, factor)
+    n_rows, n_bytes = problem.n_rows, sum(leaf.nbytes for leaf in leaves)
+    if any(isinstance(leaf, jax.Array) for leaf in leaves) or n_rows == 0:
+        hosted = False
+    elif isinstance(leaves[0], Streamed):
+        hosted = True
+    elif wide:
+        hosted = n_bytes > devices.device_memory() // 4 or len(devices.working_devices()) > 1
+    else:
+        elements = max(n_bytes // 8, n_rows * problem.space.dimension)
+        hosted = (n_rows > _TALL_ROWS and elements >= _TALL_ELEMENTS) or n_bytes > LARGE_BYTES
+    if not hosted:
+        return Widened(factor) if wide else None
+    cached = _BLOCK_BYTES * factor * n_rows / n_bytes
+    # Long rows overflow the cache rather than make tiny blocks, but a run's size stays bounded.
+    fitting = int(max(cached, min(2**9, _BLOCKS_PER_RUN * cached), 1))
+    rows = 1 << min(fitting, factor << 15, 2 * n_rows).bit_length() - 1
+    return Hosted(
+        rows, 1 if wide else int(np.clip(_BLOCKS_PER_RUN * cached / rows, 1, _BLOCKS_PER_RUN))
+    )
