@@ -5,6 +5,7 @@ import gc
 import jax
 import pytest
 
+import mlejax as mle
 from mlejax._run import fits
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -17,6 +18,7 @@ collect_ignore = ["tests/sharded_fits.py"]
 
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="compile every test as for users")
+    parser.addoption("--compiled", action="store_true", help="run no test on the host driver")
 
 
 def pytest_configure(config):
@@ -24,12 +26,17 @@ def pytest_configure(config):
     jax.config.update("jax_disable_most_optimizations", not config.option.optimised)
 
 
-@pytest.fixture(autouse=True)
-def _optimise_if_marked(request):
-    if request.node.get_closest_marker("optimised"):
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    optimised = item.get_closest_marker("optimised")
+    compiled = optimised or item.get_closest_marker("compiled") or item.config.option.compiled
+    if optimised:
         jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    pytest_configure(request.config)
+    try:
+        with mle.options(plan="cpu" if compiled else None):
+            return (yield)
+    finally:
+        pytest_configure(item.config)
 
 
 @pytest.fixture
@@ -44,3 +51,16 @@ def parts(monkeypatch):
     monkeypatch.setattr(fits, "_SAVED_BLOCKS", 1)
     monkeypatch.setattr(fits, "_fit_part", counted)
     return sizes
+
+
+@pytest.fixture
+def events():
+    """The names of JAX's timed events, such as tracing and compiling."""
+    seen = []
+
+    def listen(name, *_, **__):
+        seen.append(name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

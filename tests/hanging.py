@@ -10,6 +10,8 @@ import numpy as np
 from jax.scipy import stats
 
 import mlejax as mle
+from mlejax._jaxpr import interpreter
+from mlejax._run import plans
 
 RNG = np.random.default_rng(0)
 DISTANCE = np.abs(np.subtract.outer(*2 * [np.linspace(0, 5, 20)]))
@@ -73,4 +75,6 @@ def a_density_that_takes_a_fourier_transform():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mle.ConvergenceWarning)
+    plans._COMPILING = 0  # It is compiled programs that can hang, in whichever thread.
+    interpreter._COMPILE = -np.inf
     globals()[sys.argv[1]]()

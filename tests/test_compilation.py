@@ -16,19 +16,6 @@ import mlejax as mle
 RNG = np.random.default_rng(0)
 
 
-@pytest.fixture
-def events():
-    """The names of JAX's timed events, such as tracing and compiling."""
-    seen = []
-
-    def listen(name, *_, **__):
-        seen.append(name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def power(p, y, exponent):
     return -p["precision"] * (y - p["mean"]) ** exponent
 
@@ -46,6 +33,7 @@ def call(fit, shape, **options):
     return result
 
 
+@pytest.mark.compiled
 def test_a_second_call_neither_traces_nor_compiles(events):
     call(mle.fit, (9,))
     assert any("backend_compile" in name for name in events)
@@ -54,6 +42,7 @@ def test_a_second_call_neither_traces_nor_compiles(events):
     assert events == []
 
 
+@pytest.mark.compiled
 def test_batches_of_all_sizes_share_a_program(events):
     call(mle.fit_batch, (100, 9))
     assert events
@@ -84,7 +73,8 @@ jax.config.update("jax_num_cpu_devices", 1)  # JAX refuses this once a backend h
 
 events = []
 jax.monitoring.register_event_listener(lambda name, **_: events.append(name.rpartition("/")[2]))
-fit = mle.fit(lambda mean, y: -((y - mean) ** 2), [1.0, 2.0], init=0.0)
+with mle.options(plan="cpu"):
+    fit = mle.fit(lambda mean, y: -((y - mean) ** 2), [1.0, 2.0], init=0.0)
 report |= {"mean": fit.params, "hits": events.count("cache_hits")}
 print(json.dumps(report | {"misses": events.count("cache_misses")}))
 """

@@ -115,6 +115,7 @@ def test_failed_replicates_are_counted_and_reported():
     assert_allclose(replicates.stderr(), np.nanstd(replicates.params, axis=1, ddof=1))
 
 
+@pytest.mark.compiled  # NumPy's working arrays would count, and XLA's do not.
 def test_memory_does_not_grow_with_the_replicates(monkeypatch):
     monkeypatch.setattr("mlejax._inference.fitted.CHUNK_ELEMENTS", 2**14)
     exponential().bootstrap(10)

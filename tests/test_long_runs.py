@@ -21,7 +21,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mlejax as mle
 from mlejax._inputs import data
-from mlejax._run import cores, fits, jobs, programs, progress, threads
+from mlejax._run import cores, fits, jobs, plans, programs, progress, threads
 from tests.test_transforms import BERNOULLI
 
 Y = np.random.default_rng(0).exponential(size=(6000, 8)).astype(np.float32).astype(float)
@@ -265,8 +265,10 @@ def test_a_closure_is_freed_once_its_program_leaves_the_cache():
         return weakref.ref(table)
 
     table = fit_new_closure()
-    for other in range(programs._KEPT_PROGRAMS):
-        programs.compiled(exponential, (other,), ())
+    for other in range(programs._KEPT_INTERPRETED):
+        programs.compiled(max, (other, 0), ())
+        programs.interpreted(lambda *_: 0.0, (other,), ())
+        plans._account(other)
     gc.collect()
     assert table() is None
 

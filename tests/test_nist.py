@@ -19,13 +19,16 @@ def normal_errors(mean):
     return density
 
 
+def fit_from(problem, start):
+    init = {"b": np.array(start), "sigma": 1.0}
+    return mle.fit(normal_errors(problem.mean), problem.y, problem.x, init=init, max_steps=10_000)
+
+
 def test_every_run_has_six_digits_and_all_but_two_within_the_default_steps():
     long = []
     for name, problem in nist().items():
-        density = normal_errors(problem.mean)
         for start in (problem.start1, problem.start2):
-            init = {"b": np.array(start), "sigma": 1.0}
-            fit = mle.fit(density, problem.y, problem.x, init=init, max_steps=10_000)
+            fit = fit_from(problem, start)
             assert fit.converged, (name, start)
             np.testing.assert_allclose(fit.params["b"], problem.certified, rtol=1e-6, err_msg=name)
             long += [name] * bool(fit.n_steps > 1000)

@@ -160,7 +160,9 @@ def test_the_route_through_predictors_equals_the_general_one(density, shapes, fi
         assert len(problem.predictors.linear) == n_linear
         free = np.flatnonzero(problem.space.free)
         general = derivatives.dense(problem, problem.start.at[free].set, problem.start[free])
-        return derivatives.by_predictors(problem, tuned=True)(problem.start), general
+        return derivatives.by_predictors(problem, True, derivatives.is_entrywise(problem))(
+            problem.start
+        ), general
 
     with jax.enable_x64(True):
         options = {"missing": "raise", "penalty": None, "in_axes": None}

@@ -71,12 +71,16 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_estimates_and_errors_match_r(name):
+def fit_case(name):
     (density, init), r = CASES[name], reference.r_fit(name)
     data = dict(r.data)
     weights = data.pop("weight", None)
-    fit = mle.fit(density, data if len(data) > 1 else data["y"], r.X, weights=weights, init=init)
+    return mle.fit(density, data if len(data) > 1 else data["y"], r.X, weights=weights, init=init)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_estimates_and_errors_match_r(name):
+    fit, init, r = fit_case(name), CASES[name][1], reference.r_fit(name)
     estimates, errors = (
         np.hstack([own[key] for key in init]) for own in (fit.params, fit.stderr())
     )

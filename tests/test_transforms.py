@@ -170,7 +170,8 @@ def test_float32_verdicts_under_scan_vmap_and_jit(regressions):
     total, results = jax.device_get(scan(y.reshape(2, 4, 6, -1)))
     params, errors, status = (a.reshape(48, *a.shape[3:]) for a in results)
     check_float32(params[:-3], errors[:-3], status[:-3], y[:-3], x)
-    assert total == 45 and np.isnan(errors[-3:]).all()
+    # Quasi-complete separation leaves two coefficients identified.
+    assert total == 45 and np.isfinite(errors[-3:]).tolist() == [[0, 0, 0], [1, 1, 0], [0, 0, 0]]
     assert (status[-3:] == mle.Status.DIVERGED).all()
 
 

@@ -52,7 +52,8 @@ def options(
         progress: Show or hide the progress bar. By default long work shows it in a terminal or a
             notebook, if tqdm is installed.
         plan: ``"cpu"`` for blocks that fit the cache, or ``"gpu"`` for blocks that fill a device.
-            By default the plan follows the device that holds the data.
+            By default the plan follows the device that holds the data, and small work on a CPU
+            runs in NumPy until compiling would pay. With either plan everything is compiled.
         devices: Local JAX devices that share the work on data held by the host.
 
     Example:

@@ -17,7 +17,6 @@ from mlejax._core.linalg import (
     all_finite,
     diagonal,
     lower_times,
-    matmul,
     norm,
     times_lower,
     whiten,
@@ -44,9 +43,7 @@ def solve_subproblem(
     matrix, vector = information / unit, gradient / radius / unit
     slope, spread = norm(vector), norm(matrix)
     steepest = vector / xp.where(slope > 0, slope, 1)
-    # By Jensen's inequality ‖h(λ)‖ ≥ ‖g‖/(λ + c), where c is the curvature along g.
-    least = slope - xp.sum(steepest * matmul(matrix, steepest))
-    lo = xp.maximum(xp.maximum(least, -xp.min(diagonal(matrix))), 0)
+    lo = xp.maximum(xp.maximum(slope - spread, -xp.min(diagonal(matrix))), 0)
 
     def refine(bracket: _Bracket) -> _Bracket:
         shift, lo, hi = bracket.shift, bracket.lo, bracket.hi

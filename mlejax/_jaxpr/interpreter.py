@@ -29,13 +29,13 @@ class NeedsCompiling(Exception):
     """NumPy cannot run the program, or has by now taken as long as a compiler would."""
 
 
-# NumPy refuses a few things that XLA defines, such as the maximum of nothing.
+# NumPy refuses a few things that XLA defines, such as the largest of no integers.
 _FAILURES = NeedsCompiling, ValueError, TypeError, LookupError, AttributeError
 
 
 @dataclasses.dataclass
 class _Meter:
-    allowed: float = _COMPILE
+    allowed: float
     spent: float = 0.0
 
 
@@ -169,7 +169,11 @@ class Interpreted:
 
     def __init__(self, fn: Callable[..., Any], shapes: Sequence[Any]) -> None:
         closed, results = jax.make_jaxpr(fn, return_shape=True)(*shapes)
-        self._structure, self._shapes, self._meter = jax.tree.structure(results), shapes, _Meter()
+        self._structure, self._shapes, self._meter = (
+            jax.tree.structure(results),
+            shapes,
+            _Meter(_COMPILE),
+        )
         try:
             with np.errstate(all="ignore"):
                 plain = all(is_plain(a.dtype) for a in jax.tree.leaves(results))

@@ -124,6 +124,15 @@ def _select(which: Any, *cases: Any) -> Any:
     )
 
 
+def _sinpi(a: Any) -> Any:
+    whole = np.rint(a)
+    return np.sin(np.pi * (a - whole)) * (1 - 2 * np.abs(np.fmod(whole, 2)))
+
+
+def _horner(x: Any, *coefficients: Any) -> Any:
+    return functools.reduce(lambda total, c: total * x + c, coefficients[::-1])
+
+
 def _divide_whole(a: Any, b: Any) -> Any:
     return np.where(b == 0, ~(0 * a), (a - np.fmod(a, b)) // b)
 
@@ -142,6 +151,12 @@ _define(
     rsqrt=_always(lambda a: 1 / np.sqrt(a)),
     logistic=_always(lambda a: 1 / (1 + np.exp(-a))),
     one_minus_square=_always(lambda a: (1 + a) * (1 - a)),
+    sinpi=_always(_sinpi),
+    cospi=_always(lambda a: _sinpi(0.5 - np.abs(np.fmod(a, 2)))),
+    atan2pi=_always(lambda a, b: np.atan2(a, b) / np.pi),
+    fmuladd=_always(lambda a, b, c: a * b + c),
+    polynomial=lambda unroll: _horner,
+    regularized_incomplete_beta=_special("betainc"),
     is_finite=_always(np.isfinite),
     lgamma=_special("gammaln"),
     igamma=_special("gammainc"),
@@ -211,6 +226,8 @@ _define(
     split=_split,
     unstack=lambda axis: lambda a: [a[(*[slice(None)] * axis, k)] for k in range(a.shape[axis])],
     pad=_pad,
+    tile=lambda reps, out: lambda a: a[np.ix_(*map(np.mod, map(np.arange, out.shape), a.shape))],
+    empty2=lambda dtype, memory_space, out: lambda: np.zeros(out.shape, dtype),
     iota=lambda dtype, shape, dimension: (
         lambda: np.broadcast_to(_iota(shape, dimension).astype(dtype), shape)
     ),
@@ -331,8 +348,12 @@ _define(
 # ---- Along axes
 
 
-def _reduce(ufunc: np.ufunc) -> Callable[..., Function]:
-    return lambda axes, out: lambda a: ufunc.reduce(a, axis=tuple(axes), dtype=out.dtype)
+def _reduce(ufunc: np.ufunc, initial: float | None = None) -> Callable[..., Function]:
+    def rule(axes: Sequence[int], out: Any) -> Function:
+        empty: Any = {"initial": initial} if initial is not None and out.dtype.kind == "f" else {}
+        return functools.partial(ufunc.reduce, axis=tuple(axes), dtype=out.dtype, **empty)
+
+    return rule
 
 
 def _accumulate(ufunc: np.ufunc) -> Callable[..., Function]:
@@ -355,8 +376,8 @@ def _sort(dimension: int, num_keys: int, out: Any) -> Function:
 _define(
     reduce_sum=_reduce(np.add),
     reduce_prod=_reduce(np.multiply),
-    reduce_max=_reduce(np.maximum),
-    reduce_min=_reduce(np.minimum),
+    reduce_max=_reduce(np.maximum, -np.inf),
+    reduce_min=_reduce(np.minimum, np.inf),
     reduce_and=_reduce(np.bitwise_and),
     reduce_or=_reduce(np.bitwise_or),
     argmax=lambda axes, out: lambda a: np.argmax(a, axes[0]).astype(out.dtype),

@@ -50,14 +50,14 @@ class Chart(Unconstrained):
         self, problem: Problem, linear: bool, closed_form: Callable[..., Any] | None
     ) -> None:
         super().__init__(problem)
-        self.linear, self._closed_form = linear, closed_form
+        self.linear, self._closed_form, self.dtype = linear, closed_form, problem.start.dtype
         leaves, self._filled = problem.space.leaves, set[str]()
         if closed_form is not None:
             given = jax.eval_shape(self._given, problem.start)
             # A value that the user has fixed stays fixed.
             self._filled = {leaf.name for leaf in leaves if leaf.name in given and not leaf.fixed}
         self.space = _holding(problem.space, self._filled)
-        self.ends, self.dtype = self.space.ends & (not linear), problem.start.dtype
+        self.ends = self.space.ends & (not linear)
 
     def start(self) -> Array:
         if not self.linear:

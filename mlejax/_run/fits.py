@@ -30,7 +30,7 @@ from mlejax._run.hosted import Hosted
 from mlejax._run.implicit import with_derivatives
 from mlejax._run.jobs import Job, piled, scatter
 from mlejax._run.limits import MAX_DENSE
-from mlejax._run.plans import FEW_ENDS, ExecutionPlan, choose, is_small
+from mlejax._run.plans import ExecutionPlan, choose, examines_on_host, is_small
 from mlejax._run.programs import run_compiled
 from mlejax._run.resumption import confirmed
 from mlejax._run.runs import Runs
@@ -127,7 +127,9 @@ def fit_problems(
 
     def fit_block(number: int, block: Batch) -> Estimates:
         job = block if isinstance(block, Job) else Job(block.tree, block.mapped)
-        fit = functools.partial(_fit_in_parts, plan, limits, finish, job, number)
+        fit = functools.partial(
+            _fit_in_parts, plan, limits, finish, blocks is not None, job, number
+        )
         return fit(block, 0) if shares_tall_rows(block) else devices.over_shards(fit, block)
 
     with progress.progress_bar(batch.size if blocks is None else None, "fits"):
@@ -189,10 +191,10 @@ def _fit_single(plan: Plan, batch: Batch, limits: Limits) -> Estimates:
 
 
 def _examined(plan: Plan, execution: ExecutionPlan, ends: Batch) -> Estimates:
-    driver, _, width = execution
-    if driver == "host" or (driver == "split" and (ends.size or 1) <= FEW_ENDS):
+    if examines_on_host(execution, ends):
         return _by_host(_examine_on_host, plan.method._safeguarded, ends, execution)
-    width = max(width // _NARROWER, 1 if devices.is_wide() else min(width, _NARROWER))
+    least = 1 if devices.is_wide() else min(execution.width, _NARROWER)
+    width = max(execution.width // _NARROWER, least)
     return map_compiled(_examine, (plan.method._safeguarded, is_tuned()), ends, width)
 
 
@@ -204,17 +206,18 @@ def _fit_in_parts(
     plan: Plan,
     limits: Limits,
     finish: Finish | None,
+    streamed: bool,
     job: Job,
     number: int,
     batch: Batch,
     offset: int,
 ) -> Estimates:
     """The problems on one device: those of block `number`, from `offset` on."""
-    size, execution = batch.size or 0, choose(plan.method, batch)
+    size = batch.size or 0
     folder = job.checkpoint if size else None
-    count = _PART_BLOCKS if folder is None else _SAVED_BLOCKS
-    # A checkpoint's parts are the same whoever drives.
-    width = execution.width if folder is None else fit_width(plan.method, batch)
+    saved_width = 0 if folder is None else fit_width(plan.method, batch)
+    execution = choose(plan.method, batch, streamed or size > saved_width * _SAVED_BLOCKS > 0)
+    width, count = (saved_width, _SAVED_BLOCKS) if saved_width else (execution.width, _PART_BLOCKS)
     length = width * (_WIDE_BLOCKS * len(devices.working_devices()) if devices.is_wide() else count)
 
     def fitted(part: Batch, report: Callable[[int], None] | None = progress.advance) -> Estimates:

@@ -28,13 +28,15 @@ _TALL_ELEMENTS = 2**20
 _BLOCK_BYTES = 2**21
 _WORKING_BYTES = 2**26
 _BLOCKS_PER_RUN = 8
-# On the host, in seconds: a whole search, each of its lanes, and a row of a lane per parameter.
-_SEARCH, _LANE, _ROW = 1e-2, 3e-5, 1e-7
-# What compiling a search takes. A batch that would cost the host a tenth of that is compiled at
-# once: it is a hundred times as quick then, and seldom comes alone.
-_COMPILING, _ONE_BATCH = 3.0, 0.3
-# An examination is compiled for a compiled batch that has more irregular ends than this.
-FEW_ENDS = 32
+# On the host, in seconds: a search, an examination, each lane, and a lane's row per parameter.
+_SEARCH, _EXAMINATION, _LANE, _ROW = 1e-2, 5e-2, 3e-5, 1e-7
+_COMPILING = 3.0
+# A batch that would cost the host more than this for each parameter, of the first few, is compiled
+# at once: it is a hundred times as quick then, and seldom comes alone.
+_ONE_BATCH, _FIRST_FEW = 0.07, 8
+_FEW_ENDS, _MOST_LANES = 32, 2**14
+# An account holds on to its model.
+_KEPT_ACCOUNTS = 256
 # The host takes this many rows at a time, over all lanes, and no array of more numbers than this.
 _HOST_ROWS, _HOST_ELEMENTS = 2**17, 2**22
 
@@ -54,10 +56,12 @@ class ExecutionPlan(NamedTuple):
     width: int
 
 
-def choose(method: Method, batch: Batch) -> ExecutionPlan:
-    """The plan for a concrete batch of `Problem`s, or for one. The host's work goes on account."""
-    leaves, structure = jax.tree.flatten(batch.tree)
-    problem, size = batch.tree, batch.size
+def choose(method: Method, batch: Batch, is_long: bool = False) -> ExecutionPlan:
+    """The plan for a concrete batch of `Problem`s, or for one. The host's work goes on account.
+
+    A run that `is_long`, as a stream is, keeps to one driver.
+    """
+    leaves, problem, size = jax.tree.leaves(batch.tree), batch.tree, batch.size
     route = None if size is not None or is_small(leaves) else route_for(problem)
     driver: Any = "fused"
     if isinstance(route, Hosted) and _is_plain([]) and not method._needs_jax:
@@ -68,18 +72,32 @@ def choose(method: Method, batch: Batch) -> ExecutionPlan:
         work = _ROW * rows * (dimension + 2) * (1 + dimension / 50)
         work *= 20 if method.direction.curvature == "expected" else 1
         cost = _SEARCH + (work if size is None else size * (work + _LANE))
-        account = _account(method, structure, shapes_of(leaves, batch.mapped), batch.mapped)
-        account[0] += cost if size is None or cost < _ONE_BATCH else np.inf
-        if account[0] < _COMPILING and not method._needs_jax:
+        if size is not None and (is_long or cost > _ONE_BATCH * min(dimension + 1, _FIRST_FEW)):
+            cost = np.inf
+        if not method._needs_jax and _is_rented(method, batch, cost):
             width = min(_HOST_ROWS // max(rows, 1), _HOST_ELEMENTS // max(rows * dimension, 1))
             return ExecutionPlan("host", None, max(width, 1))
-        driver = "split" if work < _ONE_BATCH / 10 else "fused"
+        driver = "split" if work < _EXAMINATION and not is_long else "fused"
     return ExecutionPlan(driver, route, 1 if size is None else fit_width(method, batch))
 
 
-@functools.lru_cache(maxsize=512)
+def examines_on_host(execution: ExecutionPlan, ends: Batch) -> bool:
+    """Whether the host takes the irregular `ends` of a search that ran by this plan."""
+    if execution.driver != "split":
+        return execution.driver == "host"
+    return _is_rented(None, ends, _EXAMINATION if (ends.size or 1) <= _FEW_ENDS else np.inf)
+
+
+def _is_rented(method: Method | None, batch: Batch, cost: float) -> bool:
+    """Add `cost` to what a compiled program would have saved; whether that is still too little."""
+    leaves, structure = jax.tree.flatten(batch.tree)
+    account = _account(method, structure, shapes_of(leaves, batch.mapped), batch.mapped)
+    account[0] += cost
+    return account[0] < _COMPILING
+
+
+@functools.lru_cache(maxsize=_KEPT_ACCOUNTS)
 def _account(*key: Any) -> list[float]:
-    """The seconds that the host has spent on what one compiled program would have done."""
     return [0.0]
 
 
@@ -89,13 +107,13 @@ def _is_plain(leaves: list[Any]) -> bool:
         return False
     if float_dtype() != np.float64 or jax.config.jax_disable_jit or jax.debug_nans.value:  # type: ignore[attr-defined]
         return False
-    return current().devices is None and devices.on_cpu() and not devices.is_wide()
+    return current().devices is None and current().plan is None and devices.on_cpu()
 
 
 def suits_host(leaves: list[Any], problems: list[Problem], size: int = 1) -> bool:
     """Whether a function of these leaves, for `size` problems, should first be tried in NumPy."""
     leaves = [a for a in leaves if not (isinstance(a, jax.Array) and a.size <= 1)]
-    if not _is_plain(leaves) or size * _LANE > _ONE_BATCH:
+    if not _is_plain(leaves) or size > _MOST_LANES:
         return False
     return sum(map(np.size, leaves)) <= _HOST_ELEMENTS and not any(map(route_for, problems))
 

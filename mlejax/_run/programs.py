@@ -26,7 +26,7 @@ from mlejax._run.runs import Runs
 from mlejax._run.sources import Deferred
 
 # A compiled fit holds 10 to 20 MB, and an interpreted piece a hundredth of that.
-_KEPT_PROGRAMS, _KEPT_INTERPRETED = 64, 512
+_KEPT_PROGRAMS, _KEPT_INTERPRETED = 64, 256
 
 
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)

@@ -113,7 +113,7 @@ class Loop:
         costly = self.terrain.size >= acceleration.COSTLY_CURVATURE
         if model is not None and self.first_order is not None and not costly:
             # In a bent valley, where the gain stays the same, it would only mislead.
-            converging = accepted & (model.gain < state.gain / 2)
+            converging = accepted & (model.gain < state.gain / 2) & (state.gain < xp.inf)
             model = acceleration.third_order(model, state.point, point, converging)
         heading, direction_state = self._direct(state, point, model, moved)
         own_gain = xp.abs(xp.sum(point.gradient * heading)) / 2
