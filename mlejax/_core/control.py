@@ -56,6 +56,13 @@ def select(flag: Array, chosen: _T, otherwise: _T) -> _T:
     return jax.tree.map(pick, chosen, otherwise)
 
 
+def in_lanes_of(like: Array, state: _T) -> _T:
+    """`state`, mapped wherever `like` is. Else `vmap` traces a loop's body for each part that it
+    comes to map."""
+    flag = jnp.any(like > 0)
+    return jax.tree.map(lambda leaf: lax.select(flag, leaf, leaf), state)
+
+
 def when(flag: Array, compute: Callable[[], _T], otherwise: _T) -> _T:
     """`compute()` where `flag` holds, else `otherwise`; skipped if no lane needs it."""
     if is_on_host():

@@ -77,6 +77,15 @@ def add_diagonal(matrix: Array, entries: Array) -> Array:
     return xp.where(np.eye(len(matrix), dtype=bool), matrix + entries[None, :], matrix)
 
 
+def block_diagonal(blocks: list[np.ndarray]) -> np.ndarray:
+    """As SciPy's, which takes as long to import as a first fit."""
+    ends = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0)
+    whole = np.zeros(ends[-1])
+    for block, (top, left), (bottom, right) in zip(blocks, ends, ends[1:], strict=False):
+        whole[top:bottom, left:right] = block
+    return whole
+
+
 def scale_both(matrix: Array, factors: Array) -> Array:
     """`diag(factors) @ matrix @ diag(factors)`."""
     return factors[:, None] * matrix * factors[None, :]

@@ -1,7 +1,9 @@
 """Run a jaxpr in NumPy. That needs no compiling, and takes `Lanes` for a batch."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+import gc
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -164,9 +166,22 @@ def _control(eqn: JaxprEqn, meter: _Meter) -> tuple[Function, tuple[float, float
     return function, max((turns * (b.operations + 2), turns * b.elements) for b in bodies)
 
 
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes so many objects that full collections would take a third of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 class Interpreted:
     """`fn` of arrays of these shapes, traced once. A call may raise `NeedsCompiling`."""
 
+    @_collector_paused()
     def __init__(self, fn: Callable[..., Any], shapes: Sequence[Any]) -> None:
         closed, results = jax.make_jaxpr(fn, return_shape=True)(*shapes)
         self._structure, self._shapes, self._meter = (

@@ -1,7 +1,6 @@
 """Put one equation in the place of another, at any depth of a jaxpr."""
 
 import contextlib
-import functools
 import os
 import weakref
 from collections.abc import Callable
@@ -10,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
-from jax.scipy.special import betaln
 
 from mlejax._core.precision import is_staging
 from mlejax._numerics.special.beta import log_beta
@@ -50,7 +48,7 @@ def with_short_betaln(compute: Callable[[], Any], fn: Any) -> Any:
     In JAX 0.12 that has 900 operations and its Hessian 3,600, which take minutes to compile. The
     beta, Student's t and the negative binomial of ``jax.scipy.stats`` all call it.
     """
-    if not (is_staging() and _has_long_betaln()) or _WITHOUT_BETALN.get(id(fn)) is fn:
+    if jax.__version_info__ < (0, 11) or not is_staging() or _WITHOUT_BETALN.get(id(fn)) is fn:
         return compute()
     try:
         closed, results = jax.make_jaxpr(compute, return_shape=True)()
@@ -73,9 +71,3 @@ def _for_betaln(eqn: JaxprEqn) -> Callable[..., Any] | None:
 
 def _broadcast(a: Any, b: Any) -> Any:
     return log_beta(*jnp.broadcast_arrays(a, b))
-
-
-@functools.cache
-def _has_long_betaln() -> bool:
-    with jax.disable_jit(False):
-        return any(map(_for_betaln, jax.make_jaxpr(betaln)(1.0, 1.0).eqns))

@@ -254,8 +254,13 @@ def _by_design(
         z = [features[p.design] @ theta[p.entries] for p in predictors.linear]
         axes = [0] * len(z) + [None] * len(predictors.direct)
         z += [theta[entry] for entry in predictors.direct]
-        rows = jax.vmap(rewrite(row) if tuned else row, (axes, None, 0, 0), axis_size=n_rows)
-        value, first, second = rows(z, theta, features, weights)
+        if tuned:
+            rows = jax.vmap(rewrite(row), (axes, None, 0, 0), axis_size=n_rows)
+            value, first, second = rows(z, theta, features, weights)
+        else:  # JAX's own rules, on a density that is already mapped, are the quickest to trace.
+            mapped = jax.vmap(predictors.logpdf, (axes, None, 0), axis_size=n_rows)
+            by_row = _row_derivatives(jax.jit(lambda z: mapped(z, theta, features)), z)
+            value, first, second = _weighted(by_row, weights)
 
         blocks = [designs[linear.design] for linear in predictors.linear]
         blocks += [jnp.ones((n_rows, 1), theta.dtype)] * len(predictors.direct)

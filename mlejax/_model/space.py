@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlejax._core.linalg import add_diagonal, matmul, scale_both
+from mlejax._core.linalg import add_diagonal, block_diagonal, matmul, scale_both
 from mlejax._model.transforms import Bounds, Constraint
 
 
@@ -93,9 +93,7 @@ class Space:
     @functools.cached_property
     def tangent(self) -> np.ndarray:
         """A basis, in columns, of the directions in which `theta` may move. It is constant."""
-        from scipy.linalg import block_diag
-
-        return block_diag(*(leaf.constraint._tangent(leaf.free) for leaf in self.leaves))
+        return block_diagonal([leaf.constraint._tangent(leaf.free) for leaf in self.leaves])
 
     def project(self, vector: Array) -> Array:
         """The orthogonal projection of a flat `vector` onto the constraints' tangent space."""

@@ -18,6 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mlejax._core.linalg import block_diagonal
+
 # Sums and symmetry that were computed in float32 still count as exact.
 _SLACK = 1e-6
 
@@ -164,9 +166,7 @@ class _Stacked(Constraint):
         return np.array(ends, bool).reshape(-1, 2)
 
     def _tangent(self, free: np.ndarray) -> np.ndarray:
-        from scipy.linalg import block_diag
-
-        return block_diag(*map(self._tangent_one, self._items(free)))
+        return block_diagonal(list(map(self._tangent_one, self._items(free))))
 
     def _forward(self, u: Array, value: Array, free: np.ndarray) -> Array:
         parts = []

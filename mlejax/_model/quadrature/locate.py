@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mlejax._core.control import in_lanes_of
 from mlejax._model.quadrature.tables import NODES
 
 # Shifted grids tried while the density is zero or NaN at every point, and passes after that.
@@ -107,6 +108,7 @@ def locate(
     upward = jnp.where(free, index < half, jnp.isfinite(lo))
     sign = jnp.where(upward, 1, -1).astype(dtype)
     start = _Search(coarse(count), sign, count, count, Peak(zero, zero), ~(lo < hi))
+    start = start if hint is None else in_lanes_of(hint, start)
     end = lax.while_loop(lambda state: ~state.done, narrow, start)
 
     guess, width = place(zero, sign[0])

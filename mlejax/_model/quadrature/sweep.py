@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlejax._core.control import any_lane, select
+from mlejax._core.control import any_lane, in_lanes_of, select
 from mlejax._model.quadrature import ends
 from mlejax._model.quadrature.rays import Panel, Ray, RealRay, side
 
@@ -105,8 +105,9 @@ def sweep(
             state, piece = _step(integrand, watch, floor, rays, fineness, normalized, carry[0])
             return state, fold(carry[1], piece)
 
-        start = _March(fronts, shift, zeros, zeros, zero, zero, closed.all() | skip)
-        end, folded = lax.while_loop(lambda c: any_lane(~c[0].done), advance, (start, empty))
+        march = _March(fronts, shift, zeros, zeros, zero, zero, closed.all() | skip)
+        start = in_lanes_of(rays.centre, (march, empty))
+        end, folded = lax.while_loop(lambda c: any_lane(~c[0].done), advance, start)
         error = jnp.where(end.passes < _MAX_PANELS, end.error / (end.size + floor), jnp.inf)
         worst = jnp.max(error[1:], initial=0)
         return Sweep(folded, end.shift + jnp.log(end.size[0]), error[0], worst)
@@ -123,6 +124,7 @@ def sweep(
         return rounds + 1, select(missing(last), result, last)
 
     nothing = Sweep(empty, jnp.asarray(-jnp.inf, dtype), zeros[0], zeros[0])
+    nothing = in_lanes_of(rays.centre, nothing)
     return lax.while_loop(
         lambda c: any_lane(missing(c[1])) & (c[0] < _ROUNDS), again, (zero, nothing)
     )[1]
