@@ -49,7 +49,7 @@ def fit_groups(
     The result is a batch in sorted order of the labels, which are in its ``groups``. Its
     ``cluster`` arguments take a label for each row of the long data. Groups of like size are
     padded to one length and share a program. A joint model's groups are never padded, so each
-    distinct size is compiled. The other arguments are those of `fit`.
+    distinct size is traced. The other arguments are those of `fit`.
 
     Args:
         by: A label of any hashable type for each row. Several columns, in a frame or a dict, give

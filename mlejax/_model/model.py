@@ -21,7 +21,7 @@ class Model:
 
     The log-likelihood is Σᵢ wᵢ · logpdf(params, yᵢ, xᵢ). A model is immutable, and models built
     from the same parts share their compiled programs. As under `jax.jit`, a global that a
-    function reads is frozen when it is first compiled: pass what varies as data, as a fixed
+    function reads is frozen when it is first traced: pass what varies as data, as a fixed
     parameter or by `functools.partial`.
 
     Args:
