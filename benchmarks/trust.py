@@ -1,6 +1,6 @@
 """Hard fits whose true status is known from mathematics, and how often the verdict differs.
 
-    python -m benchmarks.trust [families] [--scale 0.1] [--float32]
+    python -m benchmarks.trust [families] [--scale 0.1] [--float32] [--driver host]
 
 A fit is *false* if it is CONVERGED where no regular maximum exists, *refused* if it is not where
 one does, and *misnamed* if it is irregular under the wrong name.
@@ -21,6 +21,7 @@ from jax.scipy.special import gammaln
 from scipy.optimize import linprog
 
 import mlejax as mle
+from mlejax._run import plans
 
 CONVERGED, BOUNDARY, DIVERGED = mle.Status.CONVERGED, mle.Status.BOUNDARY, mle.Status.DIVERGED
 positive, glm = mle.constraints.positive, functools.cache(mle.models.glm)
@@ -212,6 +213,33 @@ def bound_and_level(rng, count):
     yield Trial("dispersion", BY_DISPERSION, np.full(len(y), DIVERGED), y, x, init)
 
 
+def edges(rng, count):
+    """With a mean for each group, the supremum is on an edge exactly if a group's data are."""
+    x = np.c_[np.ones(12), np.repeat(np.eye(3)[:, 1:], 4, axis=0)] * units(rng, 3).T
+    y = rng.poisson(rng.gamma(1, size=(count // 4 + 1, 3, 1)), (count // 4 + 1, 3, 4))
+    truth = np.where(y.sum(axis=2).all(axis=1), CONVERGED, BOUNDARY)
+    yield Trial("identity Poisson", glm("poisson", "identity"), truth, y.reshape(-1, 12) * 1.0, x)
+    y = rng.random(y.shape) < 0.6
+    truth = np.where(y.all(axis=2).any(axis=1), BOUNDARY, CONVERGED)
+    truth = np.where(y.any(axis=2).all(axis=1), truth, DIVERGED)
+    yield Trial("log binomial", glm("binomial", "log"), truth, y.reshape(-1, 12) * 1.0, x)
+
+
+DECAY = mle.models.regression(lambda b, t: b[0] + b[1] * jnp.exp(b[2] * t))
+
+
+def bent_valleys(rng, count):
+    """At three times, a + b·exp(ct) meets any means that bend; on a line it has only a limit."""
+    count, t = count // 20 + 1, np.repeat([0.0, 1, 2], 2)
+    second = rng.choice([1.0, 0.3, 0.6], count)
+    means = np.c_[np.zeros(count), np.ones(count), 1 + second]
+    y = np.repeat(means, 2, axis=1) + np.tile([1, -1], 3) * rng.uniform(0.02, 0.2, (count, 1))
+    unit = units(rng, count)
+    init = {"beta": np.c_[2 * unit, -2 * unit, -rng.uniform(0.2, 2, count)]}
+    truth = np.where(second == 1, DIVERGED, CONVERGED)
+    yield Trial("decay", DECAY, truth, y * unit, t, init, ("init",))
+
+
 FAMILIES = {
     family.__name__: family
     for family in (
@@ -224,6 +252,8 @@ FAMILIES = {
         variance_components,
         tied_samples,
         bound_and_level,
+        edges,
+        bent_valleys,
     )
 }
 
@@ -245,7 +275,11 @@ def main():
     parser.add_argument("--scale", type=float, default=1, help="a factor on every count")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--float32", action="store_true")
+    parser.add_argument("--driver", choices=("host", "fused"), help="in place of the plan's choice")
     arguments = parser.parse_args()
+    if arguments.driver == "host":
+        plans._COMPILING = plans._ONE_BATCH = np.inf
+    plan = "cpu" if arguments.driver == "fused" else None
     total = collections.Counter()
     print(f"{'':52}{'fits':>9}{'regular':>9}{'false':>9}{'refused':>9}{'misnamed':>9}")
 
@@ -255,7 +289,7 @@ def main():
     for name in arguments.names or FAMILIES:
         for trial in FAMILIES[name](np.random.default_rng(0), round(55_000 * arguments.scale)):
             start = time.perf_counter()
-            with mle.options(precision="float32" if arguments.float32 else "float64"):
+            with mle.options(precision="float32" if arguments.float32 else "float64", plan=plan):
                 status = trial.fit(method=arguments.method).status
             counts = tally(trial.truth, status)
             total.update(counts)

@@ -20,7 +20,7 @@ COUNTS = RNG.negative_binomial(3, 3 / (3 + np.exp(X @ [1, 0.3, -0.2, 0])))
 TIMES = RNG.weibull(1.5, 150)
 
 
-def assert_agree(call):
+def assert_agree(call, tolerance=1e-9):
     with warnings.catch_warnings(action="ignore", category=mle.ConvergenceWarning):
         host = call()
         with mle.options(plan="cpu"):
@@ -33,12 +33,16 @@ def assert_agree(call):
         for tree in (host.params, fused.params, fused.stderr())
     )
     assert jax.tree.all(jax.tree.map(np.array_equal, host.identified, fused.identified))
-    assert np.all(np.abs(ours - theirs) <= 1e-9 * np.maximum(np.abs(theirs), errors))
+    assert np.all(np.abs(ours - theirs) <= tolerance * np.maximum(np.abs(theirs), errors))
 
 
 @pytest.mark.parametrize("name", test_gallery.GALLERY)
 def test_they_agree_on_the_gallery(name):
-    assert_agree(lambda: test_gallery.fit_case(name))
+    # Rounding x @ beta moves that one's maximum by about 1e9·eps, in any arithmetic.
+    shifted = name == "a column shifted by a billion"
+    assert_agree(
+        lambda: test_gallery.fit_case(name), 1e9 * np.finfo(float).eps if shifted else 1e-9
+    )
 
 
 @pytest.mark.parametrize("name", test_r_fits.CASES)
@@ -122,18 +126,18 @@ def test_new_rows_or_fixed_elements_do_not_trace_the_density_again():
 
 
 def test_a_model_that_is_fitted_often_is_compiled_and_answers_alike(events, monkeypatch):
-    def exponential(log_rate, t):
-        return log_rate - t * jnp.exp(log_rate)
+    def poisson(log_mean, y):
+        return y * log_mean - jnp.exp(log_mean)
 
     monkeypatch.setattr(plans, "_COMPILING", 3.5 * plans._SEARCH)
-    estimates = [mle.fit(exponential, TIMES, init=0.0).params for _ in range(3)]
+    estimates = [mle.fit(poisson, TIMES, init=0.0).params for _ in range(3)]
     assert compiled(events) == []
-    estimates.append(mle.fit(exponential, TIMES, init=0.0).params)
+    estimates.append(mle.fit(poisson, TIMES, init=0.0).params)
     assert compiled(events)
-    assert_allclose(estimates, -np.log(TIMES.mean()), rtol=1e-12)
+    assert_allclose(estimates, np.log(TIMES.mean()), rtol=1e-12)
     events.clear()
     with pytest.warns(mle.ConvergenceWarning, match="DIVERGED"):
-        mle.fit(exponential, 0 * TIMES, init=0.0)
+        mle.fit(poisson, 0 * TIMES, init=0.0)
     assert compiled(events) == []
 
 

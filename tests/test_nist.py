@@ -21,18 +21,15 @@ def normal_errors(mean):
 
 def fit_from(problem, start):
     init = {"b": np.array(start), "sigma": 1.0}
-    return mle.fit(normal_errors(problem.mean), problem.y, problem.x, init=init, max_steps=10_000)
+    return mle.fit(normal_errors(problem.mean), problem.y, problem.x, init=init)
 
 
-def test_every_run_has_six_digits_and_all_but_two_within_the_default_steps():
-    long = []
+def test_every_run_has_six_digits_with_the_default_settings():
     for name, problem in nist().items():
         for start in (problem.start1, problem.start2):
             fit = fit_from(problem, start)
             assert fit.converged, (name, start)
             np.testing.assert_allclose(fit.params["b"], problem.certified, rtol=1e-6, err_msg=name)
-            long += [name] * bool(fit.n_steps > 1000)
-    assert long == ["MGH10", "MGH17"]
 
 
 def test_a_ridge_of_merged_exponentials_is_left_through_its_middle():

@@ -20,7 +20,7 @@ LIMITS = Limits(np.float64(1e-12), np.int32(1000))
 class ClosedForm:
     """An `Evaluator` of ``form(a, b)``: the value, its two slopes, and its Hessian aa, ab, bb."""
 
-    size, dtype, free = 2, np.dtype(float), np.ones(2, bool)
+    size, dtype, free, has_edges = 2, np.dtype(float), np.ones(2, bool), False
 
     def __init__(self, form, origin, ends=((0, 0), (0, 0))):
         self.form, self.origin, self.ends = form, xp.asarray(origin, float), np.array(ends, bool)

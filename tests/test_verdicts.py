@@ -15,6 +15,13 @@ from mlejax import Status
 from tests.densities import model, positive, quiet
 
 
+@pytest.mark.parametrize("family", trust.FAMILIES)
+def test_every_family_on_the_host(family):
+    for trial in trust.FAMILIES[family](np.random.default_rng(30), 100):
+        assert_array_equal(trial.fit().status, trial.truth, trial.title)
+
+
+@pytest.mark.compiled
 @pytest.mark.parametrize(
     ("family", "which"),
     [("empty_levels", 1), ("dispersion", 4), ("tied_samples", 0), ("bound_and_level", 0)],

@@ -14,6 +14,7 @@ from mlejax._core.errors import ConvergenceWarning, InputError
 from mlejax._core.notices import warn
 from mlejax._core.precision import concrete_float64, float_dtype, is_staging, is_traced
 from mlejax._inference import firth
+from mlejax._inference.multistart import fit_with_restarts
 from mlejax._inputs import problems, refusals
 from mlejax._inputs.entry import entry_point
 from mlejax._inputs.formulas import by_position, labelled, read_formulas
@@ -137,7 +138,8 @@ def fit_quietly(model: Any, y: Any, x: Any, **options: Any) -> Fit:
         estimates, flaw = firth.fit_problems(plan, batch, limits)
         refuse_flaw("bias_reduction", flaw)
     else:
-        estimates = fit_problems(plan, batch, limits)
+        may_restart = options["init"] is None and getattr(model, "_has_many_modes", False)
+        estimates = (fit_with_restarts if may_restart else fit_problems)(plan, batch, limits)
         refusals.check_started(plan.method, batch, estimates)
     return Fit._from_run(batch, estimates, plan, limits, **facts)
 

@@ -18,12 +18,14 @@ class Evaluator(Protocol):
         dtype: The working precision.
         ends: Of shape (size, 2): whether a coordinate's −∞, and its +∞, is a parameter's bound.
         free: The entries of `theta` that are not fixed.
+        has_edges: Whether each row has a slack, which is positive wherever it has a density.
     """
 
     size: int
     dtype: Any
     ends: np.ndarray
     free: np.ndarray
+    has_edges: bool
 
     def start(self) -> Array: ...
 
@@ -52,6 +54,12 @@ class Evaluator(Protocol):
 
     def mean_weight(self) -> Array | None:
         """That of the rows that count; None if there are no weights."""
+
+    def barrier(self, position: Array) -> Point:
+        """The point, with its information, of the weighted sum of the slacks' logarithms."""
+
+    def touched(self, before: Array, position: Array, share: float) -> tuple[Array, Array]:
+        """Σ aaᵀ and Σ sa, over the slacks s that have fallen below a `share`; a is a gradient."""
 
     def theta(self, position: Array) -> Array: ...
 

@@ -62,7 +62,9 @@ def solve_subproblem(
         curvature = 1 / xp.sum(lowest * lowest)
         lowest *= xp.sqrt(curvature)
         along, room = xp.sum(step * lowest), 1 - length**2
-        extra = room / (along + xp.where(along < 0, -1, 1) * xp.sqrt(along**2 + room))
+        # At a symmetric start only rounding would choose the side, and each driver another.
+        side = xp.where(along < -(xp.finfo(along.dtype).eps ** 0.5), -1, 1)
+        extra = room / (along + side * xp.sqrt(along**2 + room))
 
         # The best gain is at most ½(g·h + λ). If h alone comes close, it is not made longer along
         # a level direction: that gains nothing, and could lead anywhere.

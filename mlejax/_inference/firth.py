@@ -65,7 +65,9 @@ def fit_problems(plan: fits.Plan, batch: Batch, limits: Limits) -> tuple[Estimat
     if batch.size is None or is_staging():
         return _adjusted(batch, limits, fits.fit_problems(plan, batch, limits))
     # Part by part, so that a stream and a checkpoint cover this stage too. Statuses tell the flaws.
-    estimates = fits.fit_problems(plan, batch, limits, lambda *part: _adjusted(*part)[0])
+    estimates = fits.fit_problems(
+        plan, batch, limits, fits.Finish(lambda *part: _adjusted(*part)[0], True)
+    )
     return estimates, Flaw.none(estimates.theta.dtype)
 
 

@@ -1,5 +1,6 @@
 """Starts spread under the constraints and at the data's scale, and the best of their fits."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,6 +9,9 @@ import numpy as np
 from jax import Array
 
 from mlejax._core.linalg import matmul
+from mlejax._core.precision import is_staging
+from mlejax._core.seeds import read_seed
+from mlejax._core.status import Status
 from mlejax._inference.fitted import (
     AtEstimates,
     Fitted,
@@ -20,12 +24,45 @@ from mlejax._likelihood.estimates import Estimates
 from mlejax._model.space import Leaf
 from mlejax._model.transforms import Bounds, Ordered
 from mlejax._numerics.blocks import map_in_blocks
-from mlejax._run.fits import fit_problems
+from mlejax._run.batch import Batch
+from mlejax._run.devices import is_immovable
+from mlejax._run.fits import Finish, Plan, fit_problems
+from mlejax._run.jobs import scatter
+from mlejax._run.routes import data_of
+from mlejax._solve.loop import Limits
 
 # Candidates drawn for each start that is used. Many are impossible, or hopeless.
 _CANDIDATES = 16
 # Two fits within this many standard errors of each other found the same optimum.
 _SAME = 0.02
+_RESTARTS = 32
+
+
+def fit_with_restarts(plan: Plan, batch: Batch, limits: Limits) -> Estimates:
+    """The fits; from other starts, where the model's own leads to a spike, a ridge or a bound."""
+    restarted = functools.partial(_restarted, plan)
+    if is_staging() or (batch.size is None and is_immovable(data_of(batch.tree)[0])):
+        return fit_problems(plan, batch, limits)
+    if batch.size is None:
+        return restarted(batch, limits, fit_problems(plan, batch, limits))
+    return fit_problems(plan, batch, limits, Finish(restarted))
+
+
+def _restarted(plan: Plan, batch: Batch, limits: Limits, estimates: Estimates) -> Estimates:
+    irregular = Status.BOUNDARY, Status.DIVERGED, Status.SINGULAR, Status.STALLED
+    failed = np.isin(estimates.status, irregular)
+    if not failed.any() or estimates.factor is None:
+        return estimates
+    pilot = Fitted(Batch(batch.tree, batch.mapped), estimates, plan, limits)
+    pilot = pilot.select(np.flatnonzero(failed)) if failed.ndim else pilot
+    others, value = trials(pilot, read_seed(0), _RESTARTS)
+    # The first is from the model's own start, and only a regular maximum displaces it.
+    stands = (others.status == Status.CONVERGED) | (np.arange(_RESTARTS) == 0)
+    chosen = best(np, others, np.where(stands, value, -np.inf))
+    if not failed.ndim:
+        return chosen
+    scatter(estimates, failed, chosen)
+    return estimates
 
 
 def trials(pilot: Fitted, key: Array, count: int) -> tuple[Estimates, Any]:

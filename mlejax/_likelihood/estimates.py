@@ -9,7 +9,7 @@ from jax import Array
 from mlejax._core.linalg import matmul
 from mlejax._core.status import Status
 from mlejax._likelihood.objective import Objective
-from mlejax._solve.solution import LEVEL, Solution
+from mlejax._solve.solution import EDGE, LEVEL, Solution
 
 # exp(−800) is exactly 0 in any precision, and unlike −∞ leaves derivatives finite.
 _AT_BOUND = 800.0
@@ -24,7 +24,8 @@ class Estimates(NamedTuple):
             On an asymptote or a ridge the columns that are not regular are 0 or NaN, and the others
             span the gradients of the functions that can be estimated.
         involved: +1 or −1 for each entry of `theta` that the status concerns, by its heading; or
-            ±`LEVEL`, along an asymptote or a ridge on which the objective has levelled off.
+            ±`LEVEL`, along an asymptote or a ridge on which the objective has levelled off;
+            or `EDGE`.
         path: A row per iterate, holding `theta` and the log-likelihood; NaN after the last.
     """
 
@@ -66,7 +67,9 @@ def to_estimates(objective: Objective, found: Solution, examined: bool) -> Estim
     on_bound = status == Status.BOUNDARY
     if examined:
         before = space.jacobian(position, problem.start)
-        position = jnp.where(on_bound & (found.involved != 0), _AT_BOUND * found.involved, position)
+        position = jnp.where(
+            on_bound & (jnp.abs(found.involved) == 1), _AT_BOUND * found.involved, position
+        )
 
     factor = None if found.factor is None else space.push(position, problem.start, found.factor)
     if examined:
@@ -83,6 +86,7 @@ def to_estimates(objective: Objective, found: Solution, examined: bool) -> Estim
         touched = jnp.where(on_bound & jnp.any(pinned), pinned, touched)
         level = jnp.any(jnp.abs(found.involved) == LEVEL)
         signs = jnp.where(heading < 0, -1, 1) * jnp.where(level, LEVEL, 1)
+        signs = jnp.where(jnp.any(found.involved == EDGE), EDGE, signs)
         involved = jnp.where(touched, signs, 0).astype(jnp.int8)
         assert factor is not None and found.limit is not None
         factor, justified = jnp.where(level, found.limit, factor), justified | level

@@ -12,7 +12,7 @@ from jax import Array
 from mlejax._core.linalg import diagonal, matmul, norm
 from mlejax._core.point import Point
 from mlejax._core.seeds import DEFAULT_SAMPLING, Sampling
-from mlejax._likelihood import roots
+from mlejax._likelihood import edges, roots
 from mlejax._likelihood.chart import Chart, Unconstrained
 from mlejax._likelihood.derivatives import Expansion
 from mlejax._likelihood.problem import Problem
@@ -34,6 +34,7 @@ class Objective:
         self._chart = chart or Unconstrained(problem)
         self.ends: np.ndarray = self._chart.ends
         self.size, self.dtype, self.free = len(self.ends), problem.start.dtype, problem.space.free
+        self.has_edges = edges.has_edges(problem)
 
     @property
     def y(self) -> Any:
@@ -143,6 +144,14 @@ class Objective:
             return self.theta(v if basis is None else origin + matmul(basis, v))
 
         return self._point(offset, _total(term.expand(place, offset) for term in self._terms))
+
+    def barrier(self, position: Array) -> Point:
+        return Objective(edges.barrier(self.problem)).in_basis(position, None, position)
+
+    def touched(self, before: Array, position: Array, share: float) -> tuple[Array, Array]:
+        gram, pull = edges.touched(self.problem, self.theta(before), self.theta(position), share)
+        jacobian = self.jacobian(position)
+        return matmul(jacobian.T, matmul(gram, jacobian)), matmul(pull, jacobian)
 
     def _first_order(self, u: Array) -> Point:
         (value, magnitude), gradient = jax.value_and_grad(self._value, has_aux=True)(u, False)

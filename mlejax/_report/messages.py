@@ -10,6 +10,7 @@ from mlejax._likelihood import nonfinite
 from mlejax._likelihood.estimates import Estimates, identified, is_level
 from mlejax._likelihood.nonfinite import Culprit
 from mlejax._model.space import Space
+from mlejax._solve.solution import EDGE
 
 CONVERGED = "CONVERGED: the estimates are a regular local maximum."
 
@@ -52,6 +53,11 @@ _TEXTS = {
         "its support. mle.information(model, fit.params, ..., kind='expected') names the cause."
     ),
 }
+_ON_EDGE = (
+    "the likelihood is highest where the mean of some rows reaches the end of its range, at "
+    "{values}. The errors take that as given. A link that cannot leave the range, such as the log "
+    "for counts or the logit for shares, avoids it."
+)
 
 
 def listed(items: Sequence[str], most: int = 6) -> str:
@@ -83,7 +89,7 @@ def describe(
         f"(now {estimates.theta[i]:.3g})"
         for i in chosen
     ]
-    text = _TEXTS[status].format(
+    text = (_ON_EDGE if (estimates.involved == EDGE).any() else _TEXTS[status]).format(
         names=listed([space.names[i] for i in chosen]),
         values=values,
         headings=listed(headings),

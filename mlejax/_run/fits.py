@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -53,7 +53,12 @@ _FEW_BLOCKS = 16
 # blocks; fewer if it is also what a kill loses, or if each fills a device.
 _PART_BLOCKS, _SAVED_BLOCKS, _WIDE_BLOCKS = 1024, 64, 8
 
-Finish = Callable[[Batch, Limits, Estimates], Estimates]
+
+class Finish(NamedTuple):
+    """What carries each part of a concrete batch further, before the part is saved."""
+
+    apply: Callable[[Batch, Limits, Estimates], Estimates]
+    reduces_bias: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,11 +114,7 @@ def _examine(may_move: bool, tuned: bool, arguments: tuple[Problem, Limits, Solu
 def fit_problems(
     plan: Plan, batch: Batch, limits: Limits, finish: Finish | None = None
 ) -> Estimates:
-    """The estimates of each `Problem` in `batch`, as NumPy arrays unless the call is traced.
-
-    The examination is a program of its own, so that regular fits never pay for compiling it.
-    `finish` is for a concrete batch: it carries each part further, before the part is saved.
-    """
+    """The estimates of each `Problem` in `batch`, as NumPy arrays unless the call is traced."""
     if is_staging():
         if isinstance(batch, Job):
             raise InputError(
@@ -222,7 +223,7 @@ def _fit_in_parts(
 
     def fitted(part: Batch, report: Callable[[int], None] | None = progress.advance) -> Estimates:
         estimates = _fit_part(plan, part, limits, execution, report)
-        return estimates if finish is None else finish(part, limits, estimates)
+        return estimates if finish is None else finish.apply(part, limits, estimates)
 
     def cut(first: int) -> Batch:
         rows = slice(first, first + length)
@@ -233,7 +234,8 @@ def _fit_in_parts(
         return fitted(batch) if size <= length else piled(map(fitted, parts), size)
 
     chosen = {name: value.item() for name, value in limits._asdict().items()}
-    chosen |= {"record": plan.path_length is not None, "bias_reduction": finish is not None}
+    adjusted = finish is not None and finish.reduces_bias
+    chosen |= {"record": plan.path_length is not None, "bias_reduction": adjusted}
     record: dict[str, Any] = {"options": chosen | {"precision": float_dtype().name}}
     record |= {"method": method_name(plan.method), **describe(batch, job.init)}
     ledger = folder.open((number, offset, offset + size), record, length)
@@ -244,7 +246,7 @@ def _fit_in_parts(
         part = cut(first)
         if (saved := ledger.load(first, part.size or 0)) is None:
             return None
-        estimates = confirmed(part, limits, saved, lambda few: fitted(few, None), finish is None)
+        estimates = confirmed(part, limits, saved, lambda few: fitted(few, None), not adjusted)
         if estimates is None:
             raise folder.refusal("another model or penalty, or holds results of other data")
         return estimates

@@ -16,6 +16,7 @@ from mlejax._core.point import Point
 from mlejax._core.seeds import DEFAULT_SAMPLING, Sampling
 from mlejax._likelihood import derivatives
 from mlejax._likelihood.derivatives import Expansion
+from mlejax._likelihood.edges import has_edges
 from mlejax._likelihood.estimates import Estimates, to_estimates
 from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.problem import Problem
@@ -52,7 +53,7 @@ class HostEvaluator:
                 self._rows = problem.replace(y=y, x=x, weights=weights)
         self.dtype, self.free = problem.start.dtype, problem.space.free
         self.ends = problem.space.ends if chart is None else self._ask(_ends, self._bare)
-        self.size = len(self.ends)
+        self.size, self.has_edges = len(self.ends), has_edges(problem)
 
     def _n_obs(self) -> Any:
         if (weights := self._problem.weights) is None:
@@ -105,6 +106,12 @@ class HostEvaluator:
     def mean_weight(self) -> Any:
         weighted = self._problem.weights is not None
         return self._ask(Objective.mean_weight, self._rows) if weighted else None
+
+    def barrier(self, position: Any) -> Point:
+        return self._ask(Objective.barrier, self._rows, position)
+
+    def touched(self, before: Any, position: Any, share: float) -> tuple[Any, Any]:
+        return self._ask(Objective.touched, self._rows, before, position, np.float64(share))
 
     def theta(self, position: Any) -> Any:
         return self._ask(Objective.theta, self._bare, position)

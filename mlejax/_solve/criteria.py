@@ -55,7 +55,7 @@ SHRINKING = 0.9
 IDLE_NEWTON, IDLE_OTHER = 8, 40
 # Halving crosses the whole range of floating point in fewer trials.
 MOST_REFUSED = 2500
-# A regular search that has a negligible gain has ended long before.
+# A search that is still going is creeping along a bent valley, which the examination follows.
 LONG_SEARCH = 128
 # A final step that gains this many times the tolerance changes the value, and so is evaluated.
 CLOSING_GAIN = 1000
@@ -102,6 +102,24 @@ STATIONARY = 1e-5
 RAY_PART = 1e-3
 # A detour along a bent ridge may lose this much.
 DETOUR_FALL = 0.05
+
+# ---- Bent valleys
+# A round that takes so many steps without a certificate is creeping.
+CREEPING_STEPS = 10
+# The moves along a valley, the steps that correct each, and the share of the last that is tried.
+MOST_MOVES, CORRECTOR_STEPS, LEAST_STRIDE = 200, 15, 0.02
+# In logarithms: the growth of a parameter that one move may make, and that counts as running away.
+MOST_GROWTH, CLEAR_GROWTH = 1.4, 0.3
+# So many such moves in a row, each for less than the last, make an asymptote.
+OUTWARD_MOVES = 4
+
+# ---- Edges
+# The barrier falls by this factor at each stage, to a power at which slacks keep their digits.
+BARRIER_STAGE, BARRIER_POWER = 100, 0.5
+# A row on the edge loses as much of its slack, or at least the root of that; any other loses none.
+SHRUNK_SLACK = 0.3
+# The share of their slack that those rows keep; and below which their normals are not independent.
+SLACK_LEFT_POWER, NORMAL_POWER = 0.2, 0.7
 
 # ---- Which coordinates a status names: their least share
 IN_ASYMPTOTE, IN_EXACT_RIDGE, IN_FAINT_RIDGE, IN_RUNAWAY, OF_LARGEST = 0.1, 1e-3, 0.05, 0.3, 0.6

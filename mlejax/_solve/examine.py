@@ -19,12 +19,14 @@ from mlejax._core.linalg import add_diagonal, diagonal, matmul
 from mlejax._core.point import Point
 from mlejax._core.status import UNDECIDED, Status
 from mlejax._solve import certificate, criteria, survey
+from mlejax._solve.edges import find_face
 from mlejax._solve.limit import Limit, find_limit
 from mlejax._solve.loop import Limits, Loop
 from mlejax._solve.magnified import Magnified
 from mlejax._solve.methods import AUTO
 from mlejax._solve.search import climb, conclude
 from mlejax._solve.solution import LEVEL, Solution
+from mlejax._solve.valley import follow_valley
 
 
 @dataclasses.dataclass
@@ -49,14 +51,34 @@ class _Signs(NamedTuple):
     held: Array
 
 
+class _Round(NamedTuple):
+    found: Solution
+    number: Array
+    ridge: Solution  # The end on a ridge, while another part of it is tried.
+    bent: Array  # The heading of a valley that has been followed until it levelled off.
+
+
 def examine(objective: Evaluator, found: Solution, limits: Limits, may_move: bool) -> Solution:
     """An `examinable` solution with its status decided, if that is UNDECIDED."""
     if (weight := objective.mean_weight()) is None:
-        return _in_rounds(objective, found, limits, may_move)
+        return _within_edges(objective, found, limits, may_move)
     # The thresholds are in units of log-likelihood, and so suppose that rows weigh 1 or more.
     heavier: Any = Magnified(objective, weight)
-    found = _in_rounds(heavier, _times(found, heavier.factor), limits, may_move)
+    found = _within_edges(heavier, _times(found, heavier.factor), limits, may_move)
     return _times(found, 1 / heavier.factor)
+
+
+def _within_edges(
+    objective: Evaluator, found: Solution, limits: Limits, may_move: bool
+) -> Solution:
+    if not (objective.has_edges and may_move):
+        return _in_rounds(objective, found, limits, may_move)
+    face: Any
+    face, moved = find_face(objective, found, limits)
+    solution = face.concluded(_in_rounds(face, moved, limits, may_move))
+    return select(
+        found.status == UNDECIDED, solution, found._replace(status=found.status.astype(xp.int32))
+    )
 
 
 def examinable(objective: Evaluator, found: Solution) -> Solution:
@@ -80,14 +102,14 @@ def _times(found: Solution, factor: Array) -> Solution:
 def _in_rounds(objective: Evaluator, found: Solution, limits: Limits, may_move: bool) -> Solution:
     origin = objective.start()
 
-    def one_round(carry: tuple[Solution, Array, Solution]) -> tuple[Solution, Array, Solution]:
-        found, rounds, ridge = carry
+    def one_round(carry: _Round) -> _Round:
+        found, rounds, ridge, bent = carry
         signs = _read_signs(objective, found.position, origin)
         basis = survey.find_basis(objective, signs.point, signs.held)
         left = limits.max_steps - found.n_steps
         moving = may_move & ~signs.exploded & (rounds < criteria.MOST_ROUNDS) & (left > 0)
         # In noise, or at the end of floating point, there is nothing to certify or to climb.
-        hopeful = ~signs.exploded & ~signs.noise_dominated
+        hopeful = ~signs.exploded & ~signs.noise_dominated & ~xp.any(bent != 0)
         steps = xp.where(moving & hopeful, xp.minimum(left, criteria.STEPS_PER_ROUND), 0)
         budget = limits._replace(max_steps=steps)
         settled = when(
@@ -116,9 +138,18 @@ def _in_rounds(objective: Evaluator, found: Solution, limits: Limits, may_move: 
 
         irregular, detour = when_worthwhile(
             ~(regular | rose),
-            lambda: _classify(objective, found, signs, basis, origin, moving, left <= 0, may_move),
+            lambda: _classify(
+                objective, found, signs, basis, origin, moving, left <= 0, may_move, bent
+            ),
             (found, xp.zeros_like(origin)),
         )
+        crept = settled.n_steps - found.n_steps >= criteria.CREEPING_STEPS
+        if may_move:
+            settled, bent = when(
+                rose & crept & ~certified,
+                lambda: follow_valley(objective, signs.point, settled, signs.held, limits),
+                (settled, bent),
+            )
         back = survey.retreat(objective, found.position, origin, signs.measured_noise)
         may_rise = may_move & (left > 0) & (signs.measured_noise == 0)
         back += xp.where(may_rise & ~signs.held, survey.off_plateau(objective, signs.point), 0)
@@ -130,11 +161,11 @@ def _in_rounds(objective: Evaluator, found: Solution, limits: Limits, may_move: 
         slides = (found.status == Status.SINGULAR) & (ridge.status == UNDECIDED)
         slides &= moving & xp.any(detour != 0)
         aside = found._replace(position=found.position + detour, status=ridge.status)
-        return select(slides, aside, found), rounds + 1, select(slides, found, ridge)
+        return _Round(select(slides, aside, found), rounds + 1, select(slides, found, ridge), bent)
 
     found = found._replace(status=found.status.astype(xp.int32))
-    first = found, xp.int32(0), found
-    end, _, ridge = repeat_while(lambda c: c[0].status == UNDECIDED, one_round, first)
+    first = _Round(found, xp.int32(0), found, xp.zeros_like(found.involved))
+    end, _, ridge, _ = repeat_while(lambda last: last.found.status == UNDECIDED, one_round, first)
     rounding = criteria.SUM_ULPS * xp.finfo(objective.dtype).eps * abs(end.value)
     higher = end.value > ridge.value + criteria.DISTINCT + rounding
     return select((ridge.status == Status.SINGULAR) & ~higher, ridge, end)
@@ -232,6 +263,7 @@ def _classify(
     moving: Array,
     out_of_steps: Array,
     polish: bool,
+    bent: Array,
 ) -> tuple[Solution, Array]:
     """The status of a point that is no regular maximum; UNDECIDED after a move to a higher one.
 
@@ -269,6 +301,7 @@ def _classify(
     unsettled = xp.where(out_of_steps, Status.MAX_STEPS, Status.STALLED)
     steepest = _largest(xp.abs(point.gradient) * xp.where(signs.held, 0, signs.extent))
     cases = [
+        (xp.any(bent != 0), Status.DIVERGED, bent),
         (runaway, Status.DIVERGED, _running_away(objective, signs, weakness, origin)),
         (line.rises & moving, UNDECIDED, 0),
         (line.rises & weakness.stationary, Status.NOT_MAXIMUM, outwards),
@@ -290,9 +323,11 @@ def _classify(
         entry = xp.append(line.best, line.best_value)
         path = put_rows(path, found.n_steps + 1, xp.where(jumped, entry, xp.nan)[None])
     levelled = (status == Status.DIVERGED) | (status == Status.SINGULAR)
-    levelled &= weakness.stationary & (signs.noise < criteria.BLURRED)
+    levelled &= (weakness.stationary | xp.any(bent != 0)) & (signs.noise < criteria.BLURRED)
     limit = when(
-        levelled, lambda: find_limit(objective, point, signs.extent), Limit.none(objective)
+        levelled,
+        lambda: find_limit(objective, point, signs.extent, bent != 0),
+        Limit.none(objective),
     )
     step = limit.step * polish
     solution = Solution(

@@ -30,8 +30,11 @@ class Limit(NamedTuple):
         return cls(xp.zeros(shape[1], objective.dtype), xp.full(shape, xp.nan, objective.dtype))
 
 
-def find_limit(objective: Evaluator, point: Point, extent: Array) -> Limit:
-    """First each coordinate alone is tried, and then the principal axes of those that pass."""
+def find_limit(objective: Evaluator, point: Point, extent: Array, bent: Array) -> Limit:
+    """First each coordinate alone is tried, and then the principal axes of those that pass.
+
+    The `bent` coordinates run along a curve, which no straight probe can follow.
+    """
     information = point.information
     assert information is not None
     eps, identity = xp.finfo(objective.dtype).eps, xp.eye(objective.size, dtype=objective.dtype)
@@ -65,7 +68,9 @@ def find_limit(objective: Evaluator, point: Point, extent: Array) -> Limit:
     factor = _across(factor, xp.where(loose[:, None], level, 0))
     unknown = loose[:, None] & (~regular[None, :] | xp.all(factor == 0, axis=1)[:, None])
     step = matmul(columns, matmul(point.gradient, columns))
-    return Limit(step, xp.where(unknown, xp.nan, factor))
+    running = xp.any((jacobian != 0) & bent[None, :], axis=1)
+    running |= xp.any(bent) & (xp.sum(regular) != objective.size - 1)
+    return Limit(step * ~xp.any(bent), xp.where(unknown | running[:, None], xp.nan, factor))
 
 
 def _is_quadratic(objective: Evaluator, point: Point, columns: Array) -> Array:

@@ -223,10 +223,7 @@ class Loop:
         if not self.method.step.uses_curvature:
             stuck |= ~xp.isfinite(gain) & (own_gain <= tight)
         if self.method._safeguarded:
-            # On an asymptote that a constraint's transform bends, the steps creep on without end.
-            stuck |= (new.n_steps >= criteria.LONG_SEARCH) & (
-                gain < xp.finfo(dtype).eps ** criteria.EXCUSED_POWER
-            )
+            stuck |= (new.n_steps >= criteria.LONG_SEARCH) & ~out_of_steps
         if self.origin is not None:
             exploded = certificate.has_exploded(point, self.origin, self.terrain.ends.any(axis=1))
             stuck |= exploded & (new.n_steps > 0)

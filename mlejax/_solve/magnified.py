@@ -27,7 +27,12 @@ class Magnified:
         return tuple(self.factor * part for part in self._inner.along(position, move))
 
     def in_basis(self, origin: Array, basis: Array | None, offset: Array) -> Point:
-        point = self._inner.in_basis(origin, basis, offset)
+        return self._scaled(self._inner.in_basis(origin, basis, offset))
+
+    def barrier(self, position: Array) -> Point:
+        return self._scaled(self._inner.barrier(position))
+
+    def _scaled(self, point: Point) -> Point:
         names = "value", "gradient", "magnitude", "information"
         scaled = {name: self.factor * getattr(point, name) for name in names}
         return point._replace(**scaled, blur=xp.sqrt(self.factor) * point.blur)

@@ -6,6 +6,8 @@ from jax import Array
 
 # Marks the coordinates along which the objective has levelled off.
 LEVEL = 2
+# Marks them all, on an edge that the rows set.
+EDGE = 3
 
 
 class Solution(NamedTuple):

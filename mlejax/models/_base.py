@@ -40,6 +40,10 @@ class ReadyModel(mle.Model):
     check_data: Callable[..., None] | None = None
     takes_x: bool | None = False
     absorbs_intercept: bool = False
+    # For the engine: ``_slack(params, x)`` is positive wherever a row has a density.
+    _slack: Callable[..., Any] | None = None
+    # For the engine: if its own start leads to no regular maximum, another may.
+    _has_many_modes: bool = False
 
     def __repr__(self) -> str:
         return self.name

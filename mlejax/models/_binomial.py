@@ -12,7 +12,7 @@ from mlejax.models import _terms
 from mlejax.models._base import is_count, only_if
 from mlejax.models._checks import is_count_up_to, require
 from mlejax.models._design import read_columns
-from mlejax.models._links import Link
+from mlejax.models._links import LINKS, Link
 from mlejax.models._starts import as_numbers
 
 EXTRAS = ("offset", "trials")
@@ -27,8 +27,9 @@ def logpdf(link: Link, eta: Array, y: Any, trials: Array | None) -> Array:
     hits, misses = jnp.where(possible, y, 0.0), jnp.where(possible, total - y, 0.0)
     ways = gammaln(hits + misses + 1) - gammaln(hits + 1) - gammaln(misses + 1)
     # The cloglog's log(1 − p) overflows, and a count of 0 must not multiply that.
-    rest = link.log_rest(eta if link.symmetric else jnp.where(misses > 0, eta, 0.0))
-    return hits * link.log_mean(eta) + misses * rest + (ways + only_if(possible))
+    rest = link.log_rest(eta if link.symmetric else jnp.where(misses > 0, eta, -1.0))
+    value = hits * link.log_mean(eta) + misses * rest + (ways + only_if(possible))
+    return value + only_if(eta <= 0) if link is LINKS["log"] else value
 
 
 def tail(link: Link, eta: Array, y: Any, trials: Array | None, upper: bool) -> Array:

@@ -81,15 +81,15 @@ def glm(family: str, link: str | None = None) -> ReadyModel:
     ``"offset"`` and, for the binomial, ``"trials"``; a binomial `y` counts successes. The
     coefficients are ``params["beta"]``. The first link listed is the default.
 
-    ======================= ========================= ===============
-    family                  links                     own parameter
-    ======================= ========================= ===============
-    ``"normal"``            identity, log, inverse    ``sigma``
-    ``"binomial"``          logit, probit, cloglog
+    ======================= =========================== =============
+    family                  links                       own parameter
+    ======================= =========================== =============
+    ``"normal"``            identity, log, inverse      ``sigma``
+    ``"binomial"``          logit, probit, cloglog, log
     ``"poisson"``           log, identity, sqrt
-    ``"gamma"``             log, inverse, identity    ``shape``
-    ``"negative_binomial"`` log, identity, sqrt       ``size``
-    ======================= ========================= ===============
+    ``"gamma"``             log, inverse, identity      ``shape``
+    ``"negative_binomial"`` log, identity, sqrt         ``size``
+    ======================= =========================== =============
 
     >>> import mlejax as mle
     >>> x = {"design": [[1.0], [1.0]], "trials": [10, 10]}
@@ -97,7 +97,7 @@ def glm(family: str, link: str | None = None) -> ReadyModel:
     -2.9864
     """
     choose("family", family, [*_FAMILIES, "binomial"])
-    links = PROBABILITY_LINKS if family == "binomial" else _FAMILIES[family].links
+    links = (*PROBABILITY_LINKS, "log") if family == "binomial" else _FAMILIES[family].links
     link = links[0] if link is None else link
     choose(f"For the {family} family, link", link, links)
     name, chosen = f"glm({family!r}, {link!r})", LINKS[link]
@@ -114,6 +114,7 @@ def glm(family: str, link: str | None = None) -> ReadyModel:
             mean=partial(_binomial_mean, chosen),
             lower_bound=_binomial.logit_bound if link == "logit" else None,
             check_data=_binomial.check,
+            _slack=_below_certainty if link == "log" else None,
             takes_x=True,
         )
     kind = _FAMILIES[family]
@@ -128,6 +129,7 @@ def glm(family: str, link: str | None = None) -> ReadyModel:
         logsf=partial(_tail, "logsf", kind, chosen),
         mean=partial(_mean, chosen),
         check_data=partial(kind.domain.check, name),
+        _slack=_eta if kind.domain.counts and link != "log" else None,
         takes_x=True,
     )
 
@@ -172,6 +174,18 @@ def _scoring_step(link: Link, columns: Columns, y: Array, mean: Array, precision
     return least_squares(columns["design"], working, weights)
 
 
+def _drawn_back(beta: Array, columns: Columns, sample: Sample, level: Array) -> Array:
+    """`beta`, drawn towards a constant η of `level` until every row's η has the sign of that."""
+    design, sign = columns["design"], jnp.sign(level)
+    offset = sign * columns.get("offset", jnp.zeros(len(design)))
+    flat = least_squares(
+        design, jnp.full(len(design), level - sign * jnp.min(offset)), sample.shares
+    )
+    bold, safe = sign * (design @ beta) + offset, sign * (design @ flat) + offset
+    room = jnp.min(jnp.where((bold <= safe / 1000) & (safe > 0), 0.8 * safe / (safe - bold), 1.0))
+    return flat + room * (beta - flat)
+
+
 def _init(
     family: _Family, link: Link, y: Any, x: Any = None, *, weights: Any = None, given: Any = None
 ) -> Params:
@@ -190,13 +204,7 @@ def _init(
         beta = _scoring_step(link, columns, sample.y, near, sample.shares / family.variance(near))
         if link is LINKS["log"] or family.domain is REAL:
             return beta
-        # These links can give a negative mean: draw back towards a constant one as far as needed.
-        design, offset = columns["design"], columns.get("offset", jnp.zeros(len(near)))
-        level = link.forward(typical) - jnp.min(offset)
-        flat = least_squares(design, jnp.full(len(near), level), sample.shares)
-        bold, safe = design @ beta + offset, design @ flat + offset
-        room = jnp.min(jnp.where((bold <= 0) & (safe > 0), 0.8 * safe / (safe - bold), 1.0))
-        return flat + room * (beta - flat)
+        return _drawn_back(beta, columns, sample, link.forward(typical))
 
     def start(given: Params) -> Params:
         beta = given["beta"] if "beta" in given else coefficients()
@@ -211,6 +219,10 @@ def _init(
 def _binomial_row(params: Params, x: Any) -> tuple[Array, Array | None]:
     columns = read_columns(x, _binomial.EXTRAS, 1)
     return predictor(params["beta"], columns), columns.get("trials")
+
+
+def _below_certainty(params: Params, x: Any) -> Array:
+    return -jnp.expm1(_binomial_row(params, x)[0])
 
 
 def _binomial_logpdf(link: Link, params: Params, y: Any, x: Any = None) -> Array:
@@ -244,7 +256,10 @@ def _binomial_init(
         near = (sample.y + 0.5) / (trials + 1)
         precision = sample.shares * trials / (near * (1 - near))
         observed = sample.y / jnp.maximum(trials, 1)
-        return {"beta": _scoring_step(link, columns, observed, near, precision)}
+        beta = _scoring_step(link, columns, observed, near, precision)
+        if link is LINKS["log"]:
+            beta = _drawn_back(beta, columns, sample, jnp.log(sample.average(near)))
+        return {"beta": beta}
 
     shapes = {"beta": columns["design"].shape[1:]}
     return complete(start, given, {"beta": mle.constraints.real}, shapes)

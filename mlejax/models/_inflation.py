@@ -58,6 +58,7 @@ def zero_inflated(model: Any) -> ReadyModel:
         check_data=partial(_check_data, part),
         takes_x=part.takes_x,
         absorbs_intercept=part.absorbs_intercept,
+        _has_many_modes=bool(part.extra("_has_many_modes")),
     )
 
 

@@ -60,6 +60,7 @@ def linear(model: Any, /, *names: str, **links: Any) -> ReadyModel:
         log_between=whole.log_between if part.has_tails else None,
         check_data=check,
         takes_x=True,
+        _has_many_modes=bool(part.extra("_has_many_modes")),
     )
 
 

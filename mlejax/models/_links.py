@@ -31,7 +31,7 @@ class Link:
 
 LINKS = {
     "identity": Link(lambda mu: mu, lambda eta: eta, jnp.log),
-    "log": Link(jnp.log, jnp.exp, lambda eta: eta),
+    "log": Link(jnp.log, jnp.exp, lambda eta: eta, special.log1mexp),
     "inverse": Link(lambda mu: 1 / mu, lambda eta: 1 / eta, lambda eta: -jnp.log(eta)),
     "sqrt": Link(jnp.sqrt, jnp.square, lambda eta: 2 * jnp.log(eta)),
     "logit": Link(

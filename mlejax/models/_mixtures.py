@@ -28,8 +28,9 @@ def mixture(model: Any, k: int | None = None) -> ReadyModel:
     In ``mixture(model, k)`` each of the model's parameters gains a leading axis of length `k`. In
     ``mixture([first, second, ...])`` the models differ, and their parameters are the tuple
     ``params["components"]``. The start cuts the sorted data into equal groups, lowest first, and
-    then reassigns the rows as the EM algorithm does (Dempster, Laird and Rubin, 1977). A mixture
-    often has several maxima: compare them with `multistart`.
+    then reassigns the rows as the EM algorithm does (Dempster, Laird and Rubin, 1977). If that
+    leads to a spike or a ridge, a concrete fit without `init` tries other starts. A mixture often
+    has several maxima: compare them with `multistart`.
 
     >>> import mlejax as mle
     >>> params = {"weights": [0.5, 0.5], "loc": [-1.0, 1.0], "scale": [1.0, 1.0]}
@@ -76,6 +77,7 @@ def mixture(model: Any, k: int | None = None) -> ReadyModel:
         check_data=parts[0].check if mix.stacked else None,
         takes_x=mix.takes_x,
         absorbs_intercept=all(part.absorbs_intercept for part in parts),
+        _has_many_modes=True,
     )
 
 

@@ -49,6 +49,7 @@ def truncated(model: Any, lo: Any = -math.inf, hi: Any = math.inf) -> ReadyModel
         check_data=window.check,
         takes_x=True if moves else part.takes_x,
         absorbs_intercept=part.absorbs_intercept,
+        _has_many_modes=bool(part.extra("_has_many_modes")),
     )
 
 
