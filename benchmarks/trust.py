@@ -63,6 +63,17 @@ def probit(p, y, x):
 BINARY = {"logit": logit, "probit": probit, "glm": glm("binomial")}
 
 
+def log_mean(p, y):
+    return y * p - jnp.exp(p)
+
+
+def one_mean(rng, count):
+    """The logarithm of a Poisson mean is finite exactly if there is a count."""
+    y = rng.poisson(0.3, (count, 4)) * 1.0
+    truth = np.where(y.any(axis=1), CONVERGED, DIVERGED)
+    yield Trial("Poisson", log_mean, truth, y, init=rng.normal(0, 10, count), own=("init",))
+
+
 def one_slope(rng, count):
     """Albert and Anderson (1984): a maximum exists exactly if the two classes overlap."""
     for name, rows in ("logit", 4), ("glm", 8), ("probit", 12), ("logit", 30):
@@ -243,6 +254,7 @@ def bent_valleys(rng, count):
 FAMILIES = {
     family.__name__: family
     for family in (
+        one_mean,
         one_slope,
         many_slopes,
         rare_category,

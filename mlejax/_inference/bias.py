@@ -86,10 +86,9 @@ def _shift(
         floor: Any = 1e-3 / problem.n_obs**1.5
         return expect(density, term, draws, jax.random.fold_in(key, index), floor)
 
-    if model.joint or x is None:
-        like = y if model.joint else jax.tree.map(lambda leaf: leaf[0], y)
-        shift, (fault, figure) = one_row((like, x, jnp.int32(0)))
-        return shift * (1 if model.joint else problem.n_obs), Flaw(fault, figure, jnp.int32(-1))
+    if problem.has_one_density:
+        shift, (fault, figure) = one_row((*problem.units.first((y, x)), jnp.int32(0)))
+        return shift * problem.n_units, Flaw(fault, figure, jnp.int32(-1))
     listed = draws is None and isinstance(model.support, Finite)
     outcomes = min(model.support.shape[0], 128) if listed else 128  # type: ignore[union-attr]
     width = max(2**17 // (outcomes * len(theta)), 1)

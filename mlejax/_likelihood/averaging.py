@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from mlejax._core.control import select
 from mlejax._core.errors import InputError
 from mlejax._model import quadrature
-from mlejax._model.density import Definition
+from mlejax._model.density import Definition, row_support
 from mlejax._model.faults import Check, Fault, check_mass, passed
 from mlejax._model.row import Density
 from mlejax._model.support import Finite
@@ -35,7 +35,7 @@ class Fold(NamedTuple):
 
 def count_draws(model: Definition, draws: int | None, *, per_row: bool) -> int | None:
     """The number of Monte Carlo draws for each density, or None if the support is used."""
-    if draws is None and model.support is not None and not model.joint:
+    if draws is None and row_support(model) is not None:
         return None
     if draws is not None and (
         isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1

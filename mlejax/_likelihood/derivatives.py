@@ -72,7 +72,7 @@ def dense(problem: Problem, place: Callable[[Array], Array], origin: Array) -> E
 
 def has_few_scalars(problem: Problem) -> bool:
     """Whether `by_predictors` applies."""
-    if problem.model.joint or not 0 < problem.predictors.size <= _MAX_SCALARS:
+    if not problem.units.divisible or not 0 < problem.predictors.size <= _MAX_SCALARS:
         return False
     # A loop, such as a numerical integral, would be traced and run again for every entry.
     return not problem.predictors.has_loops

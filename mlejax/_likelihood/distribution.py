@@ -9,7 +9,7 @@ from jax import Array, lax
 from mlejax._core.errors import InputError
 from mlejax._jaxpr.closures import frozen
 from mlejax._model import quadrature
-from mlejax._model.density import call
+from mlejax._model.density import call, row_support
 from mlejax._model.faults import Check, check_mass, passed
 from mlejax._model.model import Model
 from mlejax._model.row import Density, form_of
@@ -67,7 +67,7 @@ def log_tail(model: Model, params: Any, y: Any, x: Any, *, upper: bool) -> tuple
 
 def log_between(model: Model, params: Any, lower: Any, upper: Any, x: Any) -> tuple[Array, Check]:
     """log P(lower < Y ≤ upper) for one row, by one integral over that part of the support."""
-    if model.support is None or model.joint:
+    if row_support(model) is None:
         raise InputError(
             "model: log_probability integrates one row, and needs Model(..., support=...)."
         )
@@ -153,7 +153,7 @@ def draw(density: Density, key: Array, count: int) -> tuple[Any, Check]:
     model, dtype = density.model, density.dtype
     if model.sampler is not None:
         return jax.vmap(density.sample)(jax.random.split(key, count)), passed(dtype)
-    if model.support is None or model.joint:
+    if row_support(model) is None:
         alternative = "" if model.joint else " or support=..."
         raise InputError(f"model: simulation needs Model(..., sampler=...){alternative}.")
     levels = jax.random.uniform(key, (count,), dtype, minval=jnp.finfo(dtype).eps / 2)

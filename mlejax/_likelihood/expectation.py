@@ -138,10 +138,10 @@ def expected_information(
     totals = _Totals(jnp.zeros((size, size), dtype), zeros, zeros, faults.passed(dtype), nowhere)
     if not (problem.n_rows and size):
         return Expectation(_in_theta(space, totals.root), *totals.check, nowhere)
-    if model.joint or x is None:
+    if problem.has_one_density:
         # One density stands for the whole sample.
-        y, x = jax.tree.map(lambda a: a[None] if model.joint else a[:1], (y, x))
-        weight = jnp.ones((), dtype) if model.joint else problem.n_obs.astype(dtype)
+        y, x = jax.tree.map(lambda a: a[:1], problem.units.stacked((y, x)))
+        weight = jnp.asarray(problem.n_units, dtype)
         totals = add(totals, y, x, jnp.zeros(1, np.int32), weight[None])._replace(row=nowhere)
     else:
         count = problem.n_rows
@@ -200,7 +200,7 @@ def _shortcut(
     """The kernel in terms of linear predictors, if there are fewer of them than parameters."""
     model, space = problem.model, problem.space
     moving = model.normalize and isinstance(model.support, Range) and model.support.moves
-    if model.joint or x is None or not problem.n_rows or moving or not space.elementwise:
+    if problem.has_one_density or not problem.n_rows or moving or not space.elementwise:
         return None
 
     def arguments() -> tuple[Any, Any, Any]:

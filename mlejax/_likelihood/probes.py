@@ -14,10 +14,6 @@ from mlejax._model.row import Density, form_of
 from mlejax._model.support import Range
 
 
-def _first_y(problem: Problem) -> Any:
-    return problem.y if problem.model.joint else jax.tree.map(lambda leaf: leaf[0], problem.y)
-
-
 def _density(problem: Problem, x: Any, like: Any) -> Density:
     return Density(problem.model, problem.space.unravel(problem.start), x, like)
 
@@ -35,7 +31,7 @@ def derivatives(given: tuple[Problem, Array]) -> tuple[Array, Array]:
     problem, direction = given
 
     def table(theta: Array) -> Array:
-        if problem.model.joint:
+        if not problem.units.divisible:  # Its weights are its own.
             return jnp.hstack(jax.value_and_grad(problem.loglik)(theta))[None]
         of_row = jax.value_and_grad(problem.logpdf)
         return jax.vmap(lambda y, x: jnp.hstack(of_row(theta, y, x)))(problem.y, problem.x)
@@ -60,14 +56,14 @@ def quantiles(given: tuple[Problem, Array]) -> tuple[Array, Check]:
     """The quantiles of the first row's density, and the check of its mass."""
     problem, levels = given
     x = jax.tree.map(lambda leaf: leaf[0], problem.x)
-    return distribution.quantiles(_density(problem, x, _first_y(problem)), levels)
+    return distribution.quantiles(_density(problem, x, problem.units.first(problem.y)), levels)
 
 
 def own_tails(given: tuple[Problem, Array]) -> dict[str, Array]:
     """P(Y ≤ point) for the first row, by the model's own ``logcdf`` and by its ``logsf``."""
     problem, points = given
     model, params = problem.model, problem.space.unravel(problem.start)
-    x, like = jax.tree.map(lambda leaf: leaf[0], problem.x), _first_y(problem)
+    x, like = jax.tree.map(lambda leaf: leaf[0], problem.x), problem.units.first(problem.y)
 
     def below(point: Array) -> dict[str, Array]:
         y = jax.tree.map(lambda leaf: point.reshape(leaf.shape), like)
@@ -91,8 +87,8 @@ class Draws(NamedTuple):
 def draws(count: int, given: tuple[Problem, Array]) -> Draws:
     """`count` draws for the first row, or of a joint model's whole sample."""
     problem, key = given
-    x = problem.x if problem.model.joint else jax.tree.map(lambda leaf: leaf[0], problem.x)
-    density = _density(problem, x, form_of(_first_y(problem)))
+    x = problem.units.first(problem.x)
+    density = _density(problem, x, form_of(problem.units.first(problem.y)))
     form = jax.eval_shape(lambda: some_outcome(density, 1))
 
     def one(key: Array) -> Draws:
@@ -106,13 +102,11 @@ def sampled_scores(given: tuple[Problem, Any, Array]) -> tuple[Array, Array]:
     """The first two derivatives of each draw's log-density, along a direction of u."""
     problem, drawn, direction = given
     space, theta = problem.space, problem.start
-    x = problem.x if problem.model.joint else jax.tree.map(lambda leaf: leaf[0], problem.x)
+    x = problem.units.first(problem.x)
     u = space.unconstrain(theta)
 
     def heights(step: Array) -> Array:
         at = problem.replace(start=space.constrain(u + step * direction, theta))
-        if problem.model.joint:
-            return jax.vmap(lambda y: at.replace(y=y).loglik(at.start))(drawn)
         return jax.vmap(lambda y: at.logpdf(at.start, y, x))(drawn)
 
     zero, one = jnp.zeros((), theta.dtype), jnp.ones((), theta.dtype)

@@ -10,21 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mlejax._core.errors import InputError
-from mlejax._jaxpr.mistakes import check_indices
 from mlejax._jaxpr.predictors import Predictors
-from mlejax._jaxpr.tape import Tape
-from mlejax._model.density import joint_logpdf, row_logpdf
+from mlejax._likelihood.units import EachRow, check_reads, units_of
+from mlejax._model.density import row_logpdf
 from mlejax._model.model import Model
 from mlejax._model.space import Space
 
 _T = TypeVar("_T")
-
-
-def is_null(values: Any) -> Any:
-    """Where data are missing: NaN, or among integers the lowest one, as in R."""
-    if jnp.issubdtype(values.dtype, jnp.signedinteger):
-        return values == jnp.iinfo(values.dtype).min
-    return values != values
 
 
 def without_zero_weights(data: _T, weights: Array | None) -> _T:
@@ -73,12 +65,25 @@ class Problem:
             return jnp.asarray(self.n_rows, self.start.dtype)
         return jnp.sum(self.weights)
 
+    @property
+    def n_units(self) -> Any:
+        return self.n_obs if self.units.divisible else 1
+
+    @property
+    def has_one_density(self) -> bool:
+        """Whether all the units have the same distribution."""
+        return self.x is None or not self.units.divisible
+
     def replace(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
 
+    @property
+    def units(self) -> EachRow:
+        return units_of(self.model, self.space)
+
     def logpdf(self, theta: Array, y: Any, x: Any) -> Array:
-        """The log-density of one row, for a model that is not joint."""
-        return row_logpdf(self.model, self.space.unravel(theta), y, x)
+        """The log-density of one unit."""
+        return self.units.logpdf(theta, y, x)
 
     @functools.cached_property
     def predictors(self) -> Predictors:
@@ -86,33 +91,12 @@ class Problem:
         params = jax.eval_shape(self.space.unravel, self.start)
         row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (self.y, self.x))
         found = Predictors(functools.partial(row_logpdf, self.model), self.space.free, params, *row)
-        self._check_indices(found._tape)
+        check_reads(found._tape, self.space, self.y, self.x)
         return found
-
-    def _check_indices(self, tape: Tape) -> None:
-        names = [leaf.name for leaf in self.space.leaves]
-        for name, tree in (("y", self.y), ("x", self.x)):
-            paths = jax.tree.leaves_with_path(tree)
-            names += [name + jax.tree_util.keystr(path) for path, _ in paths]
-        check_indices(tape, names)
-
-    def _joint_terms(self, theta: Array) -> Array:
-        logpdf = functools.partial(joint_logpdf, self.model, weights=self.weights)
-        arguments = self.space.unravel(theta), self.y, self.x
-        if any(leaf.shape for leaf in self.space.leaves):
-            self._check_indices(Tape(logpdf, *arguments))
-        return logpdf(*arguments)
 
     def cleaned(self) -> "Problem":
         """The same problem, safe to differentiate in reverse mode whatever weight 0 hides."""
-        kept = self.weights
-        if self.model.joint and kept is not None:
-            # Its other terms may depend on a row of weight 0, which stays unless it is unusable.
-            usable = [
-                jnp.all(jnp.isfinite(leaf) & ~is_null(leaf), axis=range(1, leaf.ndim))
-                for leaf in jax.tree.leaves((self.y, self.x))
-            ]
-            kept = (kept > 0) | functools.reduce(jnp.logical_and, usable)
+        kept = None if self.weights is None else self.units.kept((self.y, self.x), self.weights)
         y, x = without_zero_weights((self.y, self.x), kept)
         return self.replace(y=y, x=x)
 
@@ -125,12 +109,7 @@ class Problem:
     def contributions(self, theta: Array) -> Array:
         """The weighted terms of the log-likelihood; a joint model may give just their total."""
         rows = self.cleaned()
-        if self.model.joint:
-            return rows._joint_terms(theta)
-        values = jax.vmap(self.logpdf, (None, 0, 0))(theta, rows.y, rows.x)
-        if self.weights is None:
-            return values
-        return jnp.where(self.weights > 0, self.weights * values, 0)
+        return self.units.contributions(theta, rows.y, rows.x, self.weights)
 
     def loglik(self, theta: Array) -> Array:
         return jnp.sum(self.contributions(theta))
@@ -152,26 +131,10 @@ class Problem:
 
     def row_scores(self, theta: Array) -> tuple[Array, Array]:
         """Each row's score in `theta`, unweighted, and the rows' weights."""
-        if not self.model.joint:
-            rows = self.cleaned()
-            scores = jax.vmap(jax.grad(self.logpdf), (None, 0, 0))(theta, rows.y, rows.x)
-        else:
-            scores = jax.jacfwd(self.contributions)(theta)
-            if scores.ndim == 1:
-                raise InputError(
-                    "The rows' scores are needed, and this joint logpdf returns only its total. "
-                    "Return the vector of contributions."
-                )
+        rows = self.cleaned()
+        scores = self.units.scores(theta, rows.y, rows.x, self.weights)
         if self.weights is None:
             return scores, jnp.ones(len(scores), scores.dtype)
-        if self.model.joint:
-            if len(scores) != self.n_rows:
-                raise InputError(
-                    "The rows' scores are needed, and this joint logpdf's contributions do not "
-                    "match its weights. Return one contribution per row."
-                )
-            # A joint logpdf has applied the weights itself.
-            scores = scores / jnp.where(self.weights > 0, self.weights, 1)[:, None]
         return jnp.where(self.weights[:, None] > 0, scores, 0), self.weights
 
     @property
@@ -184,7 +147,7 @@ class Problem:
 
         `fn` must weight its rows, since the last block overlaps the one before at weight 0.
         """
-        if self.model.joint or self.n_rows <= size:
+        if self.n_rows <= size or not self.units.divisible:
             return fn(self)
         count = -(-self.n_rows // size)
         size = -(-self.n_rows // count)

@@ -39,7 +39,7 @@ def outer_root(problem: Problem, theta: Array, basis: Array) -> Array:
 
     if problem.is_apart:
         return absorb_matrix(_nothing(basis), problem.sum_over_blocks(square, _BLOCK_ROWS))
-    if problem.model.joint or count <= _BLOCK_ROWS:
+    if count <= _BLOCK_ROWS or not problem.units.divisible:
         return add(_nothing(basis), problem, True)
 
     def add_block(index: Array, root: Array) -> Array:

@@ -71,5 +71,5 @@ class Penalty(Term):
 
 def terms_of(problem: Problem) -> list[Term]:
     """The log-likelihood comes first."""
-    likelihood = (Joint if problem.model.joint else Rows)(problem)
+    likelihood = (Rows if problem.units.divisible else Joint)(problem)
     return [likelihood] if problem.penalty is None else [likelihood, Penalty(problem)]

@@ -76,6 +76,11 @@ def has_keyword(fn: Callable[..., Any], name: str) -> bool:
         return False
 
 
+def row_support(model: Definition) -> Support | None:
+    """The support that an expectation may run over. It says too little of a joint model."""
+    return None if model.joint else model.support
+
+
 def row_logpdf(model: Definition, params: Any, y: Any, x: Any) -> Array:
     """The log-density of one row."""
     value = _as_real(call("logpdf", model.logpdf, params, y, x))

@@ -24,7 +24,7 @@ def spread(count: int, most: int) -> np.ndarray:
 
 def take_rows(problem: Problem, index: np.ndarray) -> Problem:
     """The problem of some rows. A joint model's data are never split."""
-    if problem.model.joint:
+    if not problem.units.divisible:
         return problem
     y, x = jax.tree.map(lambda leaf: leaf[index], (problem.y, problem.x))
     return problem.replace(y=y, x=x)
@@ -35,7 +35,7 @@ class _Probe:
 
     def __init__(self, problem: Problem, usable: np.ndarray) -> None:
         self.problem, self.usable = problem, usable
-        self.width = 1 if problem.model.joint else min(problem.n_rows, _ROWS)
+        self.width = min(len(jax.tree.leaves(problem.units.stacked(problem.y))[0]), _ROWS)
 
     def table(self, index: np.ndarray, theta: Any, direction: Any) -> list[np.ndarray]:
         part = take_rows(self.problem, np.resize(index, self.width)).replace(start=theta)

@@ -10,6 +10,7 @@ from mlejax._core.errors import InputError
 from mlejax._likelihood import probes
 from mlejax._likelihood.problem import Problem
 from mlejax._model import faults
+from mlejax._model.density import row_support
 from mlejax._model.faults import Fault
 from mlejax._model.support import Finite, Range
 from mlejax._report.check_derivatives import spread, take_rows
@@ -81,7 +82,7 @@ def check_distribution(
     if not valid:
         reason = "It needs parameters that satisfy their constraints."
         return [CheckFinding(test, "skipped", reason) for test in ("mass", "tails", "sampler")]
-    by_row = problem.x is not None and not problem.model.joint
+    by_row = not problem.has_one_density
     cases = {
         int(rows[at]) if by_row else None: take_rows(problem, np.array([at]))
         for at in spread(len(rows), _ROWS if by_row else 1)
@@ -97,7 +98,7 @@ def _at(row: int | None) -> tuple[str, tuple[int, ...]]:
 def _check_mass(
     problem: Problem, cases: dict[int | None, Problem]
 ) -> tuple[CheckFinding, dict[int | None, _Quantiles]]:
-    if problem.model.support is None or problem.model.joint:
+    if row_support(problem.model) is None:
         return CheckFinding("mass", "skipped", _needs_support(problem)), {}
     quantiles, doubt = {}, None
     for row, case in cases.items():

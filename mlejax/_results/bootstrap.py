@@ -19,7 +19,7 @@ from mlejax._inference.fitted import Fitted, array_module, is_maximum
 from mlejax._inference.resampling import Scheme
 from mlejax._inputs.problems import check_choice
 from mlejax._model import faults, support
-from mlejax._model.density import has_keyword
+from mlejax._model.density import has_keyword, row_support
 from mlejax._report.messages import counts, listed
 from mlejax._results.covariances import is_count, normal_quantile, read_clusters
 from mlejax._results.result import Result
@@ -206,7 +206,7 @@ def _by_model(fit: Result, fitted: Fitted, weights: Any, kind: str) -> Scheme:
             f"The {kind} bootstrap cannot reproduce sampling weights, or those of a joint model. "
             "Use kind='cases'."
         )
-    if model.sampler is None and (model.support is None or model.joint):
+    if model.sampler is None and row_support(model) is None:
         raise InputError(
             f"The {kind} bootstrap needs Model(..., sampler=...)"
             + ("." if model.joint else " or support=. kind='cases' needs neither.")

@@ -16,6 +16,7 @@ from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted, array_module, is_maximum
 from mlejax._inputs.problems import check_choice
 from mlejax._likelihood.estimates import has_supremum, is_level
+from mlejax._model.density import row_support
 from mlejax._report.messages import listed
 from mlejax._results.covariances import Choice, read_draws, refuse_flaw
 from mlejax._results.result import Result
@@ -167,7 +168,7 @@ def score_test(
     if (df := released.dimension - null.space.dimension) == 0:
         raise InputError("null_fit has no fixed values to test. Fit it with fixed={name: value}.")
     choice = Choice(draws=draws, seed=seed)
-    expected = choice.random or (model.support is not None and not model.joint)
+    expected = choice.random or row_support(model) is not None
     if (kind := kind or ("expected" if expected else "observed")) == "expected":
         draws, key = read_draws(null, draws, seed)
     elif choice.random:

@@ -48,7 +48,7 @@ class HostEvaluator:
         # A closed form is the user's own function of all the rows.
         if chart is None or chart[1] is None:
             self._bare = problem.replace(y=None, x=None, weights=self._n_obs()[None])
-            if problem.n_rows and not (tall or problem.model.joint):
+            if problem.n_rows and problem.units.divisible and not tall:
                 (y, x), weights = padded_rows((problem.y, problem.x), problem.weights)
                 self._rows = problem.replace(y=y, x=x, weights=weights)
         self.dtype, self.free = problem.start.dtype, problem.space.free

@@ -27,7 +27,7 @@ _Smooth = Callable[[list[Array], Any], Any]
 
 def _contributions(problem: Problem, theta: Array, estimate: Array) -> Array:
     """As the problem's own, but a sound row keeps its derivative in a weight of 0."""
-    if problem.weights is None or problem.model.joint:
+    if problem.weights is None or not problem.units.divisible:
         return problem.contributions(theta)
     rows = jax.vmap(problem.logpdf, (None, 0, 0))
 

@@ -130,7 +130,7 @@ def is_small(leaves: list[Any]) -> bool:
 
 def route_for(problem: Problem) -> Route | None:
     """How a single concrete problem sums over its rows; None for the plain way."""
-    if problem.model.joint:
+    if not problem.units.divisible:
         return None
     leaves, wide = data_of(problem)[0], devices.is_wide()
     factor = max(devices.device_memory() // _WORKING_BYTES, 1) if wide else 1

@@ -69,7 +69,7 @@ class _Routed(Problem):
 
     @classmethod
     def of(cls, problem: Problem, route: Route) -> Problem:
-        return problem if problem.model.joint else cls(**_fields(problem), route=route)
+        return cls(**_fields(problem), route=route) if problem.units.divisible else problem
 
     @property
     def _plain(self) -> Problem:

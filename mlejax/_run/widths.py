@@ -43,7 +43,7 @@ def fit_width(method: Method, batch: Batch) -> int:
     rows = jax.tree.leaves(problem.y)[0].shape[int(batch.mapped[0])]
     size = problem.space.dimension
     has_loops = is_long = by_scalars = fused = False
-    if not (is_staging() or problem.model.joint):
+    if problem.units.divisible and not is_staging():
         leaves, structure = jax.tree.flatten(problem)
         has_loops, is_long, by_scalars, fused = _nature(structure, shapes_of(leaves, batch.mapped))
 

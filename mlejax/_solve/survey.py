@@ -260,12 +260,12 @@ def scan_line(
     parts = xp.abs(weakness.ray)
     bold = xp.where(parts > criteria.RAY_PART * xp.max(parts), ray, 0)
     whole = xp.where(objective.ends.any(axis=1), 1, point.position)
-    theta, multiples = objective.theta(point.position), _RAY_MULTIPLES.astype(objective.dtype)
+    theta, planned = objective.theta(point.position), _RAY_MULTIPLES.astype(objective.dtype)
     slopes = matmul(xp.stack([ray, bold, whole]), objective.jacobian(point.position).T)
     # The first goes back as far as the start, if the search has come further than that.
     sizes = xp.where(origin == 0, 1, xp.abs(origin)) / xp.abs(point.position)
     came = xp.max(xp.where(weakness.share > criteria.IN_ASYMPTOTE, sizes, 0)) - 1
-    multiples = xp.where(np.arange(len(multiples)) == 0, xp.minimum(multiples, came), multiples)
+    multiples = xp.where(np.arange(len(planned)) == 0, xp.minimum(planned, came), planned)
     on_rays = theta[None, None, :] + multiples[None, :, None] * slopes[:, None, :]
     on_rays = each(objective.unconstrain, on_rays.reshape(-1, len(theta)))
     positions = xp.concatenate([positions, on_rays])
