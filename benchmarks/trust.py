@@ -19,6 +19,7 @@ import numpy as np
 from jax.scipy import stats
 from jax.scipy.special import gammaln
 from scipy.optimize import linprog
+from scipy.stats import t as student
 
 import mlejax as mle
 from mlejax._run import plans
@@ -170,13 +171,26 @@ def dispersion(rng, count):
         yield Trial(f"plain, {title}", PLAIN_COUNTS, truth, y * 1.0, init={"mean": mean, "size": 1})
 
 
+def rises_with_df(y):
+    """Whether Student's profile likelihood clearly rises along a grid, by the EM algorithm."""
+    loc, variance, profile = y.mean(axis=1, keepdims=True), y.var(axis=1, keepdims=True), []
+    for df in np.geomspace(8, 0.6, 24):
+        for _ in range(12):
+            weights = 1 / (df + (y - loc) ** 2 / variance)
+            weights /= weights.sum(axis=1, keepdims=True)
+            loc = np.sum(weights * y, axis=1, keepdims=True)
+            variance = np.sum(weights * (y - loc) ** 2, axis=1, keepdims=True)
+        profile.append(student.logpdf(y, df, loc, np.sqrt(variance)).sum(axis=1))
+    return np.all(np.diff(profile, axis=0) < -0.005, axis=0)
+
+
 def light_tails(rng, count):
-    """Student's df is infinite if no finite one beats the normal, which a grid of them shows."""
+    """Student's df is infinite if the likelihood rises all the way to the normal."""
     y = rng.standard_normal((count, 20))
     centred = y - y.mean(axis=1, keepdims=True)
-    # The score in 1/df at 0 is a multiple of the excess kurtosis. Far below 0 no bump remains.
+    # The score in 1/df at 0 is a multiple of the excess kurtosis.
     excess = np.mean(centred**4, axis=1) / np.mean(centred**2, axis=1) ** 2 - 3
-    clear = (excess > 0.01) | (excess < -0.5)
+    clear = (excess > 0.01) | ((excess < -0.5) & rises_with_df(y))
     truth = np.where(excess > 0, CONVERGED, DIVERGED)[clear]
     yield Trial("Student t", mle.models.student_t, truth, (y * units(rng, count))[clear])
 

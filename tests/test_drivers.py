@@ -129,7 +129,7 @@ def test_a_model_that_is_fitted_often_is_compiled_and_answers_alike(events, monk
     def poisson(log_mean, y):
         return y * log_mean - jnp.exp(log_mean)
 
-    monkeypatch.setattr(plans, "_COMPILING", 3.5 * plans._SEARCH)
+    monkeypatch.setattr(plans, "_SEARCH", plans._COMPILING / 3.5)
     estimates = [mle.fit(poisson, TIMES, init=0.0).params for _ in range(3)]
     assert compiled(events) == []
     estimates.append(mle.fit(poisson, TIMES, init=0.0).params)

@@ -60,7 +60,8 @@ class _Body:
         for slot, value in flat.constants.items():
             if not is_plain(flat.dtypes[slot]) or isinstance(value, jax.core.Tracer):
                 raise NeedsCompiling
-            self._keep(slot, np.asarray(value, flat.dtypes[slot])[()])
+            # A copy, since the user may change an array that the density closes over.
+            self._keep(slot, np.array(value, flat.dtypes[slot])[()])
         operations = [op for op in map(self._simplified, flat.operations) if op is not None]
         self._inputs, self._outputs = flat.inputs, [self._same.get(s, s) for s in flat.outputs]
         self._steps: list[Any] = []

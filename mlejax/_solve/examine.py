@@ -240,6 +240,13 @@ def _settle(
     state = climb(loop, evaluate, xp.zeros_like(origin), length)
     inner = conclude(state, polish)
     assert inner.factor is not None
+    if polish:  # In a bent valley the last step leaves far more than the square of its length.
+        white = matmul(evaluate(inner.position).gradient, inner.factor)
+        closer = (inner.status == Status.CONVERGED) & (xp.sum(white * white) < 2 * state.gain)
+        inner = inner._replace(
+            position=inner.position + xp.where(closer, matmul(inner.factor, white), 0)
+        )
+    assert inner.factor is not None
     path = found.path
     if path is not None and inner.path is not None:
         positions = origin[None, :] + inner.path[1:, :-1] @ basis.columns.T

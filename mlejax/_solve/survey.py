@@ -32,10 +32,13 @@ def _measured_noise(objective: Evaluator, position: Array, spacing: Array) -> tu
     eps = xp.finfo(objective.dtype).eps
     pattern = (1 + np.arange(objective.size) * 0.618 % 1).astype(objective.dtype)
     step = spacing * pattern
-    multiples = xp.arange(1, 17, dtype=objective.dtype)
+    # Coarse rounding can stay the same along one run of equal steps, but hardly along two.
+    multiples = np.outer([1, -0.618], np.arange(1, 13)).ravel().astype(objective.dtype)
     values, magnitudes = each(objective.value, position[None, :] + xp.outer(multiples, step))
+    values = values.reshape(2, -1)
     for _ in range(3):
-        values = values[1:] - values[:-1]
+        values = values[:, 1:] - values[:, :-1]
+    values = values.reshape(-1)
     return xp.sort(xp.nan_to_num(xp.abs(values), posinf=0))[-4] / 4, eps * xp.maximum(
         magnitudes[0], 1
     )
