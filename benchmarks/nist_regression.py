@@ -27,7 +27,7 @@ def main(names):
         model, n, p = mle.models.regression(case.mean), len(case.y), len(case.certified)
         for number, start in enumerate((case.start1, case.start2), 1):
             with warnings.catch_warnings(action="ignore", category=mle.ConvergenceWarning):
-                fit = mle.fit(model, case.y, case.x, init={"beta": start}, max_steps=20_000)
+                fit = mle.fit(model, case.y, case.x, init={"beta": start})
             try:
                 errors = fit.stderr("expected")["beta"] * np.sqrt(n / (n - p))
             except mle.InputError:  # Lanczos1's sigma is a few hundred ulps of its mean.

@@ -165,7 +165,6 @@ def test_a_hard_nist_problem_to_six_digits():
         case.x,
         init=starts,
         in_axes={"init": 0},
-        max_steps=20000,
     )
     np.testing.assert_allclose(fits.params["beta"], [case.certified] * 2, rtol=1e-6)
     np.testing.assert_allclose(fits.params["sigma"] ** 2 * len(case.y), case.rss, rtol=1e-8)

@@ -31,7 +31,7 @@ def _measured_noise(objective: Evaluator, position: Array, spacing: Array) -> tu
     """
     eps = xp.finfo(objective.dtype).eps
     pattern = (1 + np.arange(objective.size) * 0.618 % 1).astype(objective.dtype)
-    step = spacing * pattern
+    step = xp.maximum(spacing, 4 * eps * (xp.abs(position) + objective.ends.any(axis=1))) * pattern
     # Coarse rounding can stay the same along one run of equal steps, but hardly along two.
     multiples = np.outer([1, -0.618], np.arange(1, 13)).ravel().astype(objective.dtype)
     values, magnitudes = each(objective.value, position[None, :] + xp.outer(multiples, step))
@@ -60,7 +60,7 @@ class Rounding(NamedTuple):
 def measure_rounding(objective: Evaluator, point: Point, origin: Array, extent: Array) -> Rounding:
     effect, eps = xp.abs(point._curvature.diagonal()) * extent**2, xp.finfo(objective.dtype).eps
     reach = xp.nan_to_num(criteria.NOISE_REACH / xp.sqrt(effect))
-    spacing = extent * xp.clip(reach, 4 * eps, eps**criteria.NOISE_SPACING_POWER)
+    spacing = extent * xp.minimum(reach, eps**criteria.NOISE_SPACING_POWER)
 
     def measure(error: Array, turn: Array) -> tuple[Array, Array]:
         # Here; with the faint coordinates back at their start; and with all of them back.

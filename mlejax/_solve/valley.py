@@ -27,7 +27,7 @@ class _Walk(NamedTuple):
     found: Solution
     before: Array  # Where the last move began.
     errors: Array  # Each coordinate's standard error, given the others.
-    stride: Array  # The next move, as a multiple of the last.
+    stride: Array  # The next move, as a multiple of the last. After a failure it turns back.
     rise: Array
     outwards: Array  # The last moves that each went much further out, for less.
     tries: Array
@@ -50,7 +50,7 @@ def follow_valley(
         old, here = walk.found, walk.found.position
         growth = xp.where(held, 0, orders(walk.before, here, walk.errors))
         most = criteria.MOST_GROWTH / xp.max(xp.maximum(growth, xp.minimum(-growth, 1)))
-        stride = xp.minimum(walk.stride, most)
+        stride = xp.clip(walk.stride, -most, most)
         start = _predicted(objective, walk.before, here, stride, walk.errors)
         lead = np.arange(objective.size) == xp.argmax(xp.abs(growth))
         point, gain = _corrected(objective, xp.where(held, here, start), held | lead, limits)
@@ -68,11 +68,11 @@ def follow_valley(
         errors = xp.nan_to_num(1 / xp.sqrt(xp.abs(point._curvature.diagonal())), posinf=0)
         spent = (outwards >= criteria.OUTWARD_MOVES) & (rise < beyond(criteria.FAINT, point.noise))
         going = ~spent & (new.n_steps < limits.max_steps)
-        longer = xp.where(gain < rise, 2, 1) + 0 * stride
+        longer = xp.where(gain < rise, 2, 1) * xp.ones((), objective.dtype)
         onward = _Walk(new, here, errors, longer, rise, outwards, walk.tries + 1, going)
-        going = (stride > criteria.LEAST_STRIDE) & ~_has_levelled(walk)
+        going = (xp.abs(stride) > criteria.LEAST_STRIDE) & ~_has_levelled(walk)
         return select(
-            rose, onward, walk._replace(stride=stride / 4, tries=walk.tries + 1, going=going)
+            rose, onward, walk._replace(stride=-stride / 2, tries=walk.tries + 1, going=going)
         )
 
     errors = xp.nan_to_num(1 / xp.sqrt(xp.abs(before._curvature.diagonal())), posinf=0)
