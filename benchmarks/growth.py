@@ -39,10 +39,10 @@ def tenfold(size):
 
 def parameters(size):
     print("\nOne logistic regression of 10,000 rows")
-    print(f"{'p':>5}{'ms per fit':>12}{'compiling':>11}")
+    print(f"{'p':>5}{'ms per fit':>12}{'first call':>11}")
     for count in (2, 5, 10, 20, 50, 100, 200, 500):
         (timing,) = race({count: ours(workloads.workload_d(10_000, count))}).values()
-        print(f"{count:5}{timing.best * 1e3:12.1f}{timing.first - timing.best:9.1f} s", flush=True)
+        print(f"{count:5}{timing.best * 1e3:12.1f}{timing.first:9.1f} s", flush=True)
 
 
 def scoring(size):

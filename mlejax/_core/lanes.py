@@ -161,6 +161,8 @@ _FUNCTIONS |= dict.fromkeys((np.argmax, np.argmin, np.argsort, np.sort, np.cumsu
 _FUNCTIONS |= dict.fromkeys((np.concatenate, np.stack), _joined)
 # Up to this many products a lane, one loop across the lanes beats a call of BLAS for each.
 _SMALL_PRODUCT = 2048
+# Beyond this many, BLAS wakes threads that spin on for longer than the whole fit takes.
+_ONE_THREAD = 2**18
 
 
 def _matmul(a: Any, b: Any) -> Any:
@@ -170,7 +172,10 @@ def _matmul(a: Any, b: Any) -> Any:
         return _matmul(a, b[:, None])[:, 0]
     if type(a) is not Lanes:
         *lead, inner, columns, count = b.data.shape
-        product = a @ b.data.reshape(*lead, inner, columns * count)
+        flat = b.data.reshape(*lead, inner, columns * count)
+        step = max(_ONE_THREAD // max(a.shape[-2] * inner, 1), 64)
+        parts = [a @ flat[..., k : k + step] for k in range(0, max(flat.shape[-1], 1), step)]
+        product = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
         return Lanes(product.reshape(*product.shape[:-1], columns, count), b.block)
     if type(b) is not Lanes:
         swap = (*range(a.ndim - 2), a.ndim - 1, a.ndim - 2)

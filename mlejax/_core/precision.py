@@ -20,6 +20,8 @@ _RESIDENT: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a tracer of `jit`, `vmap`, `grad` or their kin."""
+    if len(trees) == 1 and isinstance(trees[0], np.ndarray | np.generic | int | float | None):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in _leaves(trees))
 
 

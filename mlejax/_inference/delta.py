@@ -67,6 +67,8 @@ class Quantity:
 
     def shaped(self, flat: Any) -> Any:
         """A flat result, with any leading axes, in the form that `fn` returns."""
+        if self.fn is None:
+            return self.space.unravel(flat.copy())
         ends = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)])
         leaves = (
             flat[..., a:b].reshape(flat.shape[:-1] + shape).copy()[()]

@@ -28,7 +28,7 @@ CHUNK_ELEMENTS = 2**22
 
 def array_module(*trees: Any) -> Any:
     """NumPy for concrete work, which it does without compiling; else `jax.numpy`."""
-    return jnp if is_traced(trees) or is_staging() else np
+    return jnp if is_traced(*trees) or is_staging() else np
 
 
 def is_maximum(status: Any) -> Any:

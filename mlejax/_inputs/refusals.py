@@ -26,7 +26,11 @@ def check_size(method: Method, space: Space) -> None:
 
 def check_started(method: Method, batch: Batch, estimates: Estimates) -> None:
     """After one concrete fit: raise if the method had nothing to work with at the start."""
-    if batch.size is not None or is_traced(estimates) or estimates.status == Status.CONVERGED:
+    if (
+        batch.size is not None
+        or is_traced(estimates.status)
+        or int(estimates.status) == Status.CONVERGED
+    ):
         return
     direction = method.direction
     if estimates.status == Status.INVALID_MODEL:

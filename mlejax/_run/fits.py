@@ -176,7 +176,7 @@ def _fit_single(plan: Plan, batch: Batch, limits: Limits) -> Estimates:
 
     def fitted() -> Estimates:
         estimates, found = searched(problem, limits)
-        if estimates.status != UNDECIDED:
+        if int(estimates.status) != UNDECIDED:
             return estimates
         return _examined(plan, execution, batch.beside(limits, _in_numpy(found)))
 

@@ -23,7 +23,9 @@ def beyond(least: float, noise: Array) -> Array:
     return xp.maximum(least, criteria.NOISE_MARGIN * noise)
 
 
-def _measured_noise(objective: Evaluator, position: Array, spacing: Array) -> tuple[Array, Array]:
+def _measured_noise(
+    objective: Evaluator, position: Array, spacing: Array, stride: Array
+) -> tuple[Array, Array]:
     """The rounding error of the value, measured and as its magnitude would suggest.
 
     Third differences over tiny steps cancel the smooth part, and a kink shows in only three.
@@ -32,16 +34,12 @@ def _measured_noise(objective: Evaluator, position: Array, spacing: Array) -> tu
     eps = xp.finfo(objective.dtype).eps
     pattern = (1 + np.arange(objective.size) * 0.618 % 1).astype(objective.dtype)
     step = xp.maximum(spacing, 4 * eps * (xp.abs(position) + objective.ends.any(axis=1))) * pattern
-    # Coarse rounding can stay the same along one run of equal steps, but hardly along two.
-    multiples = np.outer([1, -0.618], np.arange(1, 13)).ravel().astype(objective.dtype)
+    multiples = xp.arange(1, 13, dtype=objective.dtype) * stride
     values, magnitudes = each(objective.value, position[None, :] + xp.outer(multiples, step))
-    values = values.reshape(2, -1)
     for _ in range(3):
-        values = values[:, 1:] - values[:, :-1]
-    values = values.reshape(-1)
-    return xp.sort(xp.nan_to_num(xp.abs(values), posinf=0))[-4] / 4, eps * xp.maximum(
-        magnitudes[0], 1
-    )
+        values = values[1:] - values[:-1]
+    differences = xp.sort(xp.nan_to_num(xp.abs(values), posinf=0))
+    return differences[-4] / 4, eps * xp.maximum(magnitudes[0], 1)
 
 
 class Rounding(NamedTuple):
@@ -63,14 +61,16 @@ def measure_rounding(objective: Evaluator, point: Point, origin: Array, extent: 
     spacing = extent * xp.minimum(reach, eps**criteria.NOISE_SPACING_POWER)
 
     def measure(error: Array, turn: Array) -> tuple[Array, Array]:
-        # Here; with the faint coordinates back at their start; and with all of them back.
-        back = (turn == 2) | ((turn == 1) & (effect < criteria.NOISE_CURVATURE * error))
-        measured, expected = _measured_noise(
-            objective, xp.where(back, origin, point.position), spacing
-        )
-        return xp.where(turn == 0, measured, error), measured / (expected + point.blur)
+        # Here, twice: coarse rounding can stay the same along one run of equal steps, but hardly
+        # along two. Then with the faint coordinates back at their start, and with all of them back.
+        back = (turn == 3) | ((turn == 2) & (effect < criteria.NOISE_CURVATURE * error))
+        place, stride = xp.where(back, origin, point.position), xp.where(turn == 0, -0.618, 1)
+        measured, expected = _measured_noise(objective, place, spacing, stride)
+        measured = xp.where(turn == 1, xp.maximum(measured, error), measured)
+        return xp.where(turn < 2, measured, error), measured / (expected + point.blur)
 
-    error, excess = scan(measure, xp.zeros((), objective.dtype), xp.arange(3))
+    error, excess = scan(measure, xp.zeros((), objective.dtype), xp.arange(4))
+    excess = excess[1:]
     falls = (excess[0] > criteria.NOISE_EXCESS) & (excess[0] > criteria.NOISE_MARGIN * excess[1:])
     return Rounding(error, xp.any(falls), falls[0])
 
