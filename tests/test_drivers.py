@@ -20,7 +20,7 @@ COUNTS = RNG.negative_binomial(3, 3 / (3 + np.exp(X @ [1, 0.3, -0.2, 0])))
 TIMES = RNG.weibull(1.5, 150)
 
 
-def assert_agree(call, tolerance=1e-9):
+def assert_agree(call, tolerance=1e-9, floor=0.0):
     with warnings.catch_warnings(action="ignore", category=mle.ConvergenceWarning):
         host = call()
         with mle.options(plan="cpu"):
@@ -33,7 +33,7 @@ def assert_agree(call, tolerance=1e-9):
         for tree in (host.params, fused.params, fused.stderr())
     )
     assert jax.tree.all(jax.tree.map(np.array_equal, host.identified, fused.identified))
-    assert np.all(np.abs(ours - theirs) <= tolerance * np.maximum(np.abs(theirs), errors))
+    assert np.all(np.abs(ours - theirs) <= tolerance * np.maximum(np.abs(theirs), errors) + floor)
 
 
 @pytest.mark.parametrize("name", test_gallery.GALLERY)
@@ -53,8 +53,11 @@ def test_they_agree_on_the_fits_of_r(name):
 @pytest.mark.parametrize("part", range(3))
 def test_they_agree_on_nist(part):
     for problem in list(reference.nist().values())[part::3]:
+        # σ, which comes last, is known only to the rounding of y. Lanczos1's is 140 times that.
+        rounding = np.zeros(len(problem.start1) + 1)
+        rounding[-1] = np.finfo(float).eps * np.abs(problem.y).max()
         for start in (problem.start1, problem.start2):
-            assert_agree(lambda p=problem, start=start: test_nist.fit_from(p, start))
+            assert_agree(lambda p=problem, s=start: test_nist.fit_from(p, s), floor=rounding)
 
 
 @pytest.mark.parametrize("method", _NAMED)

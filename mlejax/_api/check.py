@@ -43,7 +43,7 @@ def check(
         raise InputError("check needs concrete values. Call it outside jit, vmap and grad.")
     problem, key = at_params(model, params, y, x, weights), read_seed(seed)
     problem, rows = jax.tree.map(np.asarray, problem), np.arange(problem.n_rows)
-    if problem.weights is not None and not problem.model.joint:
+    if problem.weights is not None and problem.units.divisible:
         rows = np.flatnonzero(problem.weights)
         y, x = jax.tree.map(lambda leaf: leaf[rows], (problem.y, problem.x))
         problem = problem.replace(y=y, x=x, weights=None)

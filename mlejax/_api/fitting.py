@@ -239,10 +239,8 @@ def _read_plan(batch: Batch, method: Any, record: Any, limits: Limits) -> Plan:
 
 
 def _has_expectation(problem: Problem) -> bool:
-    model = problem.model
-    if model.joint:
-        return model.sampler is not None and problem.weights is None
-    return model.support is not None or model.sampler is not None
+    units = problem.units
+    return units.can_draw and (units.divisible or problem.weights is None)
 
 
 def _refuse_empty(problem: Problem) -> None:

@@ -20,6 +20,7 @@ from mlejax._inputs.labels import label_columns, read_labels
 from mlejax._inputs.layout import Layout, stitch
 from mlejax._inputs.start import read_params
 from mlejax._model.model import Model, as_model
+from mlejax._model.units import units_of
 from mlejax._run import limits as size_limits
 from mlejax._run.batch import Batch
 
@@ -153,7 +154,7 @@ def _fit_groups(
     }
 
     members, results = [], []
-    for part in layout.classes(padded=not model.joint):
+    for part in layout.classes(padded=units_of(model).divisible):
         padded = dict(
             zip(("y", "x", "weights"), part.gather(rows.y, rows.x, rows.weights), strict=True)
         )

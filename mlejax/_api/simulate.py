@@ -15,6 +15,7 @@ from mlejax._inputs.start import build_start, read_params
 from mlejax._likelihood import distribution
 from mlejax._model.faults import Check, refuse
 from mlejax._model.model import Model, as_model
+from mlejax._model.units import units_of
 from mlejax._numerics.blocks import map_in_blocks
 from mlejax._run.programs import run
 
@@ -51,7 +52,7 @@ def simulate(model: Any, params: Any, x: Any = None, *, n: int | None = None, se
             gaps = data.missing_rows(column)
             if gaps is not None and not is_traced(gaps) and gaps.any():
                 raise InputError(f"{column.name} has a NaN or null in row {np.argmax(gaps)}.")
-    elif n is None and not model.joint:
+    elif n is None and units_of(model).divisible:
         raise InputError("n is missing. Pass the number of draws, or x with a row for each.")
     y, check = run(_simulate, (model, rows and int(rows)), (params, x, read_seed(seed)))
     refuse("simulate", check)

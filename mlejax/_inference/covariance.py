@@ -99,9 +99,8 @@ def by_information(fitted: Fitted, kind: str, draws: int | None, key: Any) -> tu
 def without_rows(fitted: Fitted) -> Fitted:
     """Without x an expectation needs one row and the count, so all sizes share one program."""
     problem, xp = fitted.problem, fitted.xp
-    if problem.x is not None or problem.model.joint or not fitted.n_rows:
-        return fitted
-    if problem.weights is not None:
+    plain = problem.x is None and problem.weights is None and problem.units.divisible
+    if not (plain and fitted.n_rows):
         return fitted
     leaves, structure = jax.tree.flatten(problem.y)
     own = fitted.batch.mapped[: len(leaves)]
@@ -152,7 +151,7 @@ def _sandwich(
     def scores(rows: Problem) -> tuple[Array, Array]:
         # Each row bears its share of the penalty, so that the scores sum to zero.
         values, weights = whitened_scores(rows, at.theta, basis)
-        total = jnp.sum(weights) if problem.model.joint else problem.n_obs
+        total = problem.n_obs if problem.units.divisible else jnp.sum(weights)
         return values - (pull / total)[None, :], weights
 
     def independent(rows: Problem) -> Array:

@@ -16,8 +16,8 @@ import numpy as np
 
 from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype, is_staging, is_traced
-from mlejax._likelihood.units import is_null
 from mlejax._model.space import path_name
+from mlejax._model.units import is_null
 from mlejax._run.devices import COLLECTIVE, is_resident, settled, to_host
 from mlejax._run.sources import Converted, stretches
 from mlejax._run.threads import in_threads

@@ -15,9 +15,9 @@ from mlejax._core.precision import float_dtype
 from mlejax._inputs.data import Reader
 from mlejax._inputs.design import Design, Encoding, evaluate
 from mlejax._inputs.start import check_names
-from mlejax._model.density import joint_logpdf, row_logpdf
 from mlejax._model.model import Model
 from mlejax._model.space import Space
+from mlejax._model.units import units_of
 from mlejax._run.batch import Batch
 
 # The encoding of each design matrix in x, by the keys that lead to it.
@@ -174,11 +174,6 @@ def _coefficients(
     def widened(own: tuple[Any, ...], leaf: Any) -> Any:
         return leaf.update(shape=(len(leaf), width + 1)) if own == keys else leaf
 
-    def density(params: Any, y: Any, x: Any) -> Any:
-        if model.joint:
-            return joint_logpdf(model, params, y, x, None)
-        return jax.vmap(lambda y, x: row_logpdf(model, params, y, x))(y, x)
-
     y, x = structure.unflatten(forms)
     for grown in _subsets(space, width):
         shapes = (
@@ -187,7 +182,7 @@ def _coefficients(
         )
         params = space.tree.unflatten(jax.ShapeDtypeStruct(s, float_dtype()) for s in shapes)
         try:
-            jax.eval_shape(density, params, y, _walk(widened, x))
+            jax.eval_shape(units_of(model).contributions, params, y, _walk(widened, x), None)
         except (ValueError, TypeError, AssertionError):
             continue
         return grown

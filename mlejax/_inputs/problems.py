@@ -24,9 +24,10 @@ from mlejax._inputs.start import (
     with_fixed_names,
 )
 from mlejax._likelihood.problem import Problem
-from mlejax._model.density import has_keyword, joint_logpdf, row_logpdf
+from mlejax._model.density import has_keyword
 from mlejax._model.model import Model, as_model
 from mlejax._model.space import Space, path_name
+from mlejax._model.units import units_of
 from mlejax._run.batch import Batch
 from mlejax._run.checkpoints import Folder, digest_data
 from mlejax._run.devices import to_host
@@ -95,15 +96,11 @@ def read_rows(
             # A trace cannot refuse them, and must not quietly drop their rows.
             weights = jnp.where(weights >= 0, weights, jnp.inf)
     data.count_rows(observed + weighting)
-    if model.joint and missing == "drop":
-        raise InputError(
-            "missing='drop' needs independent rows, and this model is joint. Remove them yourself."
-        )
-    if model.joint and weights is not None and not has_keyword(model.logpdf, "weights"):
-        raise InputError(
-            "weights needs independent rows, and this model is joint. Give its logpdf a `weights` "
-            "keyword, and apply them there."
-        )
+    units = units_of(model)
+    if missing == "drop":
+        units.require_rows("missing='drop'", "Remove them yourself.")
+    if weights is not None and not units.takes_weights:
+        units.require_rows("weights", "Give its logpdf a `weights` keyword, and apply them there.")
 
     flags = [column.mapped for column in weighting]
     gaps = [(c, rows) for c in observed if missing and (rows := data.missing_rows(c)) is not None]
@@ -242,10 +239,8 @@ def _start(
             if flag:
                 count("init", len(leaf) if leaf.ndim else -1)
         arguments = Batch((rows.y, rows.x, rows.weights, given), (*rows.mapped, *mapped))
-        ready_made = _is_ours(source)
-        params = read_params(
-            "init", default_start(source, arguments, ready_made and not model.joint), model
-        )
+        by_rows = _is_ours(source) and units_of(model).divisible
+        params = read_params("init", default_start(source, arguments, by_rows), model)
         mapped = [any(arguments.mapped)] * len(jax.tree.leaves(params))
     elif given is None and source is None:
         raise InputError(
@@ -319,9 +314,7 @@ def _refuse_unused(model: Model, rows: Rows, start: Start, params: Any, fixed: A
 def _needs(name: Any, model: Model, space: Space, structure: Any, shapes: Any) -> bool:
     def without(theta: Any, y: Any, x: Any, weights: Any) -> Any:
         others = {key: value for key, value in space.unravel(theta).items() if key != name}
-        if model.joint:
-            return joint_logpdf(model, others, y, x, weights)
-        return jax.vmap(lambda y, x: row_logpdf(model, others, y, x))(y, x)
+        return units_of(model).contributions(others, y, x, weights)
 
     try:
         jax.eval_shape(without, *structure.unflatten(shapes))

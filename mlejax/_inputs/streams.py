@@ -11,6 +11,7 @@ import numpy as np
 from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype, is_staging
 from mlejax._model.model import Model
+from mlejax._model.units import units_of
 from mlejax._run import sources
 from mlejax._run.batch import Batch
 from mlejax._run.jobs import Job
@@ -115,10 +116,7 @@ def read_tall(
             "y is an iterator, and a fit reads its rows many times. Pass a function that returns "
             "a fresh iterator, such as the generator function itself."
         )
-    if model.joint:
-        raise InputError(
-            "y comes in blocks, and a joint model needs all rows at once. Pass arrays."
-        )
+    units_of(model).require_rows("A y that comes in blocks", "Pass arrays.")
     for name, value in given.items():
         if value is not None:
             raise InputError(

@@ -12,10 +12,11 @@ from jax.flatten_util import ravel_pytree
 from mlejax._core.control import select
 from mlejax._core.errors import InputError
 from mlejax._model import quadrature
-from mlejax._model.density import Definition, row_support
+from mlejax._model.density import Definition
 from mlejax._model.faults import Check, Fault, check_mass, passed
 from mlejax._model.row import Density
 from mlejax._model.support import Finite
+from mlejax._model.units import units_of
 
 # Default draws: when one density stands for the whole sample, and per row with covariates.
 DRAWS, DRAWS_PER_ROW = 10_000, 1_000
@@ -35,7 +36,8 @@ class Fold(NamedTuple):
 
 def count_draws(model: Definition, draws: int | None, *, per_row: bool) -> int | None:
     """The number of Monte Carlo draws for each density, or None if the support is used."""
-    if draws is None and row_support(model) is not None:
+    units = units_of(model)
+    if draws is None and units.support is not None:
         return None
     if draws is not None and (
         isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1
@@ -47,13 +49,9 @@ def count_draws(model: Definition, draws: int | None, *, per_row: bool) -> int |
                 "draws: Monte Carlo needs Model(..., sampler=...). Leave draws out to integrate "
                 "over the model's support."
             )
-        raise InputError(
-            "model: an expectation for a joint model needs Model(..., sampler=...)."
-            if model.joint
-            else "model: an expectation needs Model(..., support=...) or sampler=."
-        )
+        raise InputError(f"model: an expectation over {units.outcome} needs {units.sources}.")
     if draws is None:
-        return DRAWS_PER_ROW if per_row and not model.joint else DRAWS
+        return DRAWS_PER_ROW if per_row and units.divisible else DRAWS
     return int(draws)
 
 
@@ -197,7 +195,7 @@ def _shaped(y: Any, density: Density) -> Any:
     if jax.tree.map(np.size, y) != jax.tree.map(np.size, density.like):
         raise InputError(
             f"sampler: it returned shape {jax.tree.map(np.shape, y)}, but "
-            f"{'y' if density.model.joint else 'a row of y'} has shape "
+            f"{units_of(density.model).outcome} has shape "
             f"{jax.tree.map(np.shape, density.like)}. It must draw one y, as logpdf takes it."
         )
     return jax.tree.map(lambda a, b: a.reshape(b.shape), y, density.like)

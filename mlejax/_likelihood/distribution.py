@@ -9,11 +9,12 @@ from jax import Array, lax
 from mlejax._core.errors import InputError
 from mlejax._jaxpr.closures import frozen
 from mlejax._model import quadrature
-from mlejax._model.density import call, row_support
+from mlejax._model.density import call
 from mlejax._model.faults import Check, check_mass, passed
 from mlejax._model.model import Model
 from mlejax._model.row import Density, form_of
 from mlejax._model.support import Finite
+from mlejax._model.units import units_of
 from mlejax._numerics.blocks import map_in_blocks
 from mlejax._numerics.special.elementary import log1mexp
 
@@ -35,8 +36,7 @@ def log_tail(model: Model, params: Any, y: Any, x: Any, *, upper: bool) -> tuple
     name = "logsf" if upper else "logcdf"
     if own is not None:
         return _one_number(name, call(name, own, params, y, x)), passed(density.dtype)
-    if model.joint:
-        raise InputError(f"model: a joint model has no {name} of one row.")
+    units_of(model).require_rows(name)
     if model.support is None:
         if other is None:
             raise InputError(f"model: {name} needs Model(..., support=...) or {name}=.")
@@ -67,7 +67,7 @@ def log_tail(model: Model, params: Any, y: Any, x: Any, *, upper: bool) -> tuple
 
 def log_between(model: Model, params: Any, lower: Any, upper: Any, x: Any) -> tuple[Array, Check]:
     """log P(lower < Y ≤ upper) for one row, by one integral over that part of the support."""
-    if row_support(model) is None:
+    if units_of(model).support is None:
         raise InputError(
             "model: log_probability integrates one row, and needs Model(..., support=...)."
         )
@@ -153,9 +153,8 @@ def draw(density: Density, key: Array, count: int) -> tuple[Any, Check]:
     model, dtype = density.model, density.dtype
     if model.sampler is not None:
         return jax.vmap(density.sample)(jax.random.split(key, count)), passed(dtype)
-    if row_support(model) is None:
-        alternative = "" if model.joint else " or support=..."
-        raise InputError(f"model: simulation needs Model(..., sampler=...){alternative}.")
+    if not (units := units_of(model)).can_draw:
+        raise InputError(f"model: simulation needs {units.sources}.")
     levels = jax.random.uniform(key, (count,), dtype, minval=jnp.finfo(dtype).eps / 2)
     points, check = quantiles(density, levels)
     if density.like is not None:
@@ -170,7 +169,8 @@ def simulate(
 
     The check is one for each row if the densities differ. For a joint model `rows` may be None.
     """
-    if model.joint and model.sampler is not None:
+    by_row = units_of(model).divisible
+    if model.sampler is not None and not by_row:
         density = Density(model, params, x)
         y = density.sample(key)
         if rows is not None and any(leaf.shape[:1] != (rows,) for leaf in jax.tree.leaves(y)):
@@ -179,7 +179,7 @@ def simulate(
                 "wanted. A joint model's sampler draws all the rows at once."
             )
         return y, passed(density.dtype)
-    if x is None or model.joint:
+    if x is None or not by_row:
         return draw(Density(model, params, None, like), key, rows or 1)
 
     def one_row(row: tuple[Any, Array]) -> tuple[Any, Check]:

@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array, lax
 
 from mlejax._core.control import select
-from mlejax._core.errors import InputError
 from mlejax._core.linalg import matmul
 from mlejax._core.roots import absorb, absorb_matrix
 from mlejax._jaxpr.predictors import Predictors
@@ -78,8 +77,8 @@ def expected_information(
     # A block does not know its rows' positions, on which their draws depend.
     if problem.is_apart and (draws is None or problem.x is None):
         return _over_blocks(problem, theta, draws, key)
-    if model.joint and problem.weights is not None:
-        raise InputError("weights: a joint model's expected information cannot be weighted.")
+    if problem.weights is not None:
+        problem.units.require_rows("weights: a weighted expected information")
     if draws is not None and key is None:
         key = jax.random.key(0)
     theta, rows = jnp.asarray(theta), problem.cleaned()

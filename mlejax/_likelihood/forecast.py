@@ -16,6 +16,7 @@ from mlejax._model.model import Model
 from mlejax._model.row import Density
 from mlejax._model.space import Space
 from mlejax._model.support import Finite, Range
+from mlejax._model.units import units_of
 from mlejax._numerics.blocks import map_in_blocks
 
 
@@ -74,7 +75,7 @@ def forecast(
 
 def _mean(density: Density, key: Array) -> tuple[Array, Check]:
     model = density.model
-    if model.joint or (model.support is None and model.sampler is None):
+    if not (units_of(model).divisible and units_of(model).can_draw):
         raise InputError(
             "predict needs the mean of one row's y, and this model has no support or sampler of a "
             "row. Pass fn(params, x) that returns what you want predicted."

@@ -41,7 +41,7 @@ def find_culprit(problem: Problem) -> Culprit:
     """Inspect every row at ``problem.start``."""
     theta, free = problem.start, jnp.asarray(problem.space.free)
     penalty = _inspect(problem.penalty_at, theta, free)[0] < FINE
-    if problem.model.joint:
+    if not problem.units.divisible:
         order, value, entries = _inspect(problem.loglik, theta, free)
         bad = ~jnp.isfinite(jnp.atleast_1d(problem.contributions(theta)))
         row = jnp.where(bad.any() & (bad.size > 1), jnp.argmax(bad), -1)

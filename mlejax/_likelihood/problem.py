@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mlejax._core.errors import InputError
+from mlejax._jaxpr.mistakes import check_indices
 from mlejax._jaxpr.predictors import Predictors
-from mlejax._likelihood.units import EachRow, check_reads, units_of
-from mlejax._model.density import row_logpdf
 from mlejax._model.model import Model
 from mlejax._model.space import Space
+from mlejax._model.units import EachRow, input_names, units_of
 
 _T = TypeVar("_T")
 
@@ -79,19 +79,19 @@ class Problem:
 
     @property
     def units(self) -> EachRow:
-        return units_of(self.model, self.space)
+        return units_of(self.model)
 
     def logpdf(self, theta: Array, y: Any, x: Any) -> Array:
         """The log-density of one unit."""
-        return self.units.logpdf(theta, y, x)
+        return self.units.logpdf(self.space.unravel(theta), y, x)
 
     @functools.cached_property
     def predictors(self) -> Predictors:
         """`logpdf` in terms of the few scalars through which the parameters act."""
         params = jax.eval_shape(self.space.unravel, self.start)
         row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (self.y, self.x))
-        found = Predictors(functools.partial(row_logpdf, self.model), self.space.free, params, *row)
-        check_reads(found._tape, self.space, self.y, self.x)
+        found = Predictors(self.units.logpdf, self.space.free, params, *row)
+        check_indices(found._tape, input_names(params, *row))
         return found
 
     def cleaned(self) -> "Problem":
@@ -109,7 +109,7 @@ class Problem:
     def contributions(self, theta: Array) -> Array:
         """The weighted terms of the log-likelihood; a joint model may give just their total."""
         rows = self.cleaned()
-        return self.units.contributions(theta, rows.y, rows.x, self.weights)
+        return self.units.contributions(self.space.unravel(theta), rows.y, rows.x, self.weights)
 
     def loglik(self, theta: Array) -> Array:
         return jnp.sum(self.contributions(theta))
@@ -132,7 +132,7 @@ class Problem:
     def row_scores(self, theta: Array) -> tuple[Array, Array]:
         """Each row's score in `theta`, unweighted, and the rows' weights."""
         rows = self.cleaned()
-        scores = self.units.scores(theta, rows.y, rows.x, self.weights)
+        scores = self.units.scores(self.space.unravel, theta, rows.y, rows.x, self.weights)
         if self.weights is None:
             return scores, jnp.ones(len(scores), scores.dtype)
         return jnp.where(self.weights[:, None] > 0, scores, 0), self.weights

@@ -76,36 +76,14 @@ def has_keyword(fn: Callable[..., Any], name: str) -> bool:
         return False
 
 
-def row_support(model: Definition) -> Support | None:
-    """The support that an expectation may run over. It says too little of a joint model."""
-    return None if model.joint else model.support
-
-
-def row_logpdf(model: Definition, params: Any, y: Any, x: Any) -> Array:
-    """The log-density of one row."""
-    value = _as_real(call("logpdf", model.logpdf, params, y, x))
-    if value.size != 1:
-        raise InputError(
-            f"logpdf returned shape {value.shape} for one row, and must return a scalar. Sum over "
-            "the row's own entries, or pass joint=True to Model if it takes all rows at once. For "
-            "many samples or many starts, use fit_batch and its in_axes."
-        )
-    return value.reshape(())
-
-
-def joint_logpdf(model: Definition, params: Any, y: Any, x: Any, weights: Array | None) -> Array:
-    """A joint model's total, or its vector of contributions."""
-    keywords = {}
-    if has_keyword(model.logpdf, "weights"):
-        rows = len(jax.tree.leaves(y)[0])
-        keywords["weights"] = jnp.ones(rows, float_dtype()) if weights is None else weights
-    value = _as_real(call("logpdf", model.logpdf, params, y, x, **keywords))
-    if value.ndim > 1:
-        raise InputError(
-            f"logpdf returned shape {value.shape}. A joint model returns the total or a vector of "
-            "contributions: sum over the other axes."
-        )
-    return value
+def log_density(logpdf: Callable[..., Any], params: Any, y: Any, x: Any, **keywords: Any) -> Array:
+    """`call`, for a function whose result must be real."""
+    value = call("logpdf", logpdf, params, y, x, **keywords)
+    if not isinstance(value, Array | int | float) and not hasattr(value, "dtype"):
+        raise InputError(f"logpdf returned a {type(value).__name__}. Return the log-density.")
+    if jnp.iscomplexobj(value):
+        raise InputError("logpdf returned a complex value. Return its real part.")
+    return jnp.asarray(value, float_dtype())
 
 
 def call(name: str, fn: Callable[..., Any], params: Any, y: Any, x: Any, **keywords: Any) -> Any:
@@ -161,14 +139,6 @@ def _spellings(y: Any, x: Any) -> Iterator[tuple[tuple[Any, Any], bool]]:
         if types not in seen:
             seen.add(types)
             yield data, dtype is int
-
-
-def _as_real(value: Any) -> Array:
-    if not isinstance(value, Array | int | float) and not hasattr(value, "dtype"):
-        raise InputError(f"logpdf returned a {type(value).__name__}. Return the log-density.")
-    if jnp.iscomplexobj(value):
-        raise InputError("logpdf returned a complex value. Return its real part.")
-    return jnp.asarray(value, float_dtype())
 
 
 def _explain(name: str, error: Exception, params: Any, y: Any, x: Any) -> str:

@@ -12,9 +12,10 @@ from jax import Array, lax
 from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype
 from mlejax._model import quadrature
-from mlejax._model.density import Definition, call, joint_logpdf, row_logpdf
+from mlejax._model.density import Definition, call
 from mlejax._model.faults import Check, check_mass
 from mlejax._model.support import Finite, Range
+from mlejax._model.units import units_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,12 +42,8 @@ class Density:
         """The user's ``logpdf``: without the constant if the model is to be normalised."""
         if self.shortcut is not None:
             return self.shortcut(y)
-        model = self.model
-        if model.joint:
-            return jnp.sum(joint_logpdf(model, self.params, y, self.x, None))
-        if model.normalize:
-            model = model.logpdf.bare
-        return row_logpdf(model, self.params, y, self.x)
+        model = self.model.logpdf.bare if self.model.normalize else self.model
+        return units_of(model).logpdf(self.params, y, self.x)
 
     def outcomes(self) -> Any:
         """A finite support's outcomes along the first axis, in the form of ``like``."""

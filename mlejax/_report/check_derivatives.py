@@ -54,12 +54,13 @@ class _Probe:
 
 def check_derivatives(problem: Problem, rows: np.ndarray, finite: np.ndarray) -> list[CheckFinding]:
     """The findings ``gradients``, ``autodiff`` and ``effect``, from the rows that are `finite`."""
-    usable = np.flatnonzero(finite.all(keepdims=True) if problem.model.joint else finite)
+    by_row = problem.units.divisible
+    usable = np.flatnonzero(finite if by_row else finite.all(keepdims=True))
     later = ("autodiff", "effect")
     if not len(usable):
         reason = "It needs a finite log-density."
         return [CheckFinding(test, "skipped", reason) for test in ("gradients", *later)]
-    probe, labels = _Probe(problem, usable), None if problem.model.joint else rows
+    probe, labels = _Probe(problem, usable), rows if by_row else None
     try:
         gradients, active = _check_finite(probe, labels)
     except (NotImplementedError, TypeError, ValueError) as error:

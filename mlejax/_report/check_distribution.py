@@ -10,7 +10,6 @@ from mlejax._core.errors import InputError
 from mlejax._likelihood import probes
 from mlejax._likelihood.problem import Problem
 from mlejax._model import faults
-from mlejax._model.density import row_support
 from mlejax._model.faults import Fault
 from mlejax._model.support import Finite, Range
 from mlejax._report.check_derivatives import spread, take_rows
@@ -34,8 +33,8 @@ class _Quantiles(NamedTuple):
 
 def check_support(problem: Problem, rows: np.ndarray) -> CheckFinding:
     """Whether each y lies in the declared support."""
-    support, leaves = problem.model.support, jax.tree.leaves(problem.y)
-    if support is None or problem.model.joint:
+    support, leaves = problem.units.support, jax.tree.leaves(problem.y)
+    if support is None:
         return CheckFinding("support", "skipped", _needs_support(problem))
     size = support.values[0].size if isinstance(support, Finite) else 1
     if len(leaves) != 1 or leaves[0][0].size != size:
@@ -63,8 +62,9 @@ def check_support(problem: Problem, rows: np.ndarray) -> CheckFinding:
 
 
 def _needs_support(problem: Problem) -> str:
-    joint = problem.model.joint
-    return "A joint model has no density of one row." if joint else "The model has no support."
+    if problem.units.divisible:
+        return "The model has no support."
+    return "A joint model has no density of one row."
 
 
 def _bounds(problem: Problem) -> tuple[Any, Any]:
@@ -98,7 +98,7 @@ def _at(row: int | None) -> tuple[str, tuple[int, ...]]:
 def _check_mass(
     problem: Problem, cases: dict[int | None, Problem]
 ) -> tuple[CheckFinding, dict[int | None, _Quantiles]]:
-    if row_support(problem.model) is None:
+    if problem.units.support is None:
         return CheckFinding("mass", "skipped", _needs_support(problem)), {}
     quantiles, doubt = {}, None
     for row, case in cases.items():
@@ -193,8 +193,8 @@ def _check_sampler(
 
 def _impossible(case: Problem, drawn: probes.Draws, row: int | None) -> CheckFinding | None:
     bad = ~(np.asarray(drawn.height) > -np.inf)
-    support = case.model.support
-    if isinstance(support, Range) and not support.discrete and not case.model.joint:
+    support = case.units.support
+    if isinstance(support, Range) and not support.discrete:
         # A correct draw may round onto a bound.
         y, (lo, hi) = np.asarray(jax.tree.leaves(drawn.y)[0]).reshape(len(bad), -1), _bounds(case)
         bad &= ~((abs(y[:, 0] - lo) < 1e-300) | (y[:, 0] == hi))
@@ -203,7 +203,7 @@ def _impossible(case: Problem, drawn: probes.Draws, row: int | None) -> CheckFin
     example = jax.tree.map(lambda leaf: np.asarray(leaf)[np.argmax(bad)].tolist(), drawn.y)
     text = (
         f"The log-density is NaN or -inf at {bad.sum():,} of {len(bad):,} draws{_at(row)[0]}"
-        f"{'' if case.model.joint else f', such as {example}'}. The sampler and logpdf must "
+        f"{f', such as {example}' * case.units.divisible}. The sampler and logpdf must "
         "describe one distribution."
     )
     return CheckFinding("sampler", "failed", text, _at(row)[1])
@@ -249,5 +249,5 @@ def _against_scores(case: Problem, drawn: Any, row: int | None) -> CheckFinding 
     support = case.model.support
     moves = isinstance(support, Range) and support.moves
     text = faults.explain(Fault.SAMPLED_SCORE, worst).replace(" from 0.", f" from 0{where}.")
-    text += " Declare the support, for a sharper test." * (support is None and not case.model.joint)
+    text += " Declare the support, for a sharper test." * (support is None and case.units.divisible)
     return CheckFinding("sampler", "note" if moves else "failed", text, rows)

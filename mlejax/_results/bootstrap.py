@@ -19,7 +19,6 @@ from mlejax._inference.fitted import Fitted, array_module, is_maximum
 from mlejax._inference.resampling import Scheme
 from mlejax._inputs.problems import check_choice
 from mlejax._model import faults, support
-from mlejax._model.density import has_keyword, row_support
 from mlejax._report.messages import counts, listed
 from mlejax._results.covariances import is_count, normal_quantile, read_clusters
 from mlejax._results.result import Result
@@ -186,11 +185,10 @@ def _warn_of_lost_bca(names: list[str], lost: np.ndarray) -> None:
 
 
 def _by_cases(fit: Result, fitted: Fitted, weights: Any, cluster: Any) -> tuple[Scheme, Any]:
-    model = fitted.problem.model
-    if model.joint and not has_keyword(model.logpdf, "weights"):
-        raise InputError(
-            "The cases bootstrap needs independent rows, and this model is joint. Use "
-            "kind='parametric' with a sampler, or give its logpdf a `weights` keyword."
+    if not (units := fitted.problem.units).takes_weights:
+        units.require_rows(
+            "The cases bootstrap",
+            "Use kind='parametric' with a sampler, or give its logpdf a `weights` keyword.",
         )
     if cluster is not None:
         codes, count = read_clusters(cluster, fitted)
@@ -200,17 +198,15 @@ def _by_cases(fit: Result, fitted: Fitted, weights: Any, cluster: Any) -> tuple[
 
 
 def _by_model(fit: Result, fitted: Fitted, weights: Any, kind: str) -> Scheme:
-    model = fitted.problem.model
-    if fitted.sampling or (model.joint and weights is not None):
+    units = fitted.problem.units
+    if fitted.sampling or not (units.divisible or weights is None):
         raise InputError(
             f"The {kind} bootstrap cannot reproduce sampling weights, or those of a joint model. "
             "Use kind='cases'."
         )
-    if model.sampler is None and row_support(model) is None:
-        raise InputError(
-            f"The {kind} bootstrap needs Model(..., sampler=...)"
-            + ("." if model.joint else " or support=. kind='cases' needs neither.")
-        )
+    if not units.can_draw:
+        other = " kind='cases' needs no draws of y." * units.takes_weights
+        raise InputError(f"The {kind} bootstrap needs {units.sources}.{other}")
     if kind == "residual":
         _check_residuals(fitted)
     if weights is None:
@@ -230,7 +226,8 @@ def _check_residuals(fitted: Fitted) -> None:
     scalar = len(leaves) == 1 and np.prod(leaves[0].shape[1 + fitted.batch.mapped[0] :]) == 1
     # With only a sampler, whole numbers are the one sign that y is no real number.
     real = leaves[0].dtype.kind == "f" if model.support is None else model.support == support.real
-    if model.joint or not scalar or not real:
+    fitted.problem.units.require_rows("The residual bootstrap", "Use kind='parametric'.")
+    if not scalar or not real:
         raise InputError(
             "The residual bootstrap needs independent rows with a scalar y on the whole real line "
             "(support=mle.support.real). Use kind='parametric' or 'cases'."

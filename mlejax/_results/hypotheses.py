@@ -16,7 +16,6 @@ from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted, array_module, is_maximum
 from mlejax._inputs.problems import check_choice
 from mlejax._likelihood.estimates import has_supremum, is_level
-from mlejax._model.density import row_support
 from mlejax._report.messages import listed
 from mlejax._results.covariances import Choice, read_draws, refuse_flaw
 from mlejax._results.result import Result
@@ -164,11 +163,11 @@ def score_test(
             lambda part, _: score_test(part, kind=kind, draws=draws, seed=seed)
         )
     null, key = null_fit._likelihood("A score test"), None
-    model, released = null.problem.model, null.space.released()
+    released = null.space.released()
     if (df := released.dimension - null.space.dimension) == 0:
         raise InputError("null_fit has no fixed values to test. Fit it with fixed={name: value}.")
     choice = Choice(draws=draws, seed=seed)
-    expected = choice.random or row_support(model) is not None
+    expected = choice.random or null.problem.units.support is not None
     if (kind := kind or ("expected" if expected else "observed")) == "expected":
         draws, key = read_draws(null, draws, seed)
     elif choice.random:

@@ -107,11 +107,10 @@ class Prediction:
         """
         normal_quantile(level)
         fit, (problem, like) = self._fit, _template(self._fit)
-        if not self._is_mean or problem.model.joint:
-            raise InputError(
-                "interval is for a new y of independent rows, so it takes neither fn nor a joint "
-                "model. confint gives the interval of the predicted quantity."
-            )
+        remedy = "confint gives the interval of the predicted quantity."
+        problem.units.require_rows("interval", remedy)
+        if not self._is_mean:
+            raise InputError(f"interval is for a new y, so it takes no fn. {remedy}")
         if level > 0.999:
             raise InputError(f"level is {level}, and 20,000 draws resolve up to 0.999. Lower it.")
         factor = fit._factor(kind, cluster=cluster, lags=lags)

@@ -27,10 +27,10 @@ def _observed(fit: Fit, what: str) -> tuple[Problem, np.ndarray, np.ndarray]:
     fitted = single(fit)._fitted(what)
     problem = jax.tree.map(np.asarray, fitted.problem).replace(start=fitted.estimates.theta)
     leaves = jax.tree.leaves(problem.y)
-    if problem.model.joint or len(leaves) != 1 or leaves[0][0].size != 1:
+    problem.units.require_rows(what)
+    if len(leaves) != 1 or leaves[0][0].size != 1:
         raise InputError(
-            f"{what} needs independent rows, each with one number for y. It cannot show censored, "
-            "multivariate or joint data."
+            f"{what} needs one number for y in each row, and not censored or multivariate data."
         )
     weights = np.ones(problem.n_rows) if problem.weights is None else problem.weights
     problem = _rows(problem, np.flatnonzero(weights))

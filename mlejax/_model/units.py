@@ -1,0 +1,165 @@
+"""The independent units of a sample: each of its rows, or for a joint model the whole."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mlejax._core.errors import InputError
+from mlejax._core.precision import float_dtype
+from mlejax._jaxpr.mistakes import check_indices
+from mlejax._jaxpr.tape import Tape
+from mlejax._model.density import Definition, has_keyword, log_density
+from mlejax._model.space import path_name
+from mlejax._model.support import Support
+
+# From `theta` to the parameters.
+Place = Callable[[Array], Any]
+
+
+def is_null(values: Any) -> Any:
+    """Where data are missing: NaN, or among integers the lowest one, as in R."""
+    if jnp.issubdtype(values.dtype, jnp.signedinteger):
+        return values == jnp.iinfo(values.dtype).min
+    return values != values
+
+
+def input_names(params: Any, y: Any, x: Any) -> list[str]:
+    """What messages call each leaf of a density's arguments."""
+    names = [path_name(path) for path, _ in jax.tree.leaves_with_path(params)]
+    for name, tree in (("y", y), ("x", x)):
+        names += [name + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
+    return names
+
+
+class EachRow:
+    """Rows that are `divisible` may be summed in any blocks, padded or resampled."""
+
+    divisible: ClassVar[bool] = True
+    # For messages: one unit's outcome, and what lets a model draw one.
+    outcome: ClassVar[str] = "a row of y"
+    sources: ClassVar[str] = "Model(..., support=...) or sampler="
+
+    def __init__(self, model: Definition) -> None:
+        self.model = model
+
+    @property
+    def support(self) -> Support | None:
+        """What an expectation may run over."""
+        return self.model.support
+
+    @property
+    def can_draw(self) -> bool:
+        return self.model.sampler is not None or self.support is not None
+
+    @property
+    def takes_weights(self) -> bool:
+        return True
+
+    def require_rows(self, what: str, remedy: str = "") -> None:
+        """Refuse `what` unless the rows are independent."""
+
+    def stacked(self, data: Any) -> Any:
+        """`data` with a first axis for the units."""
+        return data
+
+    def first(self, data: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[0], self.stacked(data))
+
+    def logpdf(self, params: Any, y: Any, x: Any) -> Array:
+        """The log-density of one unit."""
+        value = log_density(self.model.logpdf, params, y, x)
+        if value.size != 1:
+            raise InputError(
+                f"logpdf returned shape {value.shape} for one row, and must return a scalar. Sum "
+                "over the row's own entries, or pass joint=True to Model if it takes all rows at "
+                "once. For many samples or many starts, use fit_batch and its in_axes."
+            )
+        return value.reshape(())
+
+    def kept(self, data: Any, weights: Array) -> Array:
+        """The rows that the density must see as they are."""
+        return weights > 0
+
+    def contributions(self, params: Any, y: Any, x: Any, weights: Array | None) -> Array:
+        values = jax.vmap(self.logpdf, (None, 0, 0))(params, y, x)
+        return values if weights is None else jnp.where(weights > 0, weights * values, 0)
+
+    def scores(self, place: Place, theta: Array, y: Any, x: Any, weights: Array | None) -> Array:
+        """Each row's, unweighted."""
+        score = jax.grad(lambda theta, y, x: self.logpdf(place(theta), y, x))
+        return jax.vmap(score, (None, 0, 0))(theta, y, x)
+
+
+class Whole(EachRow):
+    """A joint model applies its weights itself, and may give just the total of its terms."""
+
+    divisible = False
+    outcome = "y"
+    sources = "Model(..., sampler=...)"
+
+    @property
+    def support(self) -> None:
+        return None  # That of a row says too little of the whole.
+
+    @property
+    def takes_weights(self) -> bool:
+        return has_keyword(self.model.logpdf, "weights")
+
+    def require_rows(self, what: str, remedy: str = "") -> None:
+        raise InputError(
+            f"{what} needs independent rows, and this model is joint. {remedy}".strip()
+        )
+
+    def stacked(self, data: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[None], data)
+
+    def logpdf(self, params: Any, y: Any, x: Any) -> Array:
+        return jnp.sum(self.contributions(params, y, x, None))
+
+    def kept(self, data: Any, weights: Array) -> Array:
+        # Other terms may depend on a row of weight 0, which stays unless it is unusable.
+        usable = [
+            jnp.all(jnp.isfinite(leaf) & ~is_null(leaf), axis=range(1, leaf.ndim))
+            for leaf in jax.tree.leaves(data)
+        ]
+        return (weights > 0) | functools.reduce(jnp.logical_and, usable)
+
+    def contributions(self, params: Any, y: Any, x: Any, weights: Array | None) -> Array:
+        keywords = {}
+        if self.takes_weights:
+            rows = len(jax.tree.leaves(y)[0])
+            keywords["weights"] = jnp.ones(rows, float_dtype()) if weights is None else weights
+        logpdf: Any = functools.partial(log_density, self.model.logpdf, **keywords)
+        if any(leaf.shape for leaf in jax.tree.leaves(params)):
+            check_indices(Tape(logpdf, params, y, x), input_names(params, y, x))
+        value = logpdf(params, y, x)
+        if value.ndim > 1:
+            raise InputError(
+                f"logpdf returned shape {value.shape}. A joint model returns the total or a vector "
+                "of contributions: sum over the other axes."
+            )
+        return value
+
+    def scores(self, place: Place, theta: Array, y: Any, x: Any, weights: Array | None) -> Array:
+        scores = jax.jacfwd(lambda theta: self.contributions(place(theta), y, x, weights))(theta)
+        if scores.ndim == 1:
+            raise InputError(
+                "The rows' scores are needed, and this joint logpdf returns only its total. "
+                "Return the vector of contributions."
+            )
+        if weights is None:
+            return scores
+        if len(scores) != len(weights):
+            raise InputError(
+                "The rows' scores are needed, and this joint logpdf's contributions do not "
+                "match its weights. Return one contribution per row."
+            )
+        return scores / jnp.where(weights > 0, weights, 1)[:, None]
+
+
+def units_of(model: Definition) -> EachRow:
+    return (Whole if model.joint else EachRow)(model)
