@@ -87,9 +87,8 @@ def is_resolved(model: Quadratic, point: Point, step: Array) -> Array:
     Far along an asymptote the gradient rounds to 0, Newton's steps stop, and the previous iterate
     witnesses nothing. The standard error there is astronomical.
     """
-    lengths = xp.maximum(
-        criteria.VAST_ERROR * xp.abs(point.position), xp.abs(step) / _shortest_probe(point)
-    )
+    vast = criteria.VAST_ERROR * float(xp.finfo(point.value.dtype).eps) ** -0.5
+    lengths = xp.maximum(vast * xp.abs(point.position), xp.abs(step) / _shortest_probe(point))
     return xp.all(model.variances < lengths**2)
 
 

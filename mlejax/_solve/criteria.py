@@ -31,8 +31,9 @@ STEP_DRIFT, PROBE_DRIFT = 0.1, 0.3
 DRIFT_RATE = 100
 # A step witnesses like Newton's if it is this close to that, in every coordinate.
 NEWTON_LIKE = 0.01
-# A standard error of so many times its coordinate needs a probe: the slope may have rounded to 0.
-VAST_ERROR = 1e3
+# On an asymptote of k rows the slope rounds to 0 where the error is (k·eps)^-½/|log eps| times the
+# coordinate. An error of this share of eps^-½ times it, 1,000 in float64, therefore needs a probe.
+VAST_ERROR = 1.5e-5
 # A probe goes this many remaining steps, far enough to see an asymptote's drift. It is never so
 # short that the change drowns, nor longer than a quadratic can be expected to hold.
 PROBE_STEPS, SHORTEST_PROBE_POWER, LONGEST_PROBE = 4, 1 / 3, 0.5
