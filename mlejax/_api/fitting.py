@@ -13,6 +13,7 @@ from mlejax._api.parts import check_constant
 from mlejax._core.errors import ConvergenceWarning, InputError
 from mlejax._core.notices import warn
 from mlejax._core.precision import concrete_float64, float_dtype, is_staging, is_traced
+from mlejax._core.reach import Reach
 from mlejax._inference import firth
 from mlejax._inference.multistart import fit_with_restarts
 from mlejax._inputs import problems, refusals
@@ -226,16 +227,18 @@ def _is_number(value: Any) -> bool:
 
 def _read_plan(batch: Batch, method: Any, record: Any, limits: Limits) -> Plan:
     space = batch.tree.space
+    look = None if isinstance(method, str) else Reach(method)
+    reach = None if look is None or look.is_fixed else look.key
     method = resolve(method, _has_expectation(batch.tree))
     refusals.check_size(method, space)
     if not isinstance(record, bool | np.bool_):
         raise InputError(f"record is {record!r}. Pass True or False.")
     if not record:
-        return Plan(method)
+        return Plan(method, None, reach)
     if is_traced(limits.max_steps):
         raise InputError("record=True needs a concrete max_steps, which sets the path's length.")
     size_limits.check_path(batch.size or 1, int(limits.max_steps), len(space.free))
-    return Plan(method, int(limits.max_steps) + 1)
+    return Plan(method, int(limits.max_steps) + 1, reach)
 
 
 def _has_expectation(problem: Problem) -> bool:

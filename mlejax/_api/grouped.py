@@ -25,7 +25,7 @@ from mlejax._results import profiles
 from mlejax._results.bootstrap import Bootstrap
 from mlejax._results.covariances import Choice
 from mlejax._results.profiles import Profile
-from mlejax._run.batch import Batch
+from mlejax._run.batch import Batch, pinned
 
 
 def ranks_of(batch: Batch) -> tuple[int, ...]:
@@ -84,9 +84,11 @@ class GroupedFit(Fit):
         problem: Problem = chosen._problem.replace(y=y, x=x, weights=weights)
         is_batch = bool(np.ndim(chosen._estimates.status))
         flags = [is_batch] * len(jax.tree.leaves((y, x, weights, problem.start)))
-        flags += [False] * len(jax.tree.leaves(problem.penalty))
-        facts = dataclasses.replace(self._facts, ranks=ranks_of(Batch(problem, tuple(flags))))
-        return Fit(chosen._estimates, problem, self._limits, facts)
+        flags += [False] * len(jax.tree.leaves(problem.functions))
+        with jax.enable_x64(problem.start.dtype == np.float64):
+            batch = pinned(Batch(problem, tuple(flags)))
+        facts = dataclasses.replace(self._facts, ranks=ranks_of(batch))
+        return Fit(chosen._estimates, batch.tree, self._limits, facts)
 
     def _batch_of(self, part: SizeClass) -> Fit:
         data = part.gather(self._problem.y, self._problem.x, self._problem.weights)

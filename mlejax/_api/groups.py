@@ -19,7 +19,8 @@ from mlejax._inputs.formulas import Encodings, by_position, labelled, read_formu
 from mlejax._inputs.labels import label_columns, read_labels
 from mlejax._inputs.layout import Layout, stitch
 from mlejax._inputs.start import read_params
-from mlejax._model.model import Model, as_model
+from mlejax._model.model import Model
+from mlejax._model.pinning import as_model
 from mlejax._model.units import units_of
 from mlejax._run import limits as size_limits
 from mlejax._run.batch import Batch
@@ -174,7 +175,7 @@ def _fit_groups(
 
     estimates, start = stitch(members, results)
     problem = batch._problem.replace(y=rows.y, x=rows.x, weights=rows.weights, start=start)
-    long = Batch(problem, (*rows.mapped, True, *[False] * len(jax.tree.leaves(problem.penalty))))
+    long = Batch(problem, (*rows.mapped, True, *[False] * len(jax.tree.leaves(problem.functions))))
     facts = dataclasses.replace(
         batch._facts,
         space=labelled(long, encodings, held),

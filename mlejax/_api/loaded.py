@@ -13,7 +13,6 @@ from mlejax._api.fitting import MAX_STEPS
 from mlejax._api.grouped import GroupedFit, ranks_of
 from mlejax._api.groups import read_long
 from mlejax._core.errors import InputError
-from mlejax._core.keys import Function
 from mlejax._core.precision import concrete_float64
 from mlejax._inference.fitted import is_maximum
 from mlejax._inputs import problems
@@ -21,8 +20,8 @@ from mlejax._inputs.formulas import LabelledSpace, read_formulas
 from mlejax._inputs.layout import Layout
 from mlejax._inputs.start import build_start, read_params
 from mlejax._likelihood import probes
-from mlejax._likelihood.problem import Problem
-from mlejax._model.model import Model, as_model
+from mlejax._model.model import Model
+from mlejax._model.pinning import as_model
 from mlejax._model.space import Space
 from mlejax._report import structure
 from mlejax._results.saving import Stored, read
@@ -120,11 +119,9 @@ class LoadedFit(Fit):
             y, x, encodings = read_formulas(model, y, x, weights)
             rows = problems.read_rows(model, y, x, weights, missing, axes)
 
-        if penalty is not None and not isinstance(penalty, jax.tree_util.Partial):
-            penalty = jax.tree_util.Partial(Function(penalty))
         space, start = self._space_under(model, like), self._stored.start.astype(float)
-        problem = Problem(model, space, rows.y, rows.x, rows.weights, start, penalty)
-        batch = Batch(problem, (*rows.mapped, is_batch, *[False] * len(jax.tree.leaves(penalty))))
+        batch = problems.assembled(model, space, rows, start, is_batch, penalty)
+        problem = batch.tree
         leaves = zip(jax.tree.leaves(problem), batch.mapped, strict=True)
         if any(mapped and len(leaf) != len(start) for leaf, mapped in leaves):
             raise InputError(

@@ -10,6 +10,7 @@ from jax import Array
 from mlejax._core.errors import InputError
 from mlejax._core.precision import concrete_float64, is_traced, to_numpy
 from mlejax._core.seeds import read_seed
+from mlejax._core.statics import revealed
 from mlejax._inputs.entry import entry_point
 from mlejax._inputs.problems import at_params, check_choice
 from mlejax._likelihood import derivatives
@@ -52,7 +53,8 @@ def score(model: Any, params: Any, y: Any, x: Any = None, *, weights: Any = None
     3.0
     """
     problem = at_params(model, params, y, x, weights)
-    return problem.space.unravel(to_numpy(_explained(problem, run(_score, (), problem))))
+    total = to_numpy(_explained(problem, run(_score, (), problem)))
+    return revealed(problem.space.unravel(total))
 
 
 @entry_point

@@ -14,7 +14,8 @@ from mlejax._inputs import data
 from mlejax._inputs.start import build_start, read_params
 from mlejax._likelihood import distribution
 from mlejax._model.faults import Check, refuse
-from mlejax._model.model import Model, as_model
+from mlejax._model.model import Model
+from mlejax._model.pinning import as_model
 from mlejax._model.units import units_of
 from mlejax._numerics.blocks import map_in_blocks
 from mlejax._run.programs import run

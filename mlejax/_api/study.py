@@ -21,7 +21,8 @@ from mlejax._inputs.entry import entry_point
 from mlejax._inputs.problems import check_choice
 from mlejax._inputs.start import Start, build_start, check_inside, read_params
 from mlejax._model.faults import refuse
-from mlejax._model.model import Model, as_model
+from mlejax._model.model import Model
+from mlejax._model.pinning import as_model
 from mlejax._report.summary import Summary, tabulate
 from mlejax._results.covariances import is_count, normal_quantile
 

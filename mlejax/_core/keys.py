@@ -1,7 +1,7 @@
 """Keys for compiled programs, which are equal whenever the programs would be."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -45,19 +45,3 @@ def array_key(array: Any) -> Hashable:
         return str(array.dtype), array_key(jax.random.key_data(array))
     array = np.asarray(array)
     return array.dtype.str, array.shape, array.tobytes()
-
-
-class Function:
-    """A user's function as part of a program's key, equal whenever `by_value` says so."""
-
-    def __init__(self, fn: Callable[..., Any]) -> None:
-        self.fn, self._key = fn, by_value(fn)
-
-    def __call__(self, *args: Any, **keywords: Any) -> Any:
-        return self.fn(*args, **keywords)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Function) and self._key == other._key

@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from mlejax._core.errors import InputError
-from mlejax._core.keys import Function
 from mlejax._core.precision import float_dtype, full_products
+from mlejax._core.statics import revealed
 from mlejax._inference.fitted import array_module
 from mlejax._jaxpr.interpreter import Interpreted, NeedsCompiling
 from mlejax._model.density import call
+from mlejax._model.snapshots import Forms, Pinned, Snapshot, Use
 from mlejax._model.space import Space, path_name
 from mlejax._run.batch import Batch, in_lanes
 
@@ -25,9 +26,11 @@ class Quantity:
     """`fn` of the parameters as a flat vector, or with no `fn` the parameters themselves."""
 
     space: Space
-    fn: Function | None
+    fn: Pinned | None
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
+    # `fn` compares by its code alone.
+    snapshot: Snapshot | None = None
 
     @classmethod
     def of(cls, space: Space, fn: Callable[[Any], Any] | None = None) -> "Quantity":
@@ -35,14 +38,15 @@ class Quantity:
             return cls(space, None, space.tree, tuple(leaf.shape for leaf in space.leaves))
         if not callable(fn):
             raise InputError(f"fn is {fn!r}. Pass a function of params, written in JAX.")
+        pinned = Snapshot.of(fn).pinned(Use(_call, Forms.of(space)))
         theta = jax.ShapeDtypeStruct((len(space.free),), float_dtype())
-        result = jax.eval_shape(lambda theta: _call(fn, space.unravel(theta)), theta)
+        result = jax.eval_shape(lambda theta: _call(pinned, space.unravel(theta)), theta)
         leaves, tree = jax.tree.flatten(result)
         if not sum(leaf.size for leaf in leaves) or any(a.dtype.kind != "f" for a in leaves):
             raise InputError(
                 f"fn returned {result}. Return real numbers that vary smoothly with params."
             )
-        return cls(space, Function(fn), tree, tuple(leaf.shape for leaf in leaves))
+        return cls(space, pinned, tree, tuple(leaf.shape for leaf in leaves), pinned.snapshot)
 
     @property
     def size(self) -> int:
@@ -60,15 +64,15 @@ class Quantity:
             for at in np.ndindex(self.shapes[k])
         ]
 
-    def of_params(self, params: Any) -> Array:
-        """The flat value at one problem's pytree."""
-        value = params if self.fn is None else _call(self.fn, params)
-        return jnp.concatenate([jnp.ravel(a).astype(float_dtype()) for a in jax.tree.leaves(value)])
+    @property
+    def function(self) -> Pinned | None:
+        """`fn` in the working precision."""
+        return self.fn and self.fn.for_forms(Forms.of(self.space))
 
     def shaped(self, flat: Any) -> Any:
         """A flat result, with any leading axes, in the form that `fn` returns."""
         if self.fn is None:
-            return self.space.unravel(flat.copy())
+            return revealed(self.space.unravel(flat.copy()))
         ends = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)])
         leaves = (
             flat[..., a:b].reshape(flat.shape[:-1] + shape).copy()[()]
@@ -101,7 +105,13 @@ class Quantity:
         return slopes
 
 
-def _call(fn: Callable[[Any], Any], params: Any) -> Any:
+def flat_value(fn: Pinned | None, params: Any) -> Array:
+    """A quantity's `function` at one problem's pytree."""
+    value = params if fn is None else _call(fn, params)
+    return jnp.concatenate([jnp.ravel(a).astype(float_dtype()) for a in jax.tree.leaves(value)])
+
+
+def _call(fn: Callable[[Any], Any], params: Any, data: Any = ()) -> Any:
     value = call("fn", lambda params, _: fn(params), params, (), None)
 
     def is_vector(node: Any) -> bool:
@@ -113,8 +123,10 @@ def _call(fn: Callable[[Any], Any], params: Any) -> Any:
 def _over_leading(quantity: Quantity, mode: Any, theta: Any) -> Any:
     """The value, or its Jacobian by `mode`. A fresh lambda compiles nothing."""
 
+    function = quantity.function
+
     def fn(theta: Array) -> Array:
-        return quantity.of_params(quantity.space.unravel(theta))
+        return flat_value(function, quantity.space.unravel(theta))
 
     fn = fn if mode is None else mode(fn)
     if array_module(theta) is np and theta.size:

@@ -137,11 +137,16 @@ def _face(space: Space, held: np.ndarray) -> Space:
     return Space(space.tree, tuple(leaves))
 
 
-def varied(batch: Batch, own: dict[str, Any], **shared: Any) -> Batch:
-    """`batch` with fields of its `Problem` replaced; those in `own` have a problem axis."""
+def varied(batch: Batch, own: dict[str, Any], kept: Any = None, **shared: Any) -> Batch:
+    """`batch` with fields of its `Problem` replaced; those in `own` have a problem axis.
+
+    Leaves of `kept` have none, wherever they are.
+    """
+    plain = set(map(id, jax.tree.leaves(kept)))
     flags = jax.tree.unflatten(jax.tree.structure(batch.tree), batch.mapped)
     flags = flags.replace(
-        **jax.tree.map(lambda _: True, own), **jax.tree.map(lambda _: False, shared)
+        **jax.tree.map(lambda leaf: id(leaf) not in plain, own),
+        **jax.tree.map(lambda _: False, shared),
     )
     return Batch(batch.tree.replace(**own, **shared), tuple(jax.tree.leaves(flags)))
 

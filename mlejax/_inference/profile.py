@@ -44,17 +44,12 @@ class Ending(enum.IntEnum):
     FAILED = 5
 
 
-@dataclasses.dataclass(frozen=True)
-class _Spring:
+def _spring(g: Any, entries: Array, matrix: Array, centre: Array, params: Any) -> Array:
     """The penalty ½‖matrix · (g[entries] − centre)‖²."""
-
-    quantity: Quantity
-
-    def __call__(self, entries: Array, matrix: Array, centre: Array, params: Any) -> Array:
-        value = self.quantity.of_params(params)
-        chosen = entries[:, None] == np.arange(len(value))[None, :]
-        offset = jnp.sum(jnp.where(chosen, value[None, :], 0), axis=1) - centre
-        return jnp.sum(jnp.sum(matrix * offset[None, :], axis=1) ** 2) / 2
+    value = delta.flat_value(g, params)
+    chosen = entries[:, None] == np.arange(len(value))[None, :]
+    offset = jnp.sum(jnp.where(chosen, value[None, :], 0), axis=1) - centre
+    return jnp.sum(jnp.sum(matrix * offset[None, :], axis=1) ** 2) / 2
 
 
 class Landing(NamedTuple):
@@ -114,14 +109,12 @@ class Tasks:
     def refit(self, start: Any, matrix: Any, centre: Any) -> Landing:
         """Maximise each task's log-likelihood less its spring."""
         fitted, xp, dtype = self.fitted, self.fitted.xp, self.fitted.estimates.theta.dtype
-        spring = jax.tree_util.Partial(
-            _Spring(self.quantity), self.entries, matrix.astype(dtype), centre.astype(dtype)
-        )
+        own = self.entries, matrix.astype(dtype), centre.astype(dtype)
+        spring = jax.tree_util.Partial(_spring, g := self.quantity.function, *own)
         problems = fitted.batch if self.single else fitted.batch.take(self.owner)
         limits = Limits(dtype.type(default_tol(dtype)), np.int32(_MAX_STEPS))
-        estimates = fit_problems(
-            Plan(AUTO), varied(problems, {"start": start, "penalty": spring}), limits
-        )
+        batch = varied(problems, {"start": start, "penalty": spring}, kept=g)
+        estimates = fit_problems(Plan(AUTO), batch, limits)
         peak = self.own(fitted.estimates.loglik)
         deviance = 2 * (peak - estimates.loglik)
         # A fit that stopped at a loose tolerance is that far from its own peak.

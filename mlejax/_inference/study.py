@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from mlejax._core.errors import InputError
-from mlejax._core.keys import Function
+from mlejax._core.functions import Function
 from mlejax._inference.fitted import array_module
 from mlejax._likelihood import distribution
 from mlejax._model.density import call

@@ -16,6 +16,7 @@ from mlejax._inputs.data import Reader
 from mlejax._inputs.design import Design, Encoding, evaluate
 from mlejax._inputs.start import check_names
 from mlejax._model.model import Model
+from mlejax._model.pinning import unpinned
 from mlejax._model.space import Space
 from mlejax._model.units import units_of
 from mlejax._run.batch import Batch
@@ -144,13 +145,14 @@ def labelled(batch: Batch, encodings: Encodings, held: Sequence[str] = ()) -> Sp
     problem, space = batch.tree, batch.tree.space
     if not encodings:
         return space
+    model = unpinned(problem.definition)
     one = batch.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype))
     leaves, structure = jax.tree.flatten((one.y, one.x))
     leaves = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
     labels = [[[str(i) for i in range(size)] for size in leaf.shape] for leaf in space.leaves]
     for keys, encoding in encodings.items():
         width = len(encoding.columns)
-        for at, axis in _coefficients(problem.model, space, structure, tuple(leaves), keys, width):
+        for at, axis in _coefficients(model, space, structure, tuple(leaves), keys, width):
             labels[at][axis] = list(encoding.columns)
     names = tuple(
         f"{leaf.name}[{', '.join(index)}]" if index else leaf.name

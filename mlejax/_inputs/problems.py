@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mlejax._core.errors import InputError
-from mlejax._core.keys import Function
 from mlejax._core.precision import float_dtype, is_traced
+from mlejax._core.statics import hidden, is_module
 from mlejax._inputs import data, streams
 from mlejax._inputs.formulas import read_formulas
 from mlejax._inputs.start import (
@@ -25,10 +25,11 @@ from mlejax._inputs.start import (
 )
 from mlejax._likelihood.problem import Problem
 from mlejax._model.density import has_keyword
-from mlejax._model.model import Model, as_model
+from mlejax._model.model import Model
+from mlejax._model.pinning import as_model
 from mlejax._model.space import Space, path_name
 from mlejax._model.units import units_of
-from mlejax._run.batch import Batch
+from mlejax._run.batch import Batch, pinned
 from mlejax._run.checkpoints import Folder, digest_data
 from mlejax._run.devices import to_host
 from mlejax._run.jobs import Job
@@ -147,7 +148,15 @@ def at_params(model: Any, params: Any, y: Any, x: Any, weights: Any) -> Problem:
     y, x, _ = read_formulas(model, y, x, weights)
     rows = read_rows(model, y, x, weights, "raise", {})
     start = build_start("params", read_params("params", params, model), model.constraints)
-    return Problem(model, start.space, rows.y, rows.x, rows.weights, start.theta)
+    return assembled(model, start.space, rows, start.theta, False).tree
+
+
+def assembled(
+    model: Model, space: Space, rows: Rows, start: Any, mapped: bool, penalty: Any = None
+) -> Batch:
+    """The problems, with the user's functions as they are now. `mapped` is the start's flag."""
+    problem = Problem(model, space, rows.y, rows.x, rows.weights, start, penalty)
+    return pinned(Batch(problem, (*rows.mapped, mapped)))
 
 
 def read_axes(in_axes: Any) -> Mapping[str, Any]:
@@ -181,8 +190,6 @@ def to_fit(
         return streams.read_batch(y, given, read)
     model, axes, count = as_model(model), in_axes or {}, _Counter()
     check_choice("missing", missing, ("raise", "drop"))
-    if penalty is not None and not callable(penalty):
-        raise InputError(f"penalty must be a function of params, not {penalty!r}.")
     for name, value in (("x", x), ("weights", weights), ("init", init), ("fixed", fixed)):
         if value is None and axes.get(name) is not None:
             raise InputError(f"in_axes maps {name}, which was not given.")
@@ -202,35 +209,38 @@ def to_fit(
     if in_axes is not None and count.size is None:
         raise InputError("in_axes maps nothing. Map at least one argument to 0, or use fit.")
 
-    if penalty is not None and not isinstance(penalty, jax.tree_util.Partial):
-        penalty = jax.tree_util.Partial(Function(penalty))
-    problem = Problem(model, start.space, rows.y, rows.x, rows.weights, start.theta, penalty)
-    mapped_leaves = (*rows.mapped, start.mapped, *[False] * len(jax.tree.leaves(penalty)))
+    batch = assembled(model, start.space, rows, start.theta, start.mapped, penalty)
     if folder is not None:
-        return Job(problem, mapped_leaves, folder, _digest_of_init(model, init)), start.order
-    return Batch(problem, mapped_leaves), start.order
+        batch = Job(batch.tree, batch.mapped, folder, _digest_of_init(model, init))
+    return batch, start.order
 
 
 def _digest_of_init(model: Model, init: Any) -> str | None:
     """Of what the user gave for the start, if a function computes it."""
-    if not _is_computed(init if callable(init) else model.init, None if callable(init) else init):
+    source, init = (init, None) if _is_function(init) else (model.init, init)
+    if not _is_computed(source, init):
         return None
-    given = () if init is None or callable(init) else read_params("init", init, model)
+    given = () if init is None else read_params("init", init, model)
     return None if is_traced(given) else digest_data(Batch.of(given))
 
 
+def _is_function(init: Any) -> bool:
+    """A module of parameters may be callable too."""
+    return callable(init) and not (is_module(init) and jax.tree.leaves(hidden(init)))
+
+
 def _is_computed(source: Any, given: Any) -> bool:
-    return callable(source) and (given is None or has_keyword(source, "given"))
+    return _is_function(source) and (given is None or has_keyword(source, "given"))
 
 
 def _start(
     model: Model, rows: Rows, init: Any, fixed: Any, axes: Mapping[str, Any], count: _Counter
 ) -> Start:
-    if callable(init):
-        model, init = dataclasses.replace(model, init=init), None
+    source = model.init
+    if _is_function(init):
+        source, init = init, None
     given = None if init is None else read_params("init", init, model)
     mapped = data.mapped_leaves("init", given, axes.get("init"))
-    source = model.init
     computed = _is_computed(source, given)
     if computed:
         if has_keyword(source, "given"):
@@ -249,7 +259,7 @@ def _start(
         )
     else:
         params = given
-        if not callable(source) and source is not None:
+        if not _is_function(source) and source is not None:
             default = read_params("init", source, model)
             both = isinstance(default, dict) and isinstance(given, dict)
             if both:

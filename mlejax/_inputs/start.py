@@ -13,6 +13,7 @@ import numpy as np
 
 from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype, is_traced
+from mlejax._core.statics import hidden
 from mlejax._inputs.data import Reader, check_keys, children, mapped_leaves
 from mlejax._model import constraints as known
 from mlejax._model.model import Model
@@ -63,6 +64,8 @@ def _read(name: str, params: Any, constraints: Any) -> Any:
     if listed and len(params) == len(constraints):
         parts = enumerate(zip(params, constraints, strict=True))
         return type(params)(_read(f"{name}[{at}]", *pair) for at, pair in parts)
+
+    params = hidden(params)
 
     def convert(leaf: Any) -> Any:
         if type(leaf) is dict:

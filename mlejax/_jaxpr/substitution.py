@@ -54,11 +54,15 @@ def with_short_betaln(compute: Callable[[], Any], fn: Any) -> Any:
         closed, results = jax.make_jaxpr(compute, return_shape=True)()
     except Exception:  # Its own call says what is wrong, or shows that it needs concrete values.
         return compute()
-    if (short := substituted(closed, _for_betaln)) is closed:
+    if (short := short_betaln(closed)) is closed:
         with contextlib.suppress(TypeError):
             _WITHOUT_BETALN[id(fn)] = fn
         return compute()
     return jax.tree.unflatten(jax.tree.structure(results), jaxpr_as_fun(short)())
+
+
+def short_betaln(closed: ClosedJaxpr) -> ClosedJaxpr:
+    return closed if jax.__version_info__ < (0, 11) else substituted(closed, _for_betaln)
 
 
 def _for_betaln(eqn: JaxprEqn) -> Callable[..., Any] | None:

@@ -14,7 +14,7 @@ _BLOCK_ROWS = 2**12
 
 
 def has_edges(problem: Problem) -> bool:
-    return getattr(problem.model, "_slack", None) is not None
+    return getattr(problem.definition, "_slack", None) is not None
 
 
 def _log_slack(model: Any, params: Any, y: Any, x: Any) -> Array:
@@ -23,7 +23,8 @@ def _log_slack(model: Any, params: Any, y: Any, x: Any) -> Array:
 
 def barrier(problem: Problem) -> Problem:
     """The problem whose log-likelihood is the logarithmic barrier."""
-    return problem.replace(model=Model(functools.partial(_log_slack, problem.model)), penalty=None)
+    slacks = Model(functools.partial(_log_slack, problem.model))
+    return problem.replace(definition=slacks, penalty=None)
 
 
 def touched(problem: Problem, before: Array, theta: Array, share: float) -> tuple[Array, Array]:

@@ -10,9 +10,9 @@ from jax import Array
 from mlejax._core.errors import InputError
 from mlejax._likelihood import distribution
 from mlejax._likelihood.averaging import count_draws, expect
-from mlejax._model.density import call
 from mlejax._model.faults import Check, passed
 from mlejax._model.model import Model
+from mlejax._model.pinning import of_covariates, with_values
 from mlejax._model.row import Density
 from mlejax._model.space import Space
 from mlejax._model.support import Finite, Range
@@ -43,29 +43,25 @@ def _one_array(name: str, value: Any) -> Array:
     return jnp.asarray(value, float)
 
 
-def forecast(
-    model: Model | None, space: Space, fn: Callable[..., Any] | None, given: tuple[Any, Array, Any]
-) -> Forecast:
-    """`fn`, or else E[y | x] by the support or sampler, for each row of x.
-
-    With a `model` the quantity is its mean, and so has the range of its support.
-    """
-    (x, like, key), theta, _ = given
+def forecast(definition: Model, space: Space, given: tuple[Any, Array, Any]) -> Forecast:
+    """A function of the user's for each row of x; or else E[y | x], with the support's range."""
+    (x, like, key, fn), theta, values = given
+    model, is_mean = with_values(definition, values), fn is None
+    fn = getattr(model, "mean", None) if is_mean else fn
 
     def one_row(x: Any) -> Forecast:
         def value(theta: Array) -> tuple[Array, tuple[Array, Check]]:
             params = space.unravel(theta)
             if fn is None:
-                assert model is not None
                 found, check = _mean(Density(model, params, x, like), key)
             else:
-                found = call("fn", lambda params, _, *x: fn(params, *x), params, (), x)
+                found = of_covariates(fn, params, (None, x))
                 found, check = _one_array("The result of fn", found), passed(theta.dtype)
             return found, (found, check)
 
         slopes, (found, check) = jax.jacfwd(value, has_aux=True)(theta)
         ends: Any = -jnp.inf, jnp.inf
-        if model is not None:
+        if is_mean:
             ends = _range_of_mean(Density(model, space.unravel(theta), x, like), found)
         lo, hi = (jnp.broadcast_to(jnp.asarray(end, found.dtype), found.shape) for end in ends)
         return Forecast(found, slopes, lo, hi, check)
@@ -101,14 +97,15 @@ def _range_of_mean(density: Density, mean: Array) -> tuple[Any, Any]:
 
 
 def future_quantiles(
-    model: Model, space: Space, each: int, given: tuple[Any, tuple[Array, Array], Any]
+    definition: Model, space: Space, each: int, given: tuple[Any, tuple[Array, Array], Any]
 ) -> tuple[Array, Check]:
     """Quantiles of a new y for each row of x, on the last axis, with the estimates' own error.
 
     The parameters are drawn from their normal approximation on the unconstrained scale, and
     `each` outcomes from the model at each draw (King, Tomz and Wittenberg, 2000).
     """
-    (x, like, key, normals, levels), (theta, factor), _ = given
+    (x, like, key, normals, levels), (theta, factor), values = given
+    model = with_values(definition, values)
     u = space.unconstrain(theta)
     jacobian = space.jacobian(u, theta)
     lengths = jnp.linalg.norm(jacobian, axis=0)

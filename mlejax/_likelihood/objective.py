@@ -12,6 +12,7 @@ from jax import Array
 from mlejax._core.linalg import diagonal, matmul, norm
 from mlejax._core.point import Point
 from mlejax._core.seeds import DEFAULT_SAMPLING, Sampling
+from mlejax._core.statics import revealed
 from mlejax._likelihood import edges, roots
 from mlejax._likelihood.chart import Chart, Unconstrained
 from mlejax._likelihood.derivatives import Expansion
@@ -49,7 +50,7 @@ class Objective:
         return self.problem.counted()[2]
 
     def params_at(self, position: Array) -> Any:
-        return self.problem.space.unravel(self.theta(position))
+        return revealed(self.problem.space.unravel(self.theta(position)))
 
     def value_at(self, position: Array) -> Array:
         return self._value(position, tuned=False)[0]

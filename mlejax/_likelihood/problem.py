@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mlejax._core.errors import InputError
 from mlejax._jaxpr.mistakes import check_indices
 from mlejax._jaxpr.predictors import Predictors
 from mlejax._model.model import Model
+from mlejax._model.pinning import with_values
 from mlejax._model.space import Space
 from mlejax._model.units import EachRow, input_names, units_of
 
@@ -36,8 +36,8 @@ def without_zero_weights(data: _T, weights: Array | None) -> _T:
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["y", "x", "weights", "start", "penalty"],
-    meta_fields=["model", "space"],
+    data_fields=["y", "x", "weights", "start", "penalty", "values"],
+    meta_fields=["definition", "space"],
 )
 @dataclasses.dataclass(frozen=True)
 class Problem:
@@ -45,15 +45,26 @@ class Problem:
 
     `start` is a `theta`, and holds the fixed values too. `weights` and `x` may be None. `penalty`
     is None or a `jax.tree_util.Partial` of ``params``, whose bound arguments are leaves as well.
+    So are the `values` that the functions of the model's `definition` closed over.
     """
 
-    model: Model
+    definition: Model
     space: Space
     y: Any
     x: Any
     weights: Any
     start: Any
     penalty: Any = None
+    values: Any = None
+
+    @functools.cached_property
+    def model(self) -> Model:
+        return with_values(self.definition, self.values)
+
+    @property
+    def functions(self) -> Any:
+        """The last leaves, which belong to the user's functions."""
+        return self.penalty, self.values
 
     @property
     def n_rows(self) -> int:
@@ -117,17 +128,7 @@ class Problem:
     def penalty_at(self, theta: Array) -> Array:
         if self.penalty is None:
             return jnp.zeros((), theta.dtype)
-        try:
-            value = jnp.asarray(self.penalty(self.space.unravel(theta)), theta.dtype)
-        except (TypeError, ValueError, LookupError, AttributeError) as error:
-            cause = str(error).partition("\n")[0]
-            raise InputError(
-                f"penalty failed ({type(error).__name__}: {cause}). Write it with jax.numpy, as a "
-                "function of params alone that returns a scalar."
-            ) from error
-        if value.size != 1:
-            raise InputError(f"penalty returned shape {value.shape}. Sum it to a scalar.")
-        return value.reshape(())
+        return self.penalty(self.space.unravel(theta)).astype(theta.dtype)
 
     def row_scores(self, theta: Array) -> tuple[Array, Array]:
         """Each row's score in `theta`, unweighted, and the rows' weights."""

@@ -1,6 +1,5 @@
 """Call the user's functions on data, and explain the usual mistakes in them."""
 
-import functools
 import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
@@ -12,7 +11,6 @@ from jax import Array
 from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype
 from mlejax._jaxpr.mistakes import inverts_integers
-from mlejax._jaxpr.substitution import with_short_betaln
 from mlejax._model.support import Support
 
 _REMEDIES: tuple[tuple[type[Exception], str], ...] = (
@@ -97,9 +95,7 @@ def call(name: str, fn: Callable[..., Any], params: Any, y: Any, x: Any, **keywo
         try:
             if as_integers and inverts_integers(apply, data):
                 break
-            if name == "init":  # It is never differentiated.
-                return apply(data)
-            return with_short_betaln(functools.partial(apply, data), fn)
+            return apply(data)
         except InputError:
             raise
         except (TypeError, ValueError, LookupError, AttributeError, DeprecationWarning) as error:

@@ -19,10 +19,9 @@ from mlejax._model.transforms import Constraint
 class Model:
     """A log-density log f(y | x; params) written in JAX, and what else is known about it.
 
-    The log-likelihood is Σᵢ wᵢ · logpdf(params, yᵢ, xᵢ). A model is immutable, and models built
-    from the same parts share their compiled programs. As under `jax.jit`, a global that a
-    function reads is frozen when it is first traced: pass what varies as data, as a fixed
-    parameter or by `functools.partial`.
+    The log-likelihood is Σᵢ wᵢ · logpdf(params, yᵢ, xᵢ). A model is immutable, and models with
+    the same code share their compiled programs. Each call reads the functions' globals and
+    closures afresh, and a `Fit` keeps the values of its own time.
 
     Args:
         logpdf: ``logpdf(params, y)`` or ``logpdf(params, y, x)``: the log-density of one row.
@@ -100,8 +99,12 @@ class Model:
     def _identity(self) -> Hashable:
         """What a compiled program depends on. The start is an argument, and so no part of it."""
         leaves, tree = jax.tree.flatten(self.constraints)
-        functions = map(by_value, (self.logpdf, self.sampler, self.logcdf, self.logsf))
+        own = self.logpdf, self.sampler, self.logcdf, self.logsf, vars(self).get("mean")
+        functions = map(by_value, own)
         return *functions, tuple(leaves), tree, self.support, self.joint, self.normalize
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_identity"}
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -134,15 +137,3 @@ def _copy(tree: Any) -> Any:
     if type(tree) is list:
         return [_copy(value) for value in tree]
     return tree.copy() if isinstance(tree, np.ndarray) else tree
-
-
-def as_model(model: Any) -> Model:
-    """`model`, or the model of a bare log-density."""
-    if isinstance(model, Model):
-        return model
-    if not callable(model):
-        raise InputError(
-            f"model must be an mle.Model or a log-density function, not {type(model).__name__}. "
-            "The model comes first, then the data."
-        )
-    return Model(model)

@@ -65,6 +65,10 @@ class Space:
         return tuple(leaf.element(at) for leaf in self.leaves for at in np.ndindex(leaf.shape))
 
     @functools.cached_property
+    def shapes(self) -> tuple[tuple[int, ...], ...]:
+        return tuple(leaf.shape for leaf in self.leaves)
+
+    @functools.cached_property
     def free(self) -> np.ndarray:
         """The entries of `theta` that are not fixed."""
         return np.concatenate([leaf.free.ravel() for leaf in self.leaves])

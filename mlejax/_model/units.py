@@ -128,15 +128,15 @@ class Whole(EachRow):
         ]
         return (weights > 0) | functools.reduce(jnp.logical_and, usable)
 
-    def contributions(self, params: Any, y: Any, x: Any, weights: Array | None) -> Array:
+    def terms(
+        self, params: Any, y: Any, x: Any, weights: Array | None, logpdf: Any = None
+    ) -> Array:
+        """What the model's `logpdf` returns."""
         keywords = {}
         if self.takes_weights:
             rows = len(jax.tree.leaves(y)[0])
             keywords["weights"] = jnp.ones(rows, float_dtype()) if weights is None else weights
-        logpdf: Any = functools.partial(log_density, self.model.logpdf, **keywords)
-        if any(leaf.shape for leaf in jax.tree.leaves(params)):
-            check_indices(Tape(logpdf, params, y, x), input_names(params, y, x))
-        value = logpdf(params, y, x)
+        value = log_density(logpdf or self.model.logpdf, params, y, x, **keywords)
         if value.ndim > 1:
             raise InputError(
                 f"logpdf returned shape {value.shape}. A joint model returns the total or a vector "
@@ -144,8 +144,14 @@ class Whole(EachRow):
             )
         return value
 
+    def contributions(self, params: Any, y: Any, x: Any, weights: Array | None) -> Array:
+        if any(leaf.shape for leaf in jax.tree.leaves(params)):
+            tape = Tape(functools.partial(self.terms, weights=weights), params, y, x)
+            check_indices(tape, input_names(params, y, x))
+        return self.terms(params, y, x, weights, getattr(self.model.logpdf, "for_sum", None))
+
     def scores(self, place: Place, theta: Array, y: Any, x: Any, weights: Array | None) -> Array:
-        scores = jax.jacfwd(lambda theta: self.contributions(place(theta), y, x, weights))(theta)
+        scores = jax.jacfwd(lambda theta: self.terms(place(theta), y, x, weights))(theta)
         if scores.ndim == 1:
             raise InputError(
                 "The rows' scores are needed, and this joint logpdf returns only its total. "

@@ -12,6 +12,7 @@ from mlejax._core.errors import ConvergenceWarning, InputError
 from mlejax._core.notices import warn
 from mlejax._core.precision import concrete_float64, is_traced
 from mlejax._core.seeds import read_seed
+from mlejax._core.statics import hidden
 from mlejax._inference import bootstrap as refits
 from mlejax._inference import delta, percentiles
 from mlejax._inference.delta import Quantity
@@ -70,8 +71,8 @@ class Bootstrap:
     @concrete_float64
     def derive(self, fn: Callable[[Any], Any]) -> "Bootstrap":
         """The same replicates, of ``fn(params)``."""
-        inner = self._quantity.fn
-        whole = fn if inner is None or not callable(fn) else lambda params: fn(inner(params))
+        inner = self._quantity.function
+        whole = fn if inner is None or not callable(fn) else functools.partial(_after, fn, inner)
         return dataclasses.replace(self, _quantity=Quantity.of(self._quantity.space, whole))
 
     def _root(self) -> Any:
@@ -121,6 +122,10 @@ class Bootstrap:
         if not isinstance(self._status, np.ndarray):
             return f"<Bootstrap of kind {self._scheme.kind!r}>"
         return f"<Bootstrap of kind {self._scheme.kind!r}: {counts(self._status)}>"
+
+
+def _after(outer: Callable[[Any], Any], inner: Callable[[Any], Any], params: Any) -> Any:
+    return outer(inner(hidden(params)))
 
 
 @concrete_float64

@@ -16,6 +16,7 @@ from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted, array_module, is_maximum
 from mlejax._inputs.problems import check_choice
 from mlejax._likelihood.estimates import has_supremum, is_level
+from mlejax._model.pinning import unpinned
 from mlejax._report.messages import listed
 from mlejax._results.covariances import Choice, read_draws, refuse_flaw
 from mlejax._results.result import Result
@@ -239,7 +240,7 @@ def check_same_data(first: Fitted, second: Fitted, names: str) -> None:
         same = first.n_rows == second.n_rows
     else:
         # With one model and nothing else to tell the fits apart, x is data too.
-        with_x = first.problem.model == second.problem.model and (
+        with_x = unpinned(first.problem.definition) == unpinned(second.problem.definition) and (
             first.space.released() == second.space.released() and first.space != second.space
         )
         ours, theirs = _counted_rows(first, with_x), _counted_rows(second, with_x)

@@ -8,21 +8,23 @@ import jax
 import numpy as np
 
 from mlejax._core.errors import InputError
-from mlejax._core.keys import Function
 from mlejax._core.precision import concrete_float64, is_staging, is_traced
 from mlejax._core.seeds import read_seed
 from mlejax._inference.delta import lengths, propagate
-from mlejax._inference.fitted import is_maximum
+from mlejax._inference.fitted import is_maximum, varied
 from mlejax._inputs import data
 from mlejax._inputs.formulas import encode_new
 from mlejax._likelihood.forecast import Forecast, forecast, future_quantiles
 from mlejax._likelihood.problem import Problem
 from mlejax._model.faults import refuse
+from mlejax._model.model import Model
+from mlejax._model.pinning import of_covariates
 from mlejax._model.row import form_of
+from mlejax._model.snapshots import Forms, Snapshot, Use
 from mlejax._report import frames
 from mlejax._results.covariances import normal_quantile
 from mlejax._results.result import Result
-from mlejax._run.batch import Batch
+from mlejax._run.batch import Batch, pinned
 from mlejax._run.blocks import map_problems
 from mlejax._run.widths import block_width
 
@@ -119,8 +121,8 @@ class Prediction:
         first, second = jax.random.split(read_seed(seed))
         normals = _balanced_normals(first, factor.shape[-1])
         shared = self._x, like, second, normals, np.array([1 - level, 1 + level]) / 2
-        settings = problem.model, problem.space, _OUTCOME_DRAWS
-        batch = _over_problems(fit, shared, (fit._estimates.theta, factor))
+        model, batch = _over_problems(fit, self._x, shared, (fit._estimates.theta, factor))
+        settings = model, problem.space, _OUTCOME_DRAWS
         ends, check = map_problems(future_quantiles, settings, batch, 1)
         if batch.size is None:
             refuse("interval", check)
@@ -164,10 +166,13 @@ def _template(fit: Result) -> tuple[Problem, Any]:
     return problem, form_of(row)
 
 
-def _over_problems(fit: Result, shared: Any, own: Any) -> Batch:
-    is_batch = bool(np.ndim(fit._estimates.status))
+def _over_problems(fit: Result, x: Any, shared: Any, own: Any) -> tuple[Model, Batch]:
+    """The model for these covariates, and the batch of ``(shared, own, the model's values)``."""
+    batch = pinned(fit._batch if x is None else varied(fit._batch, {}, x=x))
+    values, is_batch = batch.tree.values, bool(np.ndim(fit._estimates.status))
     flags = [False] * len(jax.tree.leaves(shared)) + [is_batch] * len(jax.tree.leaves(own))
-    return Batch((shared, own, ()), tuple(flags))
+    flags += batch.mapped[len(batch.mapped) - len(jax.tree.leaves(values)) :]
+    return batch.tree.definition, Batch((shared, own, values), tuple(flags))
 
 
 def _blanked(fit: Result, gaps: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -218,11 +223,14 @@ def predict(fit: Result, x: Any = None, fn: Callable[..., Any] | None = None) ->
             raise InputError("x was given, but the model was fitted without one. Leave it out.")
         x, gaps = _read_new(fit, problem, x, own=not is_mean)
 
-    fn = getattr(problem.model, "mean", None) if is_mean else fn
-    settings = problem.model if is_mean else None, problem.space, fn and Function(fn)
-    batch = _over_problems(fit, (x, like, jax.random.key(0)), fit._estimates.theta)
-    work = max(len(gaps), 1) * len(problem.space.free) * (512 if fn is None else 1)
-    found = map_problems(forecast, settings, batch, block_width(work))
+    if fn is not None:
+        forms = Forms.of(problem.space, (None, x), [1] * len(jax.tree.leaves(x)))
+        fn = Snapshot.of(fn).pinned(Use(of_covariates, forms))
+    shared, theta = (x, like, jax.random.key(0), fn), fit._estimates.theta
+    model, batch = _over_problems(fit, x if is_mean else None, shared, theta)
+    integrates = is_mean and getattr(model, "mean", None) is None
+    work = max(len(gaps), 1) * len(problem.space.free) * (512 if integrates else 1)
+    found = map_problems(forecast, (model, problem.space), batch, block_width(work))
     if batch.size is None and is_maximum(fit._estimates.status):
         refuse("predict", found.check)
     found = found._replace(value=_blanked(fit, gaps, found.value))

@@ -1,20 +1,20 @@
 """Profile intervals, curves and regions: their checks, results and warnings."""
 
-import dataclasses
 import difflib
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from mlejax._core.errors import ConvergenceWarning, InputError
-from mlejax._core.keys import Function
 from mlejax._core.notices import warn
 from mlejax._core.precision import concrete_float64, float_dtype, is_traced
+from mlejax._core.statics import hidden
 from mlejax._core.status import Status
 from mlejax._inference import cutoff
 from mlejax._inference.cutoff import Crossing
-from mlejax._inference.delta import Quantity
+from mlejax._inference.delta import Quantity, flat_value
 from mlejax._inference.fitted import Fitted, in_chunks, numbers_per_problem, restart, varied
 from mlejax._inference.profile import Ending, Tasks, curve
 from mlejax._inputs.data import Reader
@@ -47,16 +47,10 @@ class Profile(NamedTuple):
     better: Any
 
 
-@dataclasses.dataclass(frozen=True)
-class _Pair:
+def _pair(parts: tuple[Any, ...], params: Any) -> Any:
     """Two scalars of the parameters, each a function or a position in `theta`."""
-
-    whole: Quantity
-    parts: tuple[Function | int, ...]
-
-    def __call__(self, params: Any) -> Any:
-        flat = self.whole.of_params(params)
-        return [flat[part] if isinstance(part, int) else part(params) for part in self.parts]
+    flat = flat_value(None, hidden(params))
+    return [flat[part] if isinstance(part, int) else part(params) for part in parts]
 
 
 @concrete_float64
@@ -115,12 +109,12 @@ def region(fit: Result, first: Any, second: Any, level: float, points: Any) -> t
 
 def _scalars(fit: Result, given: dict[str, Any]) -> tuple[Quantity, list[int]]:
     """A quantity, and its entries that the arguments name or compute."""
-    whole, parts = fit._quantity, list[Function | int]()
+    whole, parts = fit._quantity, list[Any]()
     for argument, value in given.items():
         if callable(value):
             if (size := Quantity.of(whole.space, value).size) != 1:
                 raise InputError(f"{argument} returns {size} numbers. Profile one at a time.")
-            parts.append(Function(value))
+            parts.append(value)
         elif isinstance(value, str) and value in fit.names:
             parts.append(fit.names.index(value))
             if not whole.space.free[fit.names.index(value)]:
@@ -133,7 +127,7 @@ def _scalars(fit: Result, given: dict[str, Any]) -> tuple[Quantity, list[int]]:
             )
     if len(positions := [part for part in parts if isinstance(part, int)]) == len(parts):
         return whole, positions
-    fn = next(iter(given.values())) if len(parts) == 1 else _Pair(whole, tuple(parts))
+    fn = next(iter(given.values())) if len(parts) == 1 else functools.partial(_pair, tuple(parts))
     return Quantity.of(whole.space, fn), list(range(len(parts)))
 
 

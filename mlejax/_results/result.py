@@ -9,13 +9,14 @@ import numpy as np
 
 from mlejax._core.errors import InputError
 from mlejax._core.precision import concrete_float64, float_dtype, is_traced
+from mlejax._core.statics import revealed
 from mlejax._core.status import Status
 from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted
 from mlejax._likelihood.estimates import Estimates, identified
 from mlejax._model.space import Space
 from mlejax._report import frames, messages
-from mlejax._run.batch import Batch
+from mlejax._run.batch import Batch, pinned
 from mlejax._run.fits import Plan
 from mlejax._run.limits import check_dense
 from mlejax._run.tall import locate_culprit
@@ -93,7 +94,7 @@ class Result:
 
     def _shaped(self, theta: Any) -> Any:
         """A flat result as the user's pytree, which the user may change without harm."""
-        return self._facts.space.unravel(theta.copy())
+        return revealed(self._facts.space.unravel(theta.copy()))
 
     @property
     def params(self) -> Any:
@@ -182,7 +183,8 @@ class Result:
     def _message(self) -> str:
         estimates, culprit = jax.tree.map(np.asarray, self._estimates), None
         if estimates.status == Status.NONFINITE and self._problem is not None:
-            culprit = locate_culprit(self._problem.replace(start=estimates.theta))
+            problem = pinned(self._batch).tree
+            culprit = locate_culprit(problem.replace(start=estimates.theta))
         return messages.describe(estimates, self._facts.space, self._facts.order, culprit)
 
     @property
@@ -231,7 +233,8 @@ class Result:
         # The user's own vmap gives the limits a problem axis too.
         limits = jax.tree.map(lambda leaf: leaf.max() if np.ndim(leaf) else leaf, limits)
         plan = dataclasses.replace(self._facts.plan, path_length=None)
-        return Fitted(Batch(problem, batch.mapped), estimates, plan, limits, self._facts.sampling)
+        batch = pinned(Batch(problem, batch.mapped))
+        return Fitted(batch, estimates, plan, limits, self._facts.sampling)
 
     def _likelihood(self, what: str) -> Fitted:
         """`_fitted`, for what holds only at the maximum of a true likelihood."""

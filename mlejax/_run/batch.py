@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 from mlejax._core.lanes import Block
+from mlejax._model.pinning import pinned_model, pinned_penalty
+from mlejax._model.snapshots import Forms
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,3 +92,21 @@ def padded_rows(data: Any, weights: Any) -> tuple[Any, Any]:
     real = index < count
     data, weights = jax.tree.map(lambda leaf: leaf[index * real], (data, weights))
     return data, (real if weights is None else weights * real).astype(float)
+
+
+def pinned(batch: Batch) -> Batch:
+    """A batch of `Problem`s with the user's functions pinned, for its data and the precision."""
+    problem, own = batch.tree, batch.mapped
+    data, rows = (problem.y, problem.x), int(problem.units.divisible)
+    axes = [rows + flag for flag in own[: len(jax.tree.leaves(data))]]
+    forms = Forms.of(problem.space, data, axes)
+    definition, values = pinned_model(problem.definition, problem.values, forms)
+    penalty = pinned_penalty(problem.penalty, problem.space)
+    if definition is problem.definition and penalty is None:
+        return batch
+    # Only the user's own `vmap` gives the functions' values a problem axis.
+    count = len(axes) + 1 + (problem.weights is not None)
+    flags = dict(zip(map(id, jax.tree.leaves(problem)[count:]), own[count:], strict=False))
+    later = (flags.get(id(leaf), False) for leaf in jax.tree.leaves((penalty, values)))
+    problem = problem.replace(definition=definition, penalty=penalty, values=values)
+    return Batch(problem, (*own[:count], *later))

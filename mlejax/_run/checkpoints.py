@@ -51,11 +51,17 @@ def describe(batch: Batch, init: str | None) -> dict[str, Any]:
     If a function computed the starts, `init` is the digest of what the user gave it. The starts
     themselves are then left out, since their last digits depend on the versions.
     """
-    space = batch.tree.space
-    if init is not None:
-        flags = jax.tree.unflatten(jax.tree.structure(batch.tree), batch.mapped)
-        mapped = tuple(jax.tree.leaves(flags.replace(start=None)))
-        batch = Batch(batch.tree.replace(start=None), mapped)
+    space, flags = (
+        batch.tree.space,
+        jax.tree.unflatten(jax.tree.structure(batch.tree), batch.mapped),
+    )
+
+    def given(problem: Any) -> Any:
+        # What the functions close over is part of the model, which is checked by its results.
+        start, penalty = problem.start if init is None else None, problem.penalty
+        return problem.y, problem.x, problem.weights, start, penalty and penalty.args[1]
+
+    batch = Batch(given(batch.tree), tuple(jax.tree.leaves(given(flags))))
     parameters = [
         [leaf.name, list(leaf.shape), list(map(int, leaf.fixed))] for leaf in space.leaves
     ]

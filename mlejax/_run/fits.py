@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -63,10 +63,17 @@ class Finish(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The static choices of a fit. `path_length` is None unless the iterates are recorded."""
+    """The static choices of a fit. `path_length` is None unless the iterates are recorded.
+
+    `reach` tells apart the states of the globals that a method of the user's reads.
+    """
 
     method: Method
     path_length: int | None = None
+    reach: Hashable = None
+
+    def __reduce__(self) -> Any:
+        return Plan, (self.method, self.path_length)
 
 
 def solve(plan: Plan, problem: Problem, limits: Limits) -> Estimates:

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from mlejax._core.keys import Function
 from mlejax._core.point import Point
 from mlejax._core.seeds import DEFAULT_SAMPLING, Sampling
 from mlejax._likelihood import derivatives
@@ -28,7 +27,7 @@ from mlejax._run.hosted import total_weight
 from mlejax._run.widths import block_width
 from mlejax._solve.solution import Solution
 
-_Chart = tuple[bool, Function | None] | None
+_Chart = tuple[bool, Any] | None
 
 
 class HostEvaluator:
@@ -123,8 +122,7 @@ class HostEvaluator:
         return self._ask(Objective.unconstrain, self._bare, theta)
 
     def charted(self, linear: bool, closed_form: Callable[..., Any] | None) -> "HostEvaluator":
-        chart = linear, None if closed_form is None else Function(closed_form)
-        return HostEvaluator(self._problem, self._tall, chart)
+        return HostEvaluator(self._problem, self._tall, (linear, closed_form))
 
     def lift(self, position: Any) -> Any:
         return position if self._chart is None else self._ask(Objective.lift, self._bare, position)
@@ -139,7 +137,7 @@ class HostEvaluator:
 def _answer(tuned: bool, chart: _Chart, question: Any, settings: Any, tree: Any) -> Any:
     objective = Objective(tree[0], tuned)
     if chart is not None:
-        objective = objective.charted(chart[0], None if chart[1] is None else chart[1].fn)
+        objective = objective.charted(*chart)
     return question(objective, *settings, *tree[1])
 
 

@@ -32,6 +32,7 @@ class Job(Batch):
     def of_blocks(cls, first: Batch, blocks: Iterator[Batch]) -> "Job":
         """`blocks` yields `first` too. The job's size grows as they are taken."""
         tree = jax.tree.map(lambda a: Spent(np.shape(a), np.result_type(a)), first.tree)
+        tree = tree.replace(penalty=first.tree.penalty, values=first.tree.values)
         own = [a for a, flag in zip(jax.tree.leaves(tree), first.mapped, strict=True) if flag]
 
         def counted() -> Iterator[Batch]:

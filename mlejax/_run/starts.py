@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from mlejax._core.errors import InputError
-from mlejax._core.keys import Function
+from mlejax._core.functions import Function
 from mlejax._model.density import call, has_keyword
 from mlejax._run.batch import Batch, padded_rows
 from mlejax._run.blocks import map_problems
@@ -68,7 +68,7 @@ def _call_init(init: Function, tree: Any) -> Any:
     y, x, weights, given = tree
     y, x = _counted((y, x), weights)
     offered = {"weights": weights, "given": given}
-    keywords = {name: value for name, value in offered.items() if has_keyword(init.fn, name)}
+    keywords = {name: value for name, value in offered.items() if has_keyword(init, name)}
     params = call("init", lambda _, *data: init(*data, **keywords), given, y, x)
     keys = _Keys(params if type(params) is dict else ())
     is_list = lambda node: isinstance(node, list) and all(map(jnp.isscalar, node))  # noqa: E731

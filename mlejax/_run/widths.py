@@ -7,6 +7,7 @@ import jax
 
 from mlejax._core.precision import is_staging
 from mlejax._likelihood.derivatives import has_few_scalars, is_entrywise
+from mlejax._likelihood.problem import Problem
 from mlejax._run import devices
 from mlejax._run.batch import Batch, shapes_of
 from mlejax._run.compiler import is_tuned
@@ -67,6 +68,11 @@ def fit_width(method: Method, batch: Batch) -> int:
 @functools.lru_cache(maxsize=32)
 def _nature(structure: Any, shapes: tuple[Any, ...]) -> tuple[bool, bool, bool, bool]:
     """Whether a row's density holds a loop, is long, has few scalars, and is summed entrywise."""
-    problem = structure.unflatten(jax.ShapeDtypeStruct(*pair) for pair in shapes)
-    predictors = problem.predictors
-    return predictors.has_loops, predictors.is_long, has_few_scalars(problem), is_entrywise(problem)
+    found: list[Any] = []
+
+    def read(problem: Problem) -> None:
+        loops, long = problem.predictors.has_loops, problem.predictors.is_long
+        found.append((loops, long, has_few_scalars(problem), is_entrywise(problem)))
+
+    jax.eval_shape(read, structure.unflatten(jax.ShapeDtypeStruct(*pair) for pair in shapes))
+    return found[0]

@@ -1,11 +1,11 @@
 """Concentration: parameters that have a closed form, given the rest, are not searched."""
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 from mlejax._core.errors import InputError
-from mlejax._core.keys import by_value
+from mlejax._core.functions import Function
 from mlejax._solve.protocol import Method
 
 
@@ -51,16 +51,9 @@ class Concentrated:
 class OverTheRest(Method):
     """What `Concentrated` resolves to."""
 
-    _closed_form: Any = dataclasses.field(default=None, compare=False)  # type: ignore[misc]
+    _closed_form: Any = None  # type: ignore[misc]
     _safeguarded: bool = False  # type: ignore[misc]
-    _key: Hashable = None
 
     @classmethod
     def of(cls, method: Method, fn: Callable[..., Any]) -> "OverTheRest":
-        return cls(
-            method.direction,
-            method.step,
-            _closed_form=fn,
-            _safeguarded=method._safeguarded,
-            _key=by_value(fn),
-        )
+        return cls(method.direction, method.step, Function(fn), method._safeguarded)
