@@ -77,7 +77,8 @@ def test_no_files_import_each_other_in_a_circle():
 
 def test_jaxprs_are_read_in_one_layer():
     readers = {file for file, layer, name in IMPORTS if "jax.extend" in name and layer != "_jaxpr"}
-    assert readers == {"_core/precision.py"}  # It asks only whether a trace is under way.
+    # One asks whether a trace is under way, and the other defines a primitive.
+    assert readers == {"_core/precision.py", "_core/meshes.py"}
 
 
 def test_ready_made_models_use_the_public_names_alone():

@@ -20,14 +20,22 @@ from mlejax._run.programs import run
 
 @concrete_float64
 def check(
-    model: Any, params: Any, y: Any, x: Any = None, *, weights: Any = None, seed: Any = 0
+    model: Any,
+    params: Any,
+    y: Any,
+    x: Any = None,
+    *,
+    weights: Any = None,
+    missing: str = "raise",
+    seed: Any = 0,
 ) -> CheckReport:
     """Look for the usual faults of a density at `params`, and say how to mend them.
 
     The tests are: `params` against the constraints; `y` against the support; rows whose value or
     derivatives are not finite; automatic derivatives against finite differences; parameters
     without effect; the total mass; and ``logcdf``, ``logsf`` and the sampler against the density.
-    docs/densities.md says how each is decided. Rows of weight 0 are left out.
+    docs/densities.md says how each is decided. Rows of weight 0 are left out, and `missing` is
+    that of `fit`.
 
     Returns:
         A report that prints as a table, with ``ok``, ``failures`` and ``findings``. A density that
@@ -41,7 +49,7 @@ def check(
     """
     if is_traced(params, y, x, weights, seed) or is_staging():
         raise InputError("check needs concrete values. Call it outside jit, vmap and grad.")
-    problem, key = at_params(model, params, y, x, weights), read_seed(seed)
+    problem, key = at_params(model, params, y, x, weights, missing), read_seed(seed)
     problem, rows = jax.tree.map(np.asarray, problem), np.arange(problem.n_rows)
     if problem.weights is not None and problem.units.divisible:
         rows = np.flatnonzero(problem.weights)

@@ -70,7 +70,8 @@ def fit(
         max_steps: The limit on accepted steps.
         tol: The limit on the remaining Newton gain ½gᵀJ⁻¹g: by default 1e-12, or 1e-6 in float32.
         record: Keep the iterates in ``fit.path``.
-        missing: ``"raise"`` refuses rows with a NaN or null, and ``"drop"`` leaves them out.
+        missing: ``"raise"`` refuses rows with a NaN or null, ``"drop"`` leaves them out, and
+            ``"keep"`` hands the NaNs to the density, as for the gaps of a series.
         penalty: A function of ``params``, subtracted from the log-likelihood.
         bias_reduction: Solve Firth's (1993) adjusted score equation, whose root has no bias of
             order 1/n on the scale of ``params``. It needs the model's support or sampler, and
@@ -162,9 +163,9 @@ def prepare(
     problems.check_choice("weight_kind", weight_kind, ("frequency", "sampling"))
     if weight_kind == "sampling" and data["weights"] is None:
         raise InputError("weight_kind is 'sampling', and there are no weights. Pass weights=.")
-    y, x, encodings = read_formulas(model, y, x, data["weights"])
+    y, x, encodings, index = read_formulas(model, y, x, weights=data["weights"])
     data["fixed"], held = by_position(data["fixed"], encodings)
-    batch, order = problems.to_fit(model, y, x, **data)
+    batch, order = problems.to_fit(model, y, x, encodings=encodings, **data)
     limits = _read_limits(max_steps, tol)
     plan = _read_plan(batch, method, record, limits)
     if batch.size is None:
@@ -172,6 +173,7 @@ def prepare(
         check_constant(batch.tree)
     facts = {
         "order": order,
+        "index": index,
         "space": labelled(batch, encodings, held),
         "weight_kind": None if data["weights"] is None else weight_kind,
         "bias_reduced": _read_bias_reduction(bias_reduction, batch.tree, weight_kind),
@@ -201,6 +203,7 @@ def _read_bias_reduction(wanted: Any, problem: Problem, weight_kind: str) -> boo
         )
     size_limits.check_dense(len(problem.space.free), "bias_reduction", "Fit fewer parameters.")
     count_draws(problem.model, None, per_row=False)
+    refusals.refuse_gaps(problem)
     return True
 
 

@@ -18,6 +18,7 @@ from mlejax._core.seeds import read_seed
 from mlejax._core.status import Status
 from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted, array_module
+from mlejax._inputs.data import check_index
 from mlejax._inputs.labels import label_columns, read_labels
 from mlejax._inputs.layout import Layout, SizeClass, stitch
 from mlejax._likelihood.problem import Problem
@@ -75,11 +76,12 @@ class GroupedFit(Fit):
         if not np.ndim(chosen._estimates.status):
             rows = self._layout.rows(int(index))
             data = self._problem.y, self._problem.x, self._problem.weights
-            return self._holding(chosen, *jax.tree.map(lambda leaf: leaf[rows], data))
+            y, x, weights, own = jax.tree.map(lambda leaf: leaf[rows], (*data, self._facts.index))
+            return self._holding(chosen, y, x, weights, own)
         layout = self._layout.select(np.arange(len(self))[index])
         return GroupedFit(chosen._estimates, chosen._problem, self._limits, self._facts, layout)
 
-    def _holding(self, chosen: Fit, y: Any, x: Any, weights: Any) -> Fit:
+    def _holding(self, chosen: Fit, y: Any, x: Any, weights: Any, index: Any = None) -> Fit:
         """`chosen` with its own rows in place of the long data."""
         problem: Problem = chosen._problem.replace(y=y, x=x, weights=weights)
         is_batch = bool(np.ndim(chosen._estimates.status))
@@ -87,7 +89,7 @@ class GroupedFit(Fit):
         flags += [False] * len(jax.tree.leaves(problem.functions))
         with jax.enable_x64(problem.start.dtype == np.float64):
             batch = pinned(Batch(problem, tuple(flags)))
-        facts = dataclasses.replace(self._facts, ranks=ranks_of(batch))
+        facts = dataclasses.replace(self._facts, ranks=ranks_of(batch), index=index)
         return Fit(chosen._estimates, batch.tree, self._limits, facts)
 
     def _batch_of(self, part: SizeClass) -> Fit:
@@ -140,6 +142,7 @@ class GroupedFit(Fit):
         if cluster is None:
             return lambda part: None
         weights, rows = self._problem.weights, len(self._layout.order)
+        check_index("cluster", cluster, self._facts.index)
         codes = cluster if is_traced(cluster) else _codes(cluster)
         if codes.shape != (rows,):
             raise InputError(

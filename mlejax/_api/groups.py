@@ -70,20 +70,16 @@ def fit_groups(
 
 def read_long(
     model: Model, y: Any, x: Any, weights: Any, by: Any, missing: str
-) -> tuple[problems.Rows, Layout, Encodings]:
-    """The checked long data, and its groups. Messages give positions in the long data."""
-    problems.check_choice("missing", missing, ("raise", "drop"))
-    columns = label_columns(_named_columns(by, x) if isinstance(y, str) else by)
+) -> tuple[problems.Rows, Layout, Encodings, Any]:
+    """The checked long data, its groups and its index. Messages give positions in the long data."""
+    columns = label_columns(_named_columns(by, data.from_arrow(x)) if isinstance(y, str) else by)
     if isinstance(by, str) and not isinstance(y, str):
         raise InputError(f"by is {by!r}. Without a formula, pass the labels: by=data[{by!r}].")
     if streams.is_source(y):
         raise InputError("y is a function or an iterator, and groups need arrays. Load the data.")
-    y, x, encodings = read_formulas(model, y, x, weights)
-    reader = data.Reader()
-    for name, tree in (("y", y), ("x", x), ("weights", weights), ("by", columns)):
-        for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, list)):
-            reader.align(name, leaf)
-    rows, found = problems.read_rows(model, y, x, weights, missing, {}), read_labels(columns)
+    y, x, encodings, index = read_formulas(model, y, x, weights=weights, by=columns)
+    rows = problems.read_rows(model, y, x, weights, missing, {}, encodings)
+    found = read_labels(columns)
     # Groups are gathered on the host.
     y, x, weights = jax.tree.map(
         lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), (rows.y, rows.x, rows.weights)
@@ -94,13 +90,13 @@ def read_long(
     unlabelled = found.codes < 0
     if rows.weights is not None and not is_traced(rows.weights):
         unlabelled &= rows.weights > 0
-    if missing == "raise" and unlabelled.any():
+    if missing != "drop" and unlabelled.any():
         raise InputError(
             f"by has no label in row {np.argmax(unlabelled)}. Label it, or pass missing='drop'."
         )
     if not len(found.labels):
         raise InputError("by has no labelled rows, so there is no group to fit.")
-    return rows, Layout.of(found), encodings
+    return rows, Layout.of(found), encodings, index
 
 
 def _named_columns(by: Any, frame: Any) -> Any:
@@ -114,12 +110,15 @@ def _named_columns(by: Any, frame: Any) -> Any:
     return by
 
 
-def _per_group(name: str, value: Any, axes: Any, count: int) -> Batch:
+def _per_group(name: str, value: Any, axes: Any, labels: np.ndarray) -> Batch:
     """`init` or `fixed`, with the leaves flagged that have a value for each group."""
     if axes is None:
         return Batch(value, (False,) * len(jax.tree.leaves(value)))
     if value is None or callable(value):
         raise InputError(f"in_axes maps {name}, for which no values were given.")
+    index, count = data.index_of(**{name: value}), len(labels)
+    if index is not None and list(index) != list(labels) and set(index) == set(labels):
+        raise InputError(f"The index of {name} has the groups in another order. Use sort_index().")
     value = read_params(name, value)
     batch = Batch(value, tuple(data.mapped_leaves(name, value, axes)))
     for leaf, mapped in zip(jax.tree.leaves(value), batch.mapped, strict=True):
@@ -148,10 +147,11 @@ def _fit_groups(
         problems.check_choice("A key of in_axes", key, ("init", "fixed"))
     if options["weight_kind"] == "sampling" and weights is None:
         raise InputError("weight_kind is 'sampling', and there are no weights. Pass weights=.")
-    rows, layout, encodings = read_long(model, y, x, weights, by, missing)
+    rows, layout, encodings, index = read_long(model, y, x, weights, by, missing)
     count, (options["fixed"], held) = len(layout.sizes), by_position(options["fixed"], encodings)
     own = {
-        key: _per_group(key, options.pop(key), axes.get(key), count) for key in ("init", "fixed")
+        key: _per_group(key, options.pop(key), axes.get(key), layout.labels)
+        for key in ("init", "fixed")
     }
 
     members, results = [], []
@@ -165,7 +165,7 @@ def _fit_groups(
             **{key: _members_of(values, part.members) for key, values in own.items()},
             **options,
             in_axes={key: 0 for key, value in padded.items() if value is not None} | dict(axes),
-            missing="raise",
+            missing="keep" if missing == "keep" else "raise",
         )
         estimates, start = batch._estimates, batch._problem.start
         if estimates.path is not None:
@@ -180,6 +180,7 @@ def _fit_groups(
         batch._facts,
         space=labelled(long, encodings, held),
         ranks=ranks_of(long),
+        index=index,
         weight_kind=None if weights is None else options["weight_kind"],
     )
     return GroupedFit(estimates, problem, batch._limits, facts, layout)

@@ -112,12 +112,11 @@ class LoadedFit(Fit):
         if in_axes is not None and (grouped or not is_batch):
             raise InputError("The saved fit is not from fit_batch. Leave in_axes out.")
         if grouped:
-            rows, layout, encodings = read_long(model, y, x, weights, by, missing)
+            rows, layout, encodings, index = read_long(model, y, x, weights, by, missing)
         else:
-            problems.check_choice("missing", missing, ("raise", "drop"))
             axes = problems.read_axes({"y": 0} if in_axes is None else in_axes) if is_batch else {}
-            y, x, encodings = read_formulas(model, y, x, weights)
-            rows = problems.read_rows(model, y, x, weights, missing, axes)
+            y, x, encodings, index = read_formulas(model, y, x, weights=weights)
+            rows = problems.read_rows(model, y, x, weights, missing, axes, encodings)
 
         space, start = self._space_under(model, like), self._stored.start.astype(float)
         batch = problems.assembled(model, space, rows, start, is_batch, penalty)
@@ -128,7 +127,9 @@ class LoadedFit(Fit):
                 f"The data have {batch.size} problems, and the saved fit {len(start)}."
             )
         named = LabelledSpace(space.tree, space.leaves, facts.space.names, encodings)
-        facts = dataclasses.replace(facts, space=named, plan=Plan(AUTO), ranks=ranks_of(batch))
+        facts = dataclasses.replace(
+            facts, space=named, plan=Plan(AUTO), ranks=ranks_of(batch), index=index
+        )
         estimates = self._estimates
         estimates = (
             estimates._replace(factor=self._stored.observed) if facts.sampling else estimates

@@ -8,11 +8,13 @@ import numpy as np
 from jax import Array
 
 from mlejax._core.errors import InputError
-from mlejax._core.precision import concrete_float64, is_traced, to_numpy
+from mlejax._core.precision import concrete_float64, is_staging, is_traced, to_numpy
 from mlejax._core.seeds import read_seed
 from mlejax._core.statics import revealed
+from mlejax._inference.fitted import past_branches
 from mlejax._inputs.entry import entry_point
 from mlejax._inputs.problems import at_params, check_choice
+from mlejax._inputs.refusals import refuse_gaps
 from mlejax._likelihood import derivatives
 from mlejax._likelihood.averaging import count_draws
 from mlejax._likelihood.expectation import Expectation, expected_information
@@ -20,6 +22,7 @@ from mlejax._likelihood.problem import Problem
 from mlejax._model.faults import Check, refuse
 from mlejax._model.row import Density, form_of
 from mlejax._numerics.blocks import map_in_blocks
+from mlejax._run.batch import Batch
 from mlejax._run.devices import is_immovable
 from mlejax._run.limits import check_dense
 from mlejax._run.programs import run
@@ -30,20 +33,24 @@ _BLOCK_ROWS = 2**14
 
 @entry_point
 @concrete_float64
-def loglik(model: Any, params: Any, y: Any, x: Any = None, *, weights: Any = None) -> Any:
-    """The log-likelihood Σᵢ wᵢ log f(yᵢ | xᵢ; params), a scalar.
+def loglik(
+    model: Any, params: Any, y: Any, x: Any = None, *, weights: Any = None, missing: str = "raise"
+) -> Any:
+    """The log-likelihood Σᵢ wᵢ log f(yᵢ | xᵢ; params), a scalar. `missing` is that of `fit`.
 
     >>> import mlejax as mle
     >>> print(mle.loglik(lambda mu, y: -((y - mu) ** 2) / 2, 0.0, [1.0, 2.0]))
     -2.5
     """
-    problem = at_params(model, params, y, x, weights)
+    problem = at_params(model, params, y, x, weights, missing)
     return _explained(problem, run(_loglik, (), problem))
 
 
 @entry_point
 @concrete_float64
-def score(model: Any, params: Any, y: Any, x: Any = None, *, weights: Any = None) -> Any:
+def score(
+    model: Any, params: Any, y: Any, x: Any = None, *, weights: Any = None, missing: str = "raise"
+) -> Any:
     """The score Σᵢ wᵢ ∇ log f(yᵢ | xᵢ; params), a pytree like `params` (Fisher, 1925).
 
     Under a simplex or matrix constraint it is projected onto the constraint's tangent space.
@@ -52,8 +59,8 @@ def score(model: Any, params: Any, y: Any, x: Any = None, *, weights: Any = None
     >>> print(mle.score(lambda mu, y: -((y - mu) ** 2) / 2, 0.0, [1.0, 2.0]))
     3.0
     """
-    problem = at_params(model, params, y, x, weights)
-    total = to_numpy(_explained(problem, run(_score, (), problem)))
+    problem = at_params(model, params, y, x, weights, missing)
+    total = to_numpy(_explained(problem, run(_score, (), _past_branches(problem))))
     return revealed(problem.space.unravel(total))
 
 
@@ -66,6 +73,7 @@ def information(
     x: Any = None,
     *,
     weights: Any = None,
+    missing: str = "raise",
     kind: str = "observed",
     draws: int | None = None,
     seed: Any = 0,
@@ -89,10 +97,11 @@ def information(
     check_choice("kind", kind, ("observed", "expected", "opg"))
     if kind != "expected" and not (draws is None and type(seed) is int and seed == 0):
         raise InputError(f"draws and seed belong to kind='expected', and kind is {kind!r}.")
-    problem = at_params(model, params, y, x, weights)
+    problem = at_params(model, params, y, x, weights, missing)
     check_dense(len(problem.space.free), "information", "Use jax.jvp of mle.score for products.")
     if kind != "expected":
-        return _explained(problem, run(_information, (kind,), problem))
+        return _explained(problem, run(_information, (kind,), _past_branches(problem)))
+    refuse_gaps(problem)
     draws = count_draws(problem.model, draws, per_row=problem.x is not None)
     matrix, found = run(_expected, (draws,), (problem, read_seed(seed)))
     if not is_traced(found) and found.fault != 0:
@@ -106,6 +115,13 @@ def check_constant(problem: Problem) -> None:
         if is_immovable(data_of(problem)[0]):
             return  # The check reads all rows at once. A failure still shows, as NONFINITE.
         refuse("normalize=True", run(_constant_checks, (), problem))
+
+
+def _past_branches(problem: Problem) -> Problem:
+    if is_staging():
+        return problem
+    alone = Batch(problem, (False,) * len(jax.tree.leaves(problem)))
+    return past_branches(alone, problem.start).tree
 
 
 def _explained(problem: Problem, result: Any) -> Any:

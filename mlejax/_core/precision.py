@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from mlejax._core.meshes import is_typed, partitioned_by_xla
+from mlejax._core.meshes import is_typed, partitioned_by_xla, varying_axes, within_one_shard
 from mlejax._core.options import current
 
 _P = ParamSpec("_P")
@@ -72,8 +72,10 @@ def concrete_float64(fn: Callable[_P, _R]) -> Callable[_P, _R]:
     @functools.wraps(fn)
     def scoped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         if is_staging():
-            typed = list(filter(is_typed, _leaves((args, kwargs))))
+            typed = list(filter(is_typed, leaves := _leaves((args, kwargs))))
             with full_products():
+                if axes := frozenset[Any]().union(*map(varying_axes, leaves)):
+                    return within_one_shard(scoped, args, kwargs, axes)
                 return partitioned_by_xla(fn, args, kwargs, typed) if typed else fn(*args, **kwargs)
         # Float64 JAX arrays that leave this scope would drop to float32 in later arithmetic.
         with jax.enable_x64(current().precision == "float64"):

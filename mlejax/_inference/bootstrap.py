@@ -13,10 +13,11 @@ from jax import Array
 from mlejax._core.linalg import matmul
 from mlejax._core.status import Status
 from mlejax._inference import resampling
-from mlejax._inference.delta import Quantity
+from mlejax._inference.delta import Quantity, lengths
 from mlejax._inference.fitted import AtEstimates, Fitted, in_chunks, is_maximum, restart, varied
 from mlejax._inference.resampling import Scheme, Source, weights_of
 from mlejax._model.faults import Check, passed
+from mlejax._model.space import Space
 from mlejax._numerics.blocks import map_in_blocks
 from mlejax._run.batch import Batch, over_lanes
 from mlejax._run.blocks import map_problems
@@ -46,7 +47,7 @@ def replicates(fitted: Fitted, scheme: Scheme, codes: Any, key: Array, count: in
         theta = xp.broadcast_to(estimates.theta, (count, len(estimates.theta)))
         if xp is not np or is_maximum(estimates.status):
             source, check = _source(one, scheme, codes, key)
-            theta, own, checks = _refits(one, resampling.draw, scheme, source, count)
+            theta, own, _, checks = _refits(one, resampling.draw, scheme, source, count)
             own = xp.where(
                 (checks.fault != 0) | (check.fault.max() != 0), Status.INVALID_MODEL, own
             )
@@ -96,8 +97,8 @@ def _source(fitted: Fitted, scheme: Scheme, codes: Any, key: Array) -> tuple[Sou
 
 def _refits(
     fitted: Fitted, draw: Callable[..., Any], scheme: Scheme, source: Source, count: int
-) -> tuple[Any, Any, Check]:
-    """The estimates and status for each sample that `draw` makes, and the draws' checks."""
+) -> tuple[Any, Any, Any, Check]:
+    """The estimates, status and errors for each sample that `draw` makes, and the draws' checks."""
     # The user's method may hold only for the original data, as a lower bound does.
     problem, plan, limits = source.problem, Plan(AUTO), fitted.limits
     width = block_width(problem.n_rows)
@@ -106,7 +107,7 @@ def _refits(
         def refit(number: Array) -> Any:
             changes, check = draw(scheme, (source, number))
             estimates = solve(plan, problem.replace(**changes), limits)
-            return estimates.theta, estimates.status, check
+            return estimates.theta, estimates.status, lengths(estimates.factor), check
 
         source, problem = jax.tree.map(jnp.asarray, (source, problem))
         return map_in_blocks(refit, jnp.arange(count, dtype=np.int32), width)
@@ -117,10 +118,45 @@ def _refits(
         )
         batch = varied(Batch(problem, (False,) * len(jax.tree.leaves(problem))), changes)
         estimates = fit_problems(plan, batch, limits)
-        return estimates.theta, estimates.status, check
+        return estimates.theta, estimates.status, lengths(estimates.factor), check
 
     numbers = sum(leaf.size for leaf in jax.tree.leaves(problem.y)) + len(source.theta) ** 2
     return in_chunks(chunk, count, numbers)
+
+
+def pivots(fitted: Fitted, scheme: Scheme, key: Array, normals: np.ndarray) -> np.ndarray:
+    """For each concrete problem, draws z such that û + F z mimics the truth, given the estimate û.
+
+    Each is a parametric refit's error, reversed, and divided by the ratio of its standard errors to
+    the fit's (the bootstrap-t; Efron, 1979). In a normal regression that is exact. One of `normals`
+    stands in for a refit that fails.
+    """
+
+    def of_one(one: Fitted, _: Any) -> np.ndarray:
+        if one.estimates.status != Status.CONVERGED:
+            return normals
+        source = _source(one, scheme, None, key)[0]
+        theta, status, errors, _ = _refits(one, resampling.draw, scheme, source, len(normals))
+        found = run(_pivots, (one.space,), (source.theta, one.estimates.factor, theta, errors))
+        usable = (status == Status.CONVERGED) & np.isfinite(found).all(axis=1)
+        return np.where(usable[:, None], found, normals)
+
+    return _per_problem(of_one, fitted, None)
+
+
+def _pivots(space: Space, arguments: tuple[Array, Array, Array, Array]) -> Array:
+    theta, factor, thetas, errors = arguments
+
+    def spread(theta: Array, errors: Array) -> Array:
+        # Exact for a coordinate that moves one entry, and else the nearest that errors can tell.
+        jacobian = space.jacobian(space.unconstrain(theta), theta)
+        scaled = jacobian / jnp.where(errors > 0, errors, jnp.inf)[:, None]
+        return jnp.sum(scaled**2, axis=0) ** -0.5
+
+    own = spread(theta, jnp.linalg.norm(factor, axis=1))
+    moves = space.unconstrain(theta)[None] - jax.vmap(space.unconstrain)(thetas)
+    root = space.root_in_u(theta, factor) / own[:, None]
+    return jnp.linalg.solve(root, (moves / jax.vmap(spread)(thetas, errors)).T).T
 
 
 def acceleration(
@@ -153,7 +189,7 @@ def acceleration(
         skewness = third / xp.where(second > 0, second, 1) ** 1.5
         return skewness / 6 * (1 if scheme.kind == "cases" else count**0.5)
 
-    return _per_problem(of_one, fitted, codes)
+    return _per_problem(of_one, fitted.past_branches, codes)
 
 
 def _linear_step(scheme: Scheme, arguments: Any) -> Array:
@@ -173,7 +209,7 @@ def _jackknife(fitted: Fitted, scheme: Scheme, source: Source) -> tuple[Any, Any
     )
     if units > _MAX_JACKKNIFE:
         return linear, shares
-    theta, status, _ = _refits(fitted, _leave_out, scheme, source, units)
+    theta, status, *_ = _refits(fitted, _leave_out, scheme, source, units)
     return xp.where(is_maximum(status)[:, None], theta, linear), shares
 
 

@@ -131,7 +131,8 @@ def _times(at: AtEstimates, root: Array) -> Array:
 
 
 def sandwich(fitted: Fitted, clusters: Clusters | None, lags: int | None) -> Any:
-    """The factor of J⁻¹ M J⁻¹, where M estimates the variance of the total score."""
+    """The factor of J⁻¹ M J⁻¹, where M estimates the variance of the total score; and for each
+    entry, whether its error is NaN because its scores do not vary."""
     if clusters is None:
         return fitted.each(_sandwich, (fitted.sampling, lags, None), (None,))
     settings, codes = (fitted.sampling, None, clusters.size), (clusters.codes,)
@@ -142,7 +143,7 @@ def sandwich(fitted: Fitted, clusters: Clusters | None, lags: int | None) -> Any
 
 def _sandwich(
     sampling: bool, lags: int | None, count: int | None, at: AtEstimates, codes: Array | None
-) -> Array:
+) -> tuple[Array, Array]:
     problem, basis = at.problem, at.basis
     pull = jnp.zeros(basis.shape[1], basis.dtype)
     if problem.penalty is not None:
@@ -154,9 +155,9 @@ def _sandwich(
         total = problem.n_obs if problem.units.divisible else jnp.sum(weights)
         return values - (pull / total)[None, :], weights
 
-    def independent(rows: Problem) -> Array:
+    def independent(rows: Problem) -> tuple[Array, Array]:
         values, weights = scores(rows)
-        return _gram(values, weights**2 if sampling else weights)
+        return _gram(values, weights**2 if sampling else weights), matmul(weights, values)
 
     def by_cluster(rows: Problem) -> tuple[Array, Array]:
         x, own = rows.x
@@ -174,14 +175,27 @@ def _sandwich(
         labelled = problem.replace(x=(problem.x, codes))
         sums, sizes = labelled.sum_over_blocks(by_cluster, _BLOCK_ROWS)
         present = jnp.sum(sizes > 0).astype(basis.dtype)
-        factor = jnp.where(present > 1, present / (present - 1), jnp.nan)
-        meat = _gram(sums, jnp.full(count, factor))
-    elif lags is not None:
-        meat = _newey_west(*scores(problem), lags, problem.weights is not None)
+        meat = _gram(sums, jnp.full(count, present / jnp.maximum(present - 1, 1)))
+        total = jnp.sum(sums, axis=0)
     else:
-        meat = problem.sum_over_blocks(independent, _BLOCK_ROWS)
+        meat, total = problem.sum_over_blocks(independent, _BLOCK_ROWS)
+    constant = _is_constant(basis, meat, total)
+    if lags is not None:
+        meat = _newey_west(*scores(problem), lags, problem.weights is not None)
     # The meat is singular if there are fewer clusters than parameters.
-    return _times(at, jnp.linalg.cholesky(lifted(meat, 8 * len(meat))))
+    factor = _times(at, jnp.linalg.cholesky(lifted(meat, 8 * len(meat))))
+    return jnp.where(constant[:, None], jnp.nan, factor), constant
+
+
+def _is_constant(basis: Array, meat: Array, total: Array) -> Array:
+    """The entries of `theta` whose scores are no larger than their `total`, which should be 0.
+
+    One row or cluster has no other score than that, and nor have rows that are fitted exactly.
+    """
+    variances, lengths = jnp.sum(matmul(basis, meat) * basis, axis=1), jnp.sum(basis**2, axis=1)
+    rounding = 16 * jnp.finfo(meat.dtype).eps * jnp.trace(meat) * lengths
+    none_vary = jnp.trace(meat) <= 4 * jnp.sum(total**2)
+    return (lengths > 0) & (none_vary | (variances <= 4 * matmul(basis, total) ** 2 + rounding))
 
 
 def _newey_west(scores: Array, weights: Array, lags: int, gaps: bool) -> Array:

@@ -1,6 +1,7 @@
 """What inference starts from: the problems that were fitted, and their estimates."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from mlejax._core.precision import is_staging, is_traced
 from mlejax._core.status import Status
 from mlejax._likelihood.estimates import Estimates
 from mlejax._likelihood.problem import Problem
+from mlejax._model.pinning import in_forward_mode, pinned_function
 from mlejax._model.space import Space
 from mlejax._model.transforms import Bounds, Simplex
 from mlejax._run.batch import Batch
@@ -81,6 +83,13 @@ class Fitted:
     def xp(self) -> Any:
         return array_module(self.problem, self.estimates)
 
+    @functools.cached_property
+    def past_branches(self) -> "Fitted":
+        """The same, with `past_branches` for its problems."""
+        if self.xp is not np:
+            return self
+        return dataclasses.replace(self, batch=past_branches(self.batch, self.estimates.theta))
+
     def each(
         self,
         fn: Callable[..., Any],
@@ -89,7 +98,8 @@ class Fitted:
         own: Any = (),
     ) -> Any:
         """``fn(*settings, estimate, *shared, *own)`` per problem; `own` has the problem axis."""
-        batch = self.batch.beside(shared, (self.estimates.theta, self.estimates.factor, own))
+        batch = self.past_branches.batch
+        batch = batch.beside(shared, (self.estimates.theta, self.estimates.factor, own))
         size = len(self.space.free)
         width = block_width(max(self.n_rows * size, size * size, 64))
         return map_problems(_at_estimate, (fn, *settings), batch, width)
@@ -120,6 +130,29 @@ class Fitted:
         ]
         order = np.argsort(np.concatenate(groups))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
+
+
+def past_branches(batch: Batch, theta: Any) -> Batch:
+    """Concrete problems; in forward mode, if an unused branch spoils their scores at `theta`.
+
+    A fit may not have minded, since it differentiates a row's few scalars in forward mode anyway.
+    """
+    problem = batch.tree
+    logpdf = pinned_function(problem.definition, "logpdf")
+    if logpdf is None or not logpdf.code.has_branches:
+        return batch
+    width = block_width(jax.tree.leaves(problem.y)[0].shape[batch.mapped[0]] * theta.shape[-1])
+    if not map_problems(_is_spoilt, (), batch.beside(own=theta), width).any():
+        return batch
+    return Batch(problem.replace(definition=in_forward_mode(problem.definition)), batch.mapped)
+
+
+def _is_spoilt(arguments: tuple[Problem, Any, Array]) -> Array:
+    problem, _, theta = arguments
+    value, score = problem.sum_over_blocks(
+        lambda rows: jax.value_and_grad(rows.loglik)(theta), 2**14
+    )
+    return jnp.isfinite(value) & jnp.any(jnp.isnan(score) & problem.space.free)
 
 
 def _at_estimate(fn: Callable[..., Any], *arguments: Any) -> Any:

@@ -11,7 +11,7 @@ from jax import Array
 from mlejax._core.errors import InputError
 from mlejax._inference.fitted import array_module
 from mlejax._likelihood import distribution
-from mlejax._likelihood.averaging import count_draws, expect
+from mlejax._likelihood.averaging import count_draws, expect, with_gaps
 from mlejax._likelihood.problem import Problem
 from mlejax._model.faults import Check, passed
 from mlejax._model.row import Density
@@ -129,4 +129,4 @@ def _like_data(drawn: Any, y: Any) -> Any:
     def cast(new: Array, old: Array) -> Array:
         return new.reshape(old.shape).astype(old.dtype if old.dtype.kind == "f" else new.dtype)
 
-    return jax.tree.map(cast, drawn, y)
+    return with_gaps(jax.tree.map(cast, drawn, y), y)

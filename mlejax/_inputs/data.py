@@ -1,13 +1,15 @@
 """Turn the user's containers into arrays, and refuse data that no fit could use."""
 
+import collections
 import dataclasses
 import datetime
 import mmap
 import numbers
+import re
 import threading
 import types
 import warnings
-from collections.abc import Callable, Mapping, ValuesView
+from collections.abc import Callable, Iterable, Mapping, ValuesView
 from typing import Any
 
 import jax
@@ -26,6 +28,9 @@ from mlejax._run.threads import in_threads
 _COPY_BYTES = 2**23
 # Larger arrays, and large memory-mapped ones, are converted only a block at a time.
 _CONVERT_BYTES = 2**28
+_LIBRARIES = "pandas", "polars", "pyarrow", "scipy"
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_GAP = re.compile(r"[-.?*_]*|#?n[./]?a\.?|nan|null|missing|<na>", re.IGNORECASE)
 # The filters of warnings are the whole process's.
 _FILTERS = threading.Lock()
 
@@ -35,7 +40,7 @@ def _library(value: Any) -> str:
         (
             name
             for kind in type(value).__mro__
-            if (name := kind.__module__.partition(".")[0]) in ("pandas", "polars", "scipy")
+            if (name := kind.__module__.partition(".")[0]) in _LIBRARIES
         ),
         "",
     )
@@ -44,6 +49,41 @@ def _library(value: Any) -> str:
 def _is_frame(value: Any) -> bool:
     # Asked of the class: a series has an attribute for each label, and a lazy frame would warn.
     return bool(_library(value)) and hasattr(type(value), "columns")
+
+
+def from_arrow(value: Any) -> Any:
+    """An Arrow table as a dict of its columns; anything else as it is."""
+    if not hasattr(type(value), "column_names") or _library(value) != "pyarrow":
+        return value
+    if len(set(value.column_names)) < value.num_columns:
+        raise InputError("The table has two columns of one name. Rename or drop one.")
+    return dict(zip(value.column_names, value.columns, strict=True))
+
+
+def index_of(**arguments: Any) -> Any:
+    """The pandas index that these share, at any depth of dicts and tuples; None without one."""
+    reader = Reader()
+
+    def visit(name: str, value: Any) -> None:
+        if type(value) is np.ndarray or value is None:
+            return
+        if isinstance(value, dict | tuple) and not _is_array(value):
+            for key, part in value.items() if isinstance(value, dict) else enumerate(value):
+                visit(f"{name}[{key!r}]", part)
+        elif isinstance(value, np.ndarray) and getattr(value, "_index", None) is not None:
+            reader.align("the formula's data", value._index.to_series())  # type: ignore[attr-defined]
+        else:
+            reader.align(name, value)
+
+    for name, value in arguments.items():
+        visit(name, value)
+    return None if reader._index is None else reader._index[1]
+
+
+def check_index(name: str, value: Any, index: Any) -> None:
+    """Refuse a pandas object whose rows are not those of the fit's `index`."""
+    if index is not None:
+        index_of(**{"the fitted data": index.to_series(), name: value})
 
 
 def _is_array(value: Any) -> bool:
@@ -79,7 +119,7 @@ class Reader:
 
         def convert(path: tuple[Any, ...], leaf: Any) -> Any:
             label = name + jax.tree_util.keystr(path)
-            if _is_frame(leaf):
+            if _is_frame(leaf := from_arrow(leaf)):
                 return self._frame(label, leaf)
             if isinstance(leaf, Mapping):
                 check_keys(label, leaf)
@@ -133,6 +173,8 @@ class Reader:
         array = _as_numpy(name, value)
         if isinstance(array, np.ma.MaskedArray):
             return self._with_nulls(name, array, real)
+        if array.dtype.kind in "UT" and array.ndim == 1 and self._rows:
+            refuse_stray_text(name, enumerate(array.tolist()), "")
         dtype = wanted(array.dtype)
         if dtype.kind == "i" and not np.can_cast(array.dtype, dtype) and array.size:
             limits = np.iinfo(dtype)
@@ -151,6 +193,27 @@ class Reader:
         values = np.asarray(self.array(name, array.filled(0), real=not whole))
         null = np.iinfo(values.dtype).min if values.dtype.kind == "i" else np.nan
         return np.where(array.mask, null, values)
+
+
+def refuse_stray_text(name: str, cells: Iterable[tuple[int, str]], other_remedy: str) -> None:
+    """Refuse text that is numbers but for a few cells, as a reader of files leaves it.
+
+    A few levels such as "1", "2" and "3+" are no such case, unless the odd ones mark gaps.
+    """
+    cells = list(cells)
+    levels = collections.Counter(text for _, text in cells)
+    odd = {text for text in levels if not _NUMBER.fullmatch(text.strip())}
+    if not odd or len(odd) == len(levels):
+        return
+    mostly = sum(levels[text] for text in odd) < len(cells) / 2
+    if all(_GAP.fullmatch(text.strip()) for text in odd) or (
+        mostly and len(levels) - len(odd) > 10
+    ):
+        row, text = next(cell for cell in cells if cell[1] in odd)
+        raise InputError(
+            f"{name} holds numbers as text, and {text!r} in row {row}. Convert it, as with "
+            f"pandas.to_numeric(..., errors='coerce'){other_remedy}."
+        )
 
 
 def _is_mapped(array: Any) -> bool:
@@ -214,6 +277,13 @@ def _with_mask(value: Any) -> Any:
             array = np.ma.masked_all(len(nulls), known.dtype)
             array[~nulls] = known
             return array
+    elif _library(value) == "pyarrow" and hasattr(value, "null_count"):
+        if hasattr(value.type, "index_type"):  # A dictionary.
+            value = value.cast(value.type.value_type)
+        # An array of objects keeps the nulls, the integers and any nesting.
+        if value.null_count or value.type.num_fields:
+            return value.to_pylist()
+        return value.to_numpy(zero_copy_only=False)
     elif _library(value) == "polars" and hasattr(value, "dtype"):
         # NumPy has no integers of 128 bits.
         if value.dtype.is_nested() or str(value.dtype).endswith("128"):

@@ -11,6 +11,7 @@ import numpy as np
 
 from mlejax._core.errors import InputError
 from mlejax._core.extras import require
+from mlejax._inputs.data import index_of
 from mlejax._inputs.tables import as_pandas, complete_rows, typed_like
 
 # A `quoted name`, a Q("quoted name"), any other string, or a name that is not called or assigned.
@@ -45,16 +46,19 @@ class Encoding:
     context: Mapping[str, Any] | None
     samples: tuple[tuple[Any, Any], ...]
     sizes: Any
+    # For messages: the rows without values, and for each the column that is null there, if one is.
+    gaps: Mapping[int, Any] = dataclasses.field(default_factory=dict)
 
     def apply(self, data: Any) -> "Design":
         frame = as_pandas(data)
         if absent := [name for name in self.variables if name not in frame.columns]:
             raise InputError(f"The new data lack {absent}, which {self.formula!r} uses.")
-        rows = complete_rows(frame, self.variables, _categories(self.formula))
+        factors = {name for name, kind in self.samples[0][0].dtypes.items() if kind.kind == "O"}
+        rows = complete_rows(frame, self.variables, _categories(self.formula) | factors)
         with _explained(self.formula):
             matrix = self._matrix(typed_like(rows, self.samples[0][0]))
         self._refuse_pooled_terms()
-        return _as_design(matrix, frame, self)
+        return _as_design(matrix, frame, self, self.variables, index_of(data=data))
 
     def _matrix(self, rows: Any) -> Any:
         return self.spec.get_model_matrix(rows, context=self.context)
@@ -112,7 +116,8 @@ class Design(np.ndarray):
         values = np.asarray(self)[index]
         if isinstance(index, tuple) or np.ndim(values) != 2:
             return values
-        return self._keeping(values, self._encoding, None)
+        encoding = self._encoding and dataclasses.replace(self._encoding, gaps={})
+        return self._keeping(values, encoding, None)
 
     def copy(self, order: Any = "C") -> "Design":
         return self._keeping(np.array(self, order=order), self._encoding, self._index)
@@ -164,12 +169,12 @@ def design(
 
 
 def evaluate(formula: Any, data: Any, context: Any = None) -> tuple[Any, Design]:
-    """A formula's left side (None, a series, or a frame of several), and its design matrix."""
+    """A formula's left side (None, an array, or a dict of several), and its design matrix."""
     formulaic = require("formulaic", "formula", "A formula")
     if not isinstance(formula, str):
         raise InputError(f"formula is a {type(formula).__name__}. Pass text, such as 'a + C(b)'.")
     frame = as_pandas(data)
-    rows = complete_rows(frame, _variables(formula, frame), _categories(formula))
+    rows = complete_rows(frame, used := _variables(formula, frame), _categories(formula))
     if rows.empty and rows.shape[1]:
         raise InputError(f"No row of the data is complete in the columns that {formula!r} uses.")
     for name in rows.select_dtypes("category"):
@@ -190,7 +195,7 @@ def evaluate(formula: Any, data: Any, context: Any = None) -> tuple[Any, Design]
     samples = tuple((end, right.__wrapped__.reindex(end.index)) for end in ends)
     columns, sizes = tuple(right.columns), right.__wrapped__.select_dtypes(_NUMBERS).abs().max()
     encoding = Encoding(formula, right.model_spec, variables, columns, context, samples, sizes)
-    x = _as_design(right, frame, encoding)
+    x = _as_design(right, frame, encoding, used, index_of(data=data))
     if left is None:
         return None, x
     if coded := [str(term) for term in left.model_spec.terms if _is_coded(term, left.model_spec)]:
@@ -198,8 +203,9 @@ def evaluate(formula: Any, data: Any, context: Any = None) -> tuple[Any, Design]
             f"The response {coded[0]} holds categories, not numbers. Code it, as in "
             f"\"I({coded[0]} == 'yes') ~ ...\", or as 0, 1, 2, ... in a new column."
         )
-    y = left.__wrapped__.reindex(range(len(frame))).set_axis(frame.index)
-    return (y.iloc[:, 0] if y.shape[1] == 1 else y), x
+    y = left.__wrapped__.reindex(range(len(frame)))
+    sides = {name: y[name].to_numpy() for name in y.columns}
+    return (sides if len(sides) != 1 else sides.popitem()[1]), x
 
 
 def _is_coded(term: Any, spec: Any) -> bool:
@@ -223,13 +229,16 @@ def _categories(formula: str) -> set[str]:
     return {"".join(found) for found in _CATEGORIES.findall(formula)}
 
 
-def _as_design(matrix: Any, frame: Any, encoding: Encoding) -> Design:
+def _as_design(matrix: Any, frame: Any, encoding: Encoding, used: Any, index: Any) -> Design:
     values = np.full((len(frame), len(encoding.columns)), np.nan).view(Design)
     for at, name in enumerate(encoding.columns):
         if matrix[name].dtype.kind not in "biuf":
             raise InputError(f"The term {name} is not numeric. Convert it, or write C({name}).")
         values[np.asarray(matrix.index, int), at] = matrix[name].to_numpy(float)
-    return values._keeping(values, encoding, frame.index)
+    gaps = dict.fromkeys(np.flatnonzero(np.isnan(np.asarray(values)).any(axis=1)).tolist())
+    for name in reversed(used) if gaps else ():
+        gaps |= dict.fromkeys(np.flatnonzero(frame[name].isna()).tolist(), name)
+    return values._keeping(values, dataclasses.replace(encoding, gaps=gaps), index)
 
 
 @contextlib.contextmanager

@@ -12,7 +12,7 @@ import numpy as np
 
 from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype
-from mlejax._inputs.data import Reader
+from mlejax._inputs.data import from_arrow, index_of
 from mlejax._inputs.design import Design, Encoding, evaluate
 from mlejax._inputs.start import check_names
 from mlejax._model.model import Model
@@ -46,16 +46,18 @@ def _walk(visit: Callable[[tuple[Any, ...], Any], Any], x: Any, keys: tuple[Any,
     return visit(keys, x)
 
 
-def read_formulas(model: Any, y: Any, x: Any, weights: Any) -> tuple[Any, Any, Encodings]:
-    """`y` and `x` with any formula evaluated and plain arrays for designs, and the encodings."""
+def read_formulas(model: Any, y: Any, x: Any, **others: Any) -> tuple[Any, Any, Encodings, Any]:
+    """`y` and `x` with any formula evaluated and plain arrays for designs; the encodings; and the
+    pandas index, which the `others` that have a value for each row must share."""
     if isinstance(y, str):
         if not y.partition("~")[0].strip() or "~" not in y:
             raise InputError(f"y is the text {y!r}. Pass data, or a formula such as 'y ~ a + b'.")
         y, x = evaluate(y, x)
         if x.columns == ["Intercept"] and getattr(model, "takes_x", None) is False:
-            x = None
+            return y, None, {}, index_of(x=x, **others)
     elif isinstance(x, str):
         raise InputError(f"x is the text {x!r}. A formula comes first: fit(model, formula, data).")
+    index = index_of(y=y, x=x, **others)
     designs: dict[tuple[Any, ...], Design] = {}
 
     def plain(keys: tuple[Any, ...], leaf: Any) -> Any:
@@ -66,15 +68,8 @@ def read_formulas(model: Any, y: Any, x: Any, weights: Any) -> tuple[Any, Any, E
             designs[keys] = leaf = leaf._without_intercept() if absorbed else leaf
         return np.asarray(leaf)
 
-    plain_x, reader = _walk(plain, x), Reader()
-    for found in designs.values():
-        if found._index is not None:
-            reader.align("the formula's data", found._index.to_series())
-    if designs:
-        for name, tree in (("y", y), ("x", plain_x), ("weights", weights)):
-            _walk(lambda _, leaf, name=name: reader.align(name, leaf), tree)  # type: ignore[misc]
-    encodings = {keys: found._known() for keys, found in designs.items()}
-    return y, plain_x, encodings
+    x = _walk(plain, x)
+    return y, x, {keys: found._known() for keys, found in designs.items()}, index
 
 
 def by_position(fixed: Any, encodings: Encodings) -> tuple[Any, list[str]]:
@@ -103,6 +98,7 @@ def encode_new(space: Space, x: Any, fitted_x: Any) -> Any:
     encodings = getattr(space, "encodings", {})
 
     def encode(keys: tuple[Any, ...], new: Any, old: Any) -> Any:
+        new = from_arrow(new)
         is_table = isinstance(new, dict) or (
             not isinstance(new, np.ndarray) and (hasattr(new, "columns") or hasattr(new, "iloc"))
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from mlejax._core.errors import InputError
 from mlejax._core.precision import is_traced
+from mlejax._inputs.data import from_arrow
 
 
 class Labels(NamedTuple):
@@ -20,7 +21,7 @@ class Labels(NamedTuple):
 
 def label_columns(by: Any) -> dict[Any, Any]:
     """`by` as named columns."""
-    if isinstance(by, Mapping):
+    if isinstance(by := from_arrow(by), Mapping):
         return dict(by)
     if type(by).__name__.endswith("GroupBy"):
         raise InputError("by is a groupby object. Pass the labels, such as data['site'].")
@@ -64,6 +65,8 @@ def _as_vector(column: Any) -> np.ndarray:
         return np.array(column) if plain else object_array(column)
     if np.ma.is_masked(column):
         return object_array(column.tolist())
+    if hasattr(column, "to_pylist"):  # Arrow
+        return _as_vector(column.to_pylist())
     if hasattr(column, "null_count") and column.null_count():  # Integers would become floats.
         return object_array(column.to_list())
     if hasattr(column, "isna") and not isinstance(column.dtype, np.dtype):

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import operator
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,7 +15,8 @@ from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype, is_traced
 from mlejax._core.statics import hidden, is_module
 from mlejax._inputs import data, streams
-from mlejax._inputs.formulas import read_formulas
+from mlejax._inputs.formulas import Encodings, read_formulas
+from mlejax._inputs.lookups import check_lookups
 from mlejax._inputs.start import (
     Start,
     build_start,
@@ -26,9 +28,9 @@ from mlejax._inputs.start import (
 from mlejax._likelihood.problem import Problem
 from mlejax._model.density import has_keyword
 from mlejax._model.model import Model
-from mlejax._model.pinning import as_model
+from mlejax._model.pinning import as_model, pinned_function
 from mlejax._model.space import Space, path_name
-from mlejax._model.units import units_of
+from mlejax._model.units import EachRow, is_null, units_of
 from mlejax._run.batch import Batch, pinned
 from mlejax._run.checkpoints import Folder, digest_data
 from mlejax._run.devices import to_host
@@ -72,9 +74,16 @@ class Rows:
 
 
 def read_rows(
-    model: Model, y: Any, x: Any, weights: Any, missing: str | None, axes: Mapping[str, Any]
+    model: Model,
+    y: Any,
+    x: Any,
+    weights: Any,
+    missing: str,
+    axes: Mapping[str, Any],
+    encodings: Encodings | None = None,
 ) -> Rows:
     """Checked data. Rows that `missing` drops get weight 0, which keeps the rows' positions."""
+    check_choice("missing", missing, ("raise", "drop", "keep"))
     if streams.is_source(y):
         given = {"x": x, "weights": weights}
         read = functools.partial(read_rows, model, axes={})
@@ -98,19 +107,33 @@ def read_rows(
             weights = jnp.where(weights >= 0, weights, jnp.inf)
     data.count_rows(observed + weighting)
     units = units_of(model)
-    if missing == "drop":
-        units.require_rows("missing='drop'", "Remove them yourself.")
+    if missing == "drop" and not units.takes_weights:
+        units.require_rows("missing='drop'", "Remove them yourself, or pass missing='keep'.")
     if weights is not None and not units.takes_weights:
         units.require_rows("weights", "Give its logpdf a `weights` keyword, and apply them there.")
 
     flags = [column.mapped for column in weighting]
-    gaps = [(c, rows) for c in observed if missing and (rows := data.missing_rows(c)) is not None]
+    gaps = []
+    if missing == "keep":
+        y, x = jax.tree.map(functools.partial(_with_nan, weights), (y, x))
+    else:
+        gaps = [(c, rows) for c in observed if (rows := data.missing_rows(c)) is not None]
     if missing == "raise":
-        _refuse_missing(gaps, weights)
+        _refuse_missing(gaps, weights, units, encodings or {})
     elif gaps:
         flags = [any(flags) or any(column.mapped for column, _ in gaps)]
         weights = _without_rows(weights, [rows for _, rows in gaps])
     return Rows(y, x, weights, (*(column.mapped for column in observed), *flags))
+
+
+def _with_nan(weights: Any, leaf: Any) -> Any:
+    """A density can test for NaN, and not for the integer that stands for a null."""
+    if type(leaf) is not np.ndarray or leaf.dtype.kind != "i":
+        return leaf
+    by_row = type(weights) is np.ndarray and weights.shape == leaf.shape[:1]
+    if not is_null(leaf[weights > 0] if by_row else leaf).any():
+        return leaf
+    return np.where(is_null(leaf), np.nan, leaf).astype(float_dtype())
 
 
 def _without_rows(weights: Any, gaps: list[Any]) -> Any:
@@ -127,28 +150,47 @@ def _broadcast(*arrays: Any) -> Any:
     return (jnp if is_traced(arrays) else np).broadcast_arrays(*arrays)
 
 
-def _refuse_missing(gaps: list[tuple[data.Column, Any]], weights: Any) -> None:
+def _refuse_missing(
+    gaps: list[tuple[data.Column, Any]], weights: Any, units: EachRow, encodings: Encodings
+) -> None:
     found = []
     for column, rows in gaps:
         if not is_traced(rows, weights):
             rows = rows if weights is None else rows & (to_host(weights) > 0)
             if rows.any():
                 found.append((np.unravel_index(np.argmax(rows), rows.shape), column.name))
-    if found:
-        at, name = min(found, key=lambda pair: (len(pair[0]), pair[0]))
-        raise InputError(
-            f"{name} has a NaN or null in {data.position(at)}. Pass missing='drop' to a fit, or "
-            "weight 0, to leave such rows out."
-        )
+    if not found:
+        return
+    at, name = min(found, key=lambda pair: (len(pair[0]), pair[0]))
+    for encoding in encodings.values():
+        if (column := encoding.gaps.get(int(at[-1]), "")) != "":
+            term = f"A term of {encoding.formula!r}, such as the log of a negative number,"
+            name = term if column is None else f"The column {column!r}"
+    remedy = "Pass missing='drop' to a fit, or weight 0, to leave such rows out."
+    if end := re.fullmatch(r"(?:y\[|The column )'(lower|upper)'\]?", name):
+        side, infinity = ("left", "-np.inf") if end[1] == "lower" else ("right", "np.inf")
+        remedy = f"For a {side}-censored value, write {infinity} there: such rows are data."
+    elif not units.takes_weights:
+        remedy = "If it is a gap that the density allows for, pass missing='keep'."
+    raise InputError(f"{name} has a NaN or null in {data.position(at)}. {remedy}")
 
 
-def at_params(model: Any, params: Any, y: Any, x: Any, weights: Any) -> Problem:
+def at_params(model: Any, params: Any, y: Any, x: Any, weights: Any, missing: str) -> Problem:
     """The problem whose `start` is `params`, for evaluating the likelihood's parts."""
     model = as_model(model)
-    y, x, _ = read_formulas(model, y, x, weights)
-    rows = read_rows(model, y, x, weights, "raise", {})
+    y, x, encodings, _ = read_formulas(model, y, x, weights=weights)
+    rows = read_rows(model, y, x, weights, missing, {}, encodings)
     start = build_start("params", read_params("params", params, model), model.constraints)
-    return assembled(model, start.space, rows, start.theta, False).tree
+    return _looked_over(assembled(model, start.space, rows, start.theta, False)).tree
+
+
+def _looked_over(batch: Batch) -> Batch:
+    problem = batch.tree
+    if (logpdf := pinned_function(problem.model, "logpdf")) is not None and logpdf.code.has_lookups:
+        own = problem.y, problem.x, problem.weights, problem.start
+        given = Batch(own, batch.mapped[: len(jax.tree.leaves(own))])
+        check_lookups(logpdf, problem.space, given, problem.units.divisible)
+    return batch
 
 
 def assembled(
@@ -179,6 +221,7 @@ def to_fit(
     penalty: Any,
     in_axes: Mapping[str, Any] | None,
     checkpoint: Any = None,
+    encodings: Encodings | None = None,
 ) -> tuple[Batch, tuple[int, ...]]:
     """The problems to fit, one alone if `in_axes` is None, and the user's order of `theta`."""
     folder = checkpoint if isinstance(checkpoint, Folder | None) else Folder(checkpoint)
@@ -189,11 +232,10 @@ def to_fit(
         given = {"x": x, "weights": weights, "init": init, "fixed": fixed}
         return streams.read_batch(y, given, read)
     model, axes, count = as_model(model), in_axes or {}, _Counter()
-    check_choice("missing", missing, ("raise", "drop"))
     for name, value in (("x", x), ("weights", weights), ("init", init), ("fixed", fixed)):
         if value is None and axes.get(name) is not None:
             raise InputError(f"in_axes maps {name}, which was not given.")
-    rows = read_rows(model, y, x, weights, missing, axes)
+    rows = read_rows(model, y, x, weights, missing, axes, encodings)
     for leaf, mapped in zip(
         jax.tree.leaves((rows.y, rows.x, rows.weights)), rows.mapped, strict=True
     ):
@@ -209,7 +251,7 @@ def to_fit(
     if in_axes is not None and count.size is None:
         raise InputError("in_axes maps nothing. Map at least one argument to 0, or use fit.")
 
-    batch = assembled(model, start.space, rows, start.theta, start.mapped, penalty)
+    batch = _looked_over(assembled(model, start.space, rows, start.theta, start.mapped, penalty))
     if folder is not None:
         batch = Job(batch.tree, batch.mapped, folder, _digest_of_init(model, init))
     return batch, start.order

@@ -1,6 +1,9 @@
-"""Refuse a method that cannot serve the problem, and name the cause."""
+"""Refuse what cannot serve a problem, and name the cause."""
 
 from typing import Any
+
+import jax
+import numpy as np
 
 from mlejax._core.errors import InputError
 from mlejax._core.precision import is_traced
@@ -50,3 +53,39 @@ def _expectation(direction: Direction, problem: Problem) -> Expectation:
 
 def _bound(direction: LowerBound, problem: Problem) -> Any:
     return direction._matrix_for(Objective(problem))
+
+
+def refuse_gaps(problem: Problem) -> None:
+    """Before an expectation. Only a joint model's draws are given the gaps of its data."""
+    leaves = [
+        a for a in jax.tree.leaves(problem.y) if type(a) is np.ndarray and a.dtype.kind == "f"
+    ]
+    if not problem.units.divisible or is_traced(problem.weights):
+        return
+    for leaf in leaves:
+        if (gaps := np.isnan(leaf)).any() and problem.weights is not None:
+            # Either may have a problem axis, and y may have more axes than the weights.
+            weights = np.asarray(problem.weights) > 0
+            if leaf.shape[: weights.ndim] == weights.shape:
+                gaps = gaps[weights]
+            else:
+                gaps = gaps[:, weights] if weights.ndim == 1 else gaps[weights.any(axis=0)]
+        if gaps.any():
+            raise InputError(
+                "An expectation would take each row for complete, and y has gaps that "
+                "missing='keep' left. Use the observed information."
+            )
+
+
+def first_infinite(problem: Problem, row: int | None) -> str | None:
+    """``x['offset'] is -inf in row 3``, if a covariate is in this `row`, or in any that counts."""
+    for path, leaf in jax.tree.leaves_with_path(problem.x):
+        if type(leaf) is not np.ndarray:
+            continue
+        rows = np.flatnonzero(np.isinf(leaf).reshape(len(leaf), -1).any(axis=1))
+        rows = rows if problem.weights is None else rows[np.asarray(problem.weights)[rows] > 0]
+        if len(rows) and (row is None or row in rows):
+            row = rows[0] if row is None else row
+            value = np.ravel(leaf[row])[np.argmax(np.isinf(leaf[row]))]
+            return f"x{jax.tree_util.keystr(path)} is {value} in row {row}"
+    return None

@@ -108,7 +108,7 @@ def read_batch(
 
 
 def read_tall(
-    model: Model, source: Any, given: dict[str, Any], missing: str | None, read: Callable[..., Any]
+    model: Model, source: Any, given: dict[str, Any], missing: str, read: Callable[..., Any]
 ) -> tuple[Any, Any, Any]:
     """``(y, x, weights)`` after one pass that checks every row; as arrays, if they are small."""
     if not callable(source):
@@ -124,7 +124,7 @@ def read_tall(
             )
     forms: list[Any] = []
 
-    def pieces(missing: str | None) -> Iterator[list[Any]]:
+    def pieces(missing: str) -> Iterator[list[Any]]:
         blocks = _read_blocks(source, given, lambda **block: read(**block, missing=missing))
         for number, rows in enumerate(blocks):
             weights = rows.weights
@@ -146,7 +146,7 @@ def read_tall(
 
     def again() -> Iterator[list[Any]]:
         count = 0
-        for piece in pieces("drop" if missing == "drop" else None):
+        for piece in pieces("drop" if missing == "drop" else "keep"):  # Checked on the first pass.
             count += len(piece[0])
             yield piece
         if count != n_rows:

@@ -8,18 +8,18 @@ import numpy as np
 
 from mlejax._core.errors import InputError
 from mlejax._core.extras import require
-from mlejax._inputs.data import Reader
+from mlejax._inputs.data import Reader, from_arrow, refuse_stray_text
 
 
 def as_pandas(data: Any) -> Any:
     """A frame, a structured array or a dict of columns as a pandas frame. Scalars are one row."""
     pandas = require("pandas", "formula", "A formula")
-    if isinstance(data, pandas.DataFrame):
+    if isinstance(data := from_arrow(data), pandas.DataFrame):
         if not data.columns.is_unique:
             raise InputError("data has two columns of one name. Rename or drop one.")
         return data
     if hasattr(data, "get_columns"):  # polars, whose own conversion would need pyarrow
-        return pandas.DataFrame({own.name: _from_polars(own, pandas) for own in data.get_columns()})
+        data = {own.name: own for own in data.get_columns()}
     if isinstance(data, np.ndarray) and data.dtype.names:
         data = {name: data[name] for name in data.dtype.names}
     if not isinstance(data, Mapping | pandas.Series):
@@ -27,7 +27,7 @@ def as_pandas(data: Any) -> Any:
             f"A formula needs a data frame or a dict of columns, not {type(data).__name__}. The "
             "call is fit(model, 'y ~ a + b', data)."
         )
-    columns, reader = dict(data), Reader()
+    columns, reader = {name: _column(own, pandas) for name, own in data.items()}, Reader()
     for name, column in columns.items():
         reader.align(f"data[{name!r}]", column)
     try:
@@ -37,9 +37,17 @@ def as_pandas(data: Any) -> Any:
         raise InputError(f"data is no table ({error}). Give columns of one length.") from error
 
 
-def _from_polars(series: Any, pandas: Any) -> Any:
+def _column(series: Any, pandas: Any) -> Any:
+    """A column of polars or Arrow with its categories, and without an index."""
+    library = type(series).__module__.partition(".")[0]
+    if library == "pyarrow" and hasattr(series, "null_count"):
+        return series.to_pandas(integer_object_nulls=True).array
+    if library != "polars":
+        return series
     if type(series.dtype).__name__ == "Enum":
         return pandas.Categorical(series.to_list(), series.dtype.categories.to_list())
+    if type(series.dtype).__name__ == "Categorical":
+        return pandas.Categorical(series.to_list())
     return series.to_list() if series.dtype.is_nested() else series.to_numpy()
 
 
@@ -54,6 +62,8 @@ def complete_rows(frame: Any, variables: tuple[Any, ...], categories: Collection
 
 
 def _native(column: Any) -> Any:
+    if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type"):  # A dictionary.
+        return column.array.__arrow_array__().to_pandas()
     swapped = isinstance(column.dtype, np.dtype) and not column.dtype.isnative
     return column.astype(column.dtype.newbyteorder("=")) if swapped else column
 
@@ -67,10 +77,13 @@ def _plain(name: Any, column: Any, is_category: bool) -> Any:
         column = column.astype(object)
         numeric = {issubclass(kind, numbers.Number) for kind in set(map(type, column))}
         if numeric == {True, False} and not is_category:
+            row = next(row for row, cell in column.items() if not isinstance(cell, numbers.Number))
             raise InputError(
-                f"The column {name!r} holds both numbers and text. Convert it with "
-                f"pandas.to_numeric, or write C({name})."
+                f"The column {name!r} holds both numbers and text, such as {column[row]!r} in row "
+                f"{row}. Convert it with pandas.to_numeric, or write C({name})."
             )
+        if not is_category and set(map(type, column)) <= {str, np.str_}:
+            refuse_stray_text(f"The column {name!r}", column.items(), f", or write C({name})")
         # Databases give Decimal, which formulaic would take for categories.
         return column.astype(float) if numeric == {True} and not is_category else column
     # Integers would overflow in a power or a product. As levels they keep their spelling.

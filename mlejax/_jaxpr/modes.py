@@ -41,6 +41,24 @@ def obstacles(jaxpr: Any, moving: Sequence[bool]) -> set[str]:
     return found
 
 
+def has_branches(jaxpr: Any) -> bool:
+    """Whether a `where` may discard a branch, and leave a finite value.
+
+    If that branch is NaN, so is the gradient in reverse mode. In forward mode it is right.
+    """
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name == "jit" and eqn.params["name"] == "_where":
+            if all(np.isfinite(a.val).all() for a in eqn.invars if isinstance(a, Literal)):
+                return True
+        elif eqn.primitive.name == "select_n" and _is_real(eqn.outvars[0].aval):
+            return True
+        elif "custom_" not in eqn.primitive.name and any(
+            map(has_branches, jaxprs_in_params(eqn.params))
+        ):
+            return True
+    return False
+
+
 def _is_real(array: Any) -> bool:
     return jax.dtypes.issubdtype(getattr(array, "dtype", int), np.floating)
 

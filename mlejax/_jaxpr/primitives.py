@@ -13,6 +13,7 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
@@ -37,6 +38,8 @@ def in_numpy(eqn: JaxprEqn) -> Function | None:
     avals: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
     rule = _RULES.get(eqn.primitive.name)
     kinds = (getattr(aval, "dtype", None) for aval in avals)
+    if eqn.primitive.name.startswith("random_") and not jax.threefry_partitionable.value:
+        return None  # JAX's older stream is left to JAX.
     known_kind = threefry.is_key if eqn.primitive.name in _OF_KEYS else is_plain
     if rule is None or not all(is_plain(kind) or known_kind(kind) for kind in kinds):
         return None

@@ -19,11 +19,14 @@ Substitute = Callable[[JaxprEqn], Callable[..., Any] | None]
 _WITHOUT_BETALN: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
-def substituted(part: Any, substitute: Substitute) -> Any:
-    """A jaxpr, an equation or a parameter of one; the same object if nothing in it changes."""
+def substituted(part: Any, substitute: Substitute, enters: Callable[[Any], bool] = bool) -> Any:
+    """A jaxpr, an equation or a parameter of one; the same object if nothing in it changes.
+
+    `enters` says whether to look within an equation.
+    """
 
     def each(parts: Any) -> list[Any] | None:
-        new = [substituted(inner, substitute) for inner in parts]
+        new = [substituted(inner, substitute, enters) for inner in parts]
         return None if all(a is b for a, b in zip(new, parts, strict=True)) else new
 
     if isinstance(part, JaxprEqn):
@@ -31,7 +34,7 @@ def substituted(part: Any, substitute: Substitute) -> Any:
             with jax.disable_jit(False):
                 traced = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in part.invars))
             return traced.jaxpr.eqns[0].replace(invars=part.invars, outvars=part.outvars)
-        new = each(part.params.values())
+        new = each(part.params.values()) if enters(part) else None
         return part.replace(params=dict(zip(part.params, new, strict=True))) if new else part
     if isinstance(part, Jaxpr):
         return part.replace(eqns=new) if (new := each(part.eqns)) else part

@@ -17,6 +17,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from mlejax._core.keys import array_key, by_value
+from mlejax._core.meshes import closed_over
 from mlejax._core.precision import is_traced
 from mlejax._core.reach import LIBRARIES, Reach
 from mlejax._jaxpr.tape import bind
@@ -31,7 +32,8 @@ def _is_slot(atom: Any) -> bool:
     return isinstance(atom, Literal) and (atom.aval.ndim > 0 or atom.aval.dtype.kind == "f")  # type: ignore[attr-defined]
 
 
-def _is_users(jaxpr: Any) -> bool:
+def is_users(jaxpr: Any) -> bool:
+    """Whether it was traced from a function of the user's, and not of a library."""
     file = getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_filename or ""
     homes = (getattr(sys.modules.get(name), "__path__", ()) for name in LIBRARIES)
     return not file.startswith(tuple(folder + os.sep for home in homes for folder in home))
@@ -60,7 +62,8 @@ class Traced:
         key = self._of_jaxpr(self.jaxpr, outermost=True)
         # A rule is Python that has not run yet, so only the look can tell what it will read.
         self._has_rule |= self._rule_closes and is_traced(self.slots)
-        self.key = _Key(key, (reach.key or object()) if self._has_rule else None)
+        state = (reach.key or object()) if self._has_rule else None
+        self.key = _Key(key, state, jax.threefry_partitionable.value)
         self.digest = self._text.hexdigest()
 
     def varying(self) -> set[int]:
@@ -93,11 +96,17 @@ class Traced:
             params = eqn.params
             if eqn.primitive.name in _RULES:
                 body = params.get("call_jaxpr") or params["call"]
-                self._has_rule |= _is_users(body)
+                self._has_rule |= is_users(body)
                 self._rule_closes |= params.get("num_consts", 0) > 0
                 params = {"body": body, "origin": body.jaxpr.debug_info.func_src_info}
             settings = tuple([(name, self._of_param(value)) for name, value in params.items()])
-            parts.append((eqn.primitive, tuple(map(atom, eqn.invars)), settings))
+            parts.append(
+                (
+                    eqn.primitive,
+                    tuple(map(atom, eqn.invars)),
+                    settings,
+                )
+            )
             numbers |= {var: (len(parts), at) for at, var in enumerate(eqn.outvars)}  # type: ignore[misc]
         return *parts, tuple(map(atom, jaxpr.outvars))
 
@@ -118,7 +127,9 @@ class Traced:
 
 def _copied(value: Any, aval: Any) -> Any:
     """As NumPy, unless it is traced, a key, or lies on another device. Those cannot be changed."""
-    if isinstance(value, jax.core.Tracer) or not isinstance(aval.dtype, np.dtype):
+    if isinstance(value, jax.core.Tracer):
+        return closed_over(value)
+    if not isinstance(aval.dtype, np.dtype):
         return value
     if isinstance(value, jax.Array) and value.ndim:
         first, *others = value.devices()

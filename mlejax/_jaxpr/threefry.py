@@ -17,8 +17,6 @@ def is_key(dtype: Any) -> bool:
 
 
 def packed(key: jax.Array) -> Any:
-    if not jax.threefry_partitionable.value:
-        raise ValueError("JAX's older stream is left to JAX")
     words = np.asarray(jax.random.key_data(key)).astype(np.uint64)
     return (words[..., 0] << np.uint64(32)) | words[..., 1]
 

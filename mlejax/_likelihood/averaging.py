@@ -49,7 +49,7 @@ def count_draws(model: Definition, draws: int | None, *, per_row: bool) -> int |
                 "draws: Monte Carlo needs Model(..., sampler=...). Leave draws out to integrate "
                 "over the model's support."
             )
-        raise InputError(f"model: an expectation over {units.outcome} needs {units.sources}.")
+        raise InputError(f"model: an expectation for {units.name} needs {units.sources}.")
     if draws is None:
         return DRAWS_PER_ROW if per_row and units.divisible else DRAWS
     return int(draws)
@@ -198,7 +198,17 @@ def _shaped(y: Any, density: Density) -> Any:
             f"{units_of(density.model).outcome} has shape "
             f"{jax.tree.map(np.shape, density.like)}. It must draw one y, as logpdf takes it."
         )
-    return jax.tree.map(lambda a, b: a.reshape(b.shape), y, density.like)
+    y = jax.tree.map(lambda a, b: a.reshape(b.shape), y, density.like)
+    return y if units_of(density.model).divisible else with_gaps(y, density.like)
+
+
+def with_gaps(drawn: Any, y: Any) -> Any:
+    """`drawn`, with NaN where the data `y` have one."""
+
+    def gapped(new: Array, old: Array) -> Array:
+        return jnp.where(jnp.isnan(old), jnp.nan, new) if old.dtype.kind == "f" else new
+
+    return jax.tree.map(gapped, drawn, y)
 
 
 def _in_chunks(

@@ -97,23 +97,21 @@ def _range_of_mean(density: Density, mean: Array) -> tuple[Any, Any]:
 
 
 def future_quantiles(
-    definition: Model, space: Space, each: int, given: tuple[Any, tuple[Array, Array], Any]
+    definition: Model, space: Space, each: int, given: tuple[Any, tuple[Array, Array, Array], Any]
 ) -> tuple[Array, Check]:
     """Quantiles of a new y for each row of x, on the last axis, with the estimates' own error.
 
-    The parameters are drawn from their normal approximation on the unconstrained scale, and
+    The parameters are drawn on the unconstrained scale, as û + F z for each of the `pivots` z, and
     `each` outcomes from the model at each draw (King, Tomz and Wittenberg, 2000).
     """
-    (x, like, key, normals, levels), (theta, factor), values = given
+    (x, like, key, levels), (theta, factor, pivots), values = given
     model = with_values(definition, values)
     u = space.unconstrain(theta)
-    jacobian = space.jacobian(u, theta)
-    lengths = jnp.linalg.norm(jacobian, axis=0)
-    root = jnp.linalg.lstsq(jacobian / lengths[None], factor)[0] / lengths[:, None]
-    thetas = jax.vmap(lambda z: space.constrain(u + root @ z, theta))(normals)
+    root = space.root_in_u(theta, factor)
+    thetas = jax.vmap(lambda z: space.constrain(u + root @ z, theta))(pivots)
     known = jnp.isfinite(thetas).all()
     thetas = jnp.where(known, thetas, theta[None])
-    keys = jax.random.split(key, len(normals))
+    keys = jax.random.split(key, len(pivots))
 
     def one_row(x: Any) -> tuple[Array, Check]:
         def draw(theta: Array, key: Array) -> tuple[Array, Check]:

@@ -66,7 +66,7 @@ def explain(fault: Any, figure: Any, row: Any = None) -> str:
     where = "" if row is None or row < 0 else f" in row {int(row)}"
     moving = (
         "This happens when an end of the support moves with the parameters and the density does "
-        "not vanish fast enough there (a uniform on (0, θ), a GEV with shape near or below -1/2)"
+        "not vanish fast enough there (a uniform on (0, b), a GEV with shape near or below -1/2)"
     )
     match Fault(int(fault)):
         case Fault.MASS if figure == 0:
@@ -85,7 +85,7 @@ def explain(fault: Any, figure: Any, row: Any = None) -> str:
             )
         case Fault.MEAN_SCORE:
             return (
-                f"The score's mean is {figure:.3g} standard deviations from 0{where}, so E[ssᵀ] "
+                f"The score's mean is {figure:.3g} standard deviations from 0{where}, so E[ss'] "
                 f"is not the information. {moving}, or when logpdf drops a term that depends on "
                 "the parameters (restore it, or pass normalize=True)."
             )

@@ -4,7 +4,6 @@
 leaves. So a changed value compiles nothing, and an earlier fit keeps its own.
 """
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Mapping
@@ -28,24 +27,24 @@ Values = Mapping[str, tuple[Any, ...]] | None
 _ENDS = "lo", "hi"
 
 
-def _logpdf(fn: Any, params: Any, data: Any) -> None:
-    log_density(fn, params, *data)
+def _logpdf(fn: Any, params: Any, data: Any) -> Any:
+    return log_density(fn, params, *data)
 
 
-def _joint_logpdf(fn: Any, params: Any, data: Any) -> None:
-    Whole(Model(fn)).terms(params, data[0], data[1], None)
+def _joint_logpdf(fn: Any, params: Any, data: Any) -> Any:
+    return Whole(Model(fn)).terms(params, data[0], data[1], None)
 
 
-def _sampler(fn: Any, params: Any, data: Any) -> None:
-    call("sampler", lambda p, _, *x: fn(jax.random.key(0), p, *x), params, (), data[1])
+def _sampler(fn: Any, params: Any, data: Any) -> Any:
+    return call("sampler", lambda p, _, *x: fn(jax.random.key(0), p, *x), params, (), data[1])
 
 
-def _tail(fn: Any, params: Any, data: Any) -> None:
-    call("logcdf", fn, params, *data)
+def _tail(fn: Any, params: Any, data: Any) -> Any:
+    return call("logcdf", fn, params, *data)
 
 
-def _end(fn: Any, params: Any, data: Any) -> None:
-    call("support", lambda p, _, x=None: fn(p, x), params, (), data[1])
+def _end(fn: Any, params: Any, data: Any) -> Any:
+    return call("support", lambda p, _, x=None: fn(p, x), params, (), data[1])
 
 
 def of_covariates(fn: Any, params: Any, data: Any) -> Any:
@@ -106,7 +105,8 @@ def as_model(model: Any) -> Model:
 def _is_dear(name: str, snapshot: Snapshot) -> bool:
     """Whether it is one of our combinators' integrals or draws, and holds nothing but code."""
     module = getattr(getattr(snapshot.__wrapped__, "func", None), "__module__", None) or ""
-    return name != "mean" and module.startswith("mlejax.") and not snapshot.reach.has_values
+    is_ours = name not in ("logpdf", "mean") and module.startswith("mlejax.")
+    return is_ours and not snapshot.reach.has_values
 
 
 def pinned_model(model: Model, values: Values, forms: Forms) -> tuple[Model, Values]:
@@ -117,16 +117,16 @@ def pinned_model(model: Model, values: Values, forms: Forms) -> tuple[Model, Val
             found[name] = fn.given((values or {}).get(name, ())).for_forms(forms)
         elif not isinstance(fn, Snapshot):
             continue
-        elif name == "logpdf":
-            found[name] = fn.pinned(
-                Use(_logpdf if units_of(model).divisible else _joint_logpdf, forms)
-            )
         elif _is_dear(name, fn):
             fn.is_deferred = True
         else:
-            # A fit needs none of the others. Whatever does will say what is wrong with them.
-            with contextlib.suppress(Exception):
-                found[name] = fn.pinned(Use(_INVOKE[name], forms))
+            is_joint = name == "logpdf" and not units_of(model).divisible
+            try:
+                found[name] = fn.pinned(Use(_joint_logpdf if is_joint else _INVOKE[name], forms))
+            except Exception as error:
+                # The call may not need this function. If it does, it will meet the same error.
+                if name == "logpdf" and error.__cause__ is None:
+                    raise
     if not found:
         return model, values
     bare = {name: fn.given(()) for name, fn in found.items()}
@@ -140,6 +140,16 @@ def with_values(model: Model, values: Values) -> Model:
         return model
     functions = _functions(model)
     return _with(model, {name: functions[name].given(own) for name, own in values.items()})
+
+
+def pinned_function(model: Model, name: str) -> Pinned | None:
+    fn = _functions(model).get(name)
+    return fn if isinstance(fn, Pinned) else None
+
+
+def in_forward_mode(model: Model) -> Model:
+    """A pinned model, with `Pinned.in_forward_mode` for its density."""
+    return _with(model, {"logpdf": _functions(model)["logpdf"].in_forward_mode()})
 
 
 def unpinned(model: Model) -> Model:
@@ -176,7 +186,7 @@ def pinned_penalty(penalty: Any, space: Space) -> Partial | None:
         return None
     if isinstance(penalty, Partial) and penalty.func is _penalty:
         fn, leaves = penalty.args
-        forms = fn.use.forms._replace(is_wide=Forms.of(space).is_wide)
+        forms = Forms.of(space)._replace(data=fn.use.forms.data, columns=fn.use.forms.columns)
         return Partial(_penalty, fn.for_forms(forms), leaves)
     if not callable(penalty):
         raise InputError(f"penalty must be a function of params, not {penalty!r}.")

@@ -16,10 +16,11 @@ from jax import Array, lax
 
 from mlejax._core.errors import InputError
 from mlejax._core.keys import array_key
-from mlejax._core.precision import float_dtype, full_products, is_traced
+from mlejax._core.precision import full_products, is_traced
 from mlejax._core.reach import Reach, Settled
 from mlejax._core.statics import revealed
-from mlejax._jaxpr.modes import Mode, in_both_modes, modes_for, obstacles
+from mlejax._jaxpr.mistakes import has_lookups
+from mlejax._jaxpr.modes import Mode, has_branches, in_both_modes, modes_for, obstacles
 from mlejax._jaxpr.substitution import short_betaln, with_short_betaln
 from mlejax._jaxpr.templates import Template, Traced, evaluated
 from mlejax._model.space import Space
@@ -36,6 +37,8 @@ class Forms(NamedTuple):
     data: Any
     columns: tuple[tuple[tuple[int, ...], str], ...]
     is_wide: bool
+    # What else a trace depends on: JAX's stream of random bits, and any mesh.
+    settings: tuple[bool, str]
 
     @classmethod
     def of(cls, space: Space, data: Any = (), axes: Any = None) -> "Forms":
@@ -43,7 +46,10 @@ class Forms(NamedTuple):
         leaves, structure = jax.tree.flatten(data)
         pairs = zip(leaves, axes or [0] * len(leaves), strict=True)
         columns = tuple([(a.shape[skip:], a.dtype.kind) for a, skip in pairs])
-        return cls(space.tree, space.shapes, structure, columns, float_dtype() == np.float64)
+        mesh = jax.sharding.get_abstract_mesh()
+        settings = jax.threefry_partitionable.value, "" if mesh.empty else str(mesh)
+        wide = jax.enable_x64.value
+        return cls(space.tree, space.shapes, structure, columns, wide, settings)
 
     def abstract(self) -> tuple[Any, Any]:
         def like(shape: tuple[int, ...], kind: str) -> Any:
@@ -70,6 +76,14 @@ class _Code:
     inputs: Any
     outputs: Any
     modes: tuple[Mode, ...]
+
+    @functools.cached_property
+    def has_lookups(self) -> bool:
+        return has_lookups(self.template.jaxpr)
+
+    @functools.cached_property
+    def has_branches(self) -> bool:
+        return has_branches(self.template.jaxpr)
 
 
 class _Record(NamedTuple):
@@ -149,7 +163,8 @@ class Snapshot(Settled):
             return found[2].unflatten(evaluated(closed, jax.tree.leaves((args, keywords))))
 
         recorded.__wrapped__ = self.__wrapped__  # type: ignore[attr-defined]
-        with jax.enable_x64(use.forms.is_wide), full_products():
+        stream = jax.threefry_partitionable(use.forms.settings[0])
+        with jax.enable_x64(use.forms.is_wide), full_products(), stream:
             jax.eval_shape(lambda *forms: use.invoke(recorded, *forms), *use.forms.abstract())
             return Traced(short_betaln(found[0]), self.reach), found[1], found[2]
 
@@ -186,8 +201,8 @@ def _shared(key: Hashable) -> Snapshot:
 class Pinned(Settled):
     """A callable that compares by its code. It takes arguments of the forms that were traced."""
 
-    def __init__(self, snapshot: Snapshot, use: Use, values: Any = ()) -> None:
-        self.snapshot, self.use, self.values = snapshot, use, values
+    def __init__(self, snapshot: Snapshot, use: Use, values: Any = (), forward: bool = False):
+        self.snapshot, self.use, self.values, self._forward = snapshot, use, values, forward
 
     def tree_flatten(self) -> tuple[Any, "Pinned"]:
         return self.values, self.given(())
@@ -197,7 +212,12 @@ class Pinned(Settled):
         return bare.given(tuple(values))
 
     def given(self, values: Any) -> "Pinned":
-        return Pinned(self.snapshot, self.use, values) if values or self.values else self
+        unchanged = not (values or self.values)
+        return self if unchanged else Pinned(self.snapshot, self.use, values, self._forward)
+
+    def in_forward_mode(self) -> "Pinned":
+        """The same function, whose derivatives no unused branch of a `where` can spoil."""
+        return Pinned(self.snapshot, self.use, self.values, forward=True)
 
     def for_forms(self, forms: Forms) -> "Pinned":
         """The same function, later, in another precision or for data of another form."""
@@ -212,7 +232,7 @@ class Pinned(Settled):
         raise self.snapshot._refusal()
 
     @property
-    def _code(self) -> _Code:
+    def code(self) -> _Code:
         return self.snapshot.traced(self.use)[0]
 
     @property
@@ -225,32 +245,35 @@ class Pinned(Settled):
 
     def __call__(self, *args: Any, **keywords: Any) -> Any:
         run, leaves = self._prepared(args, keywords)
-        return self._code.outputs.unflatten(in_both_modes(run, self._code.modes)(*leaves))
+        modes = self.code.modes or (jax.jacfwd,) * self._forward
+        return self.code.outputs.unflatten(in_both_modes(run, modes)(*leaves))
 
     def for_sum(self, *args: Any, **keywords: Any) -> Array:
         """Terms of which only the sum has its derivatives. Reverse mode then takes one pass."""
-        if jax.jacrev not in self._code.modes:
+        if jax.jacrev not in self.code.modes:
             return self(*args, **keywords)
         run, leaves = self._prepared(args, keywords)
-        (total,) = in_both_modes(lambda *a: [jnp.sum(run(*a)[0])], self._code.modes)(*leaves)
+        (total,) = in_both_modes(lambda *a: [jnp.sum(run(*a)[0])], self.code.modes)(*leaves)
         (terms,) = run(*lax.stop_gradient(leaves))
         return (
             terms + jnp.where(jnp.isfinite(total), total - lax.stop_gradient(total), 0) / terms.size
         )
 
     def _prepared(self, args: Any, keywords: Any) -> tuple[Callable[..., Any], list[Any]]:
-        template, count = self._code.template, len(self.values)
+        template, count = self.code.template, len(self.values)
         leaves, structure = jax.tree.flatten((args, keywords))
-        if structure != self._code.inputs:
+        if structure != self.code.inputs:
             raise TypeError(f"{self.__name__} was fitted to arguments of another structure")
         leaves = list(map(_as_traced, leaves, template.inputs))
         return lambda *a: template.run(a[:count], *a[count:]), [*self.values, *leaves]
 
     def __hash__(self) -> int:
-        return hash(self._code.template)
+        return hash(self.code.template)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Pinned) and self._code == other._code
+        if not isinstance(other, Pinned) or self._forward != other._forward:
+            return False
+        return self.code is other.code or self.code == other.code
 
 
 def _as_traced(leaf: Any, wanted: Any) -> Any:

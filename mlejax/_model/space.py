@@ -160,6 +160,12 @@ class Space:
             return self._slopes(u, theta)[:, None] * moves
         return matmul(self.jacobian(u, theta), moves)
 
+    def root_in_u(self, theta: Array, factor: Array) -> Array:
+        """The inverse of `push`, for the factor of a covariance at `theta`."""
+        jacobian = self.jacobian(self.unconstrain(theta), theta)
+        lengths = jnp.linalg.norm(jacobian, axis=0)
+        return jnp.linalg.lstsq(jacobian / lengths[None], factor)[0] / lengths[:, None]
+
     def pull(self, u: Array, theta: Array, gradient: Array, hessian: Array) -> tuple[Array, Array]:
         """A gradient and Hessian in the free entries of `theta`, as those in `u`.
 

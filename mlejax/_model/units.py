@@ -39,7 +39,8 @@ class EachRow:
     """Rows that are `divisible` may be summed in any blocks, padded or resampled."""
 
     divisible: ClassVar[bool] = True
-    # For messages: one unit's outcome, and what lets a model draw one.
+    # For messages: the model, one unit's outcome, and what lets the model draw one.
+    name: ClassVar[str] = "this model"
     outcome: ClassVar[str] = "a row of y"
     sources: ClassVar[str] = "Model(..., support=...) or sampler="
 
@@ -98,6 +99,7 @@ class Whole(EachRow):
     """A joint model applies its weights itself, and may give just the total of its terms."""
 
     divisible = False
+    name = "a joint model"
     outcome = "y"
     sources = "Model(..., sampler=...)"
 

@@ -150,9 +150,9 @@ def _check_tails(
             if not (gap < 1e-4).all():
                 at, (where, rows) = np.argmax(gap), _at(row)
                 text = (
-                    f"{name} disagrees with logpdf{where}: it gives P(Y ≤ {points[at]:.6g}) = "
+                    f"{name} disagrees with logpdf{where}: it gives P(Y <= {points[at]:.6g}) = "
                     f"{shares[at]:.5g}, where the density gives {_about(cases[row], at, levels)}. "
-                    "logcdf is log P(Y ≤ y), and logsf is log P(Y > y)."
+                    "logcdf is log P(Y <= y), and logsf is log P(Y > y)."
                 )
                 return CheckFinding("tails", "failed", text, rows)
     return CheckFinding("tails", "passed", f"The integrated density agrees with {listed(own)}.")

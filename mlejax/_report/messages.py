@@ -66,15 +66,30 @@ def listed(items: Sequence[str], most: int = 6) -> str:
     return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)
 
 
+def among(names: Sequence[str], flags: np.ndarray) -> str:
+    """The `names` that are flagged along the last axis, and in a batch in how many problems."""
+    text = listed([names[k] for k in np.unique(np.nonzero(flags)[-1])])
+    return text + f" in {flags.any(axis=-1).sum():,} of the problems" * (flags.ndim > 1)
+
+
 def describe(
-    estimates: Estimates, space: Space, order: Sequence[int], culprit: Culprit | None
+    estimates: Estimates,
+    space: Space,
+    order: Sequence[int],
+    culprit: Culprit | None,
+    infinite: str | None,
 ) -> str:
-    """The message of one fit."""
+    """The message of one fit. `infinite` says where its data are, if that is to blame."""
     status = Status(int(estimates.status))
     if status == Status.CONVERGED:
         return CONVERGED
     chosen = [i for i in order if estimates.involved[i]] or [i for i in order if space.free[i]]
     values = listed([f"{space.names[i]} = {estimates.theta[i]:.6g}" for i in chosen or order])
+    if status == Status.NONFINITE and infinite is not None:
+        return (
+            f"NONFINITE: {infinite}, and the log-density cannot be evaluated. Mend that value, "
+            "such as the log of a zero exposure, or give the row weight 0."
+        )
     if status == Status.NONFINITE:
         where = f"step {estimates.n_steps}" if estimates.n_steps else "the start"
         remedy = (

@@ -20,7 +20,7 @@ from mlejax._inference.fitted import Fitted, array_module, is_maximum
 from mlejax._inference.resampling import Scheme
 from mlejax._inputs.problems import check_choice
 from mlejax._model import faults, support
-from mlejax._report.messages import counts, listed
+from mlejax._report.messages import among, counts
 from mlejax._results.covariances import is_count, normal_quantile, read_clusters
 from mlejax._results.result import Result
 
@@ -76,7 +76,33 @@ class Bootstrap:
         return dataclasses.replace(self, _quantity=Quantity.of(self._quantity.space, whole))
 
     def _root(self) -> Any:
-        return percentiles.deviations(self._values(), is_maximum(self._status))
+        root = percentiles.deviations(self._values(), is_maximum(self._status))
+        return array_module(root).where(self._is_stuck()[..., None], np.nan, root)
+
+    @concrete_float64
+    def _is_stuck(self) -> Any:
+        """The entries that should vary between replicates and never do; with a warning."""
+        good, xp = is_maximum(self._status), array_module(self._theta)
+
+        def is_constant(values: Any) -> Any:
+            size = xp.max(xp.where(good[..., None], abs(values), 0), axis=-2)
+            spread = delta.lengths(percentiles.deviations(values, good))
+            return spread <= 64 * np.finfo(values.dtype).eps * size
+
+        stuck = is_constant(self._theta) & xp.broadcast_to(
+            self._quantity.space.free, self._fit._estimates.theta.shape
+        )
+        if self._quantity.fn is not None:
+            slopes = self._quantity.jacobian(self._fit._estimates.theta)
+            stuck = is_constant(self._values()) & ((slopes != 0) & stuck[..., None, :]).any(axis=-1)
+        if xp is np and stuck.any():
+            warn(
+                UserWarning(
+                    f"The bootstrap's error is NaN for {among(self._quantity.names, stuck)}: every "
+                    "replicate is the same, as on a bound or from one row. Use a profile."
+                )
+            )
+        return stuck
 
     def cov(self) -> Any:
         """The covariance matrix of the replicates, in ``ravel_pytree(params)`` order."""
@@ -98,7 +124,9 @@ class Bootstrap:
         check_choice("method", method, ("percentile", "basic", "normal", "bca"))
         z, values, good = normal_quantile(level), self._values(), is_maximum(self._status)
         estimate = self._quantity.values(self._fit._estimates.theta)
-        scores = [array_module(values).full_like(estimate, side * z) for side in (-1, 1)]
+        xp, stuck = array_module(values), self._is_stuck()
+        errors = delta.lengths(percentiles.deviations(values, good))
+        scores = [xp.full_like(estimate, side * z) for side in (-1, 1)]
         if method == "bca":
             fitted, key = self._fit._fitted("A BCa interval"), jax.random.wrap_key_data(self._key)
             acceleration = refits.acceleration(
@@ -108,14 +136,15 @@ class Bootstrap:
                 percentiles.bca_score(values, good, estimate, acceleration, a) for a in (-z, z)
             ]
             if fitted.xp is np:
-                lost = np.isnan(scores[0] + scores[1]) & (delta.lengths(self._root()) > 0)
+                lost = np.isnan(scores[0] + scores[1]) & (errors > 0) & ~stuck
                 _warn_of_lost_bca(self._quantity.names, lost)
         if method == "normal":
-            lower, upper = (estimate + score * delta.lengths(self._root()) for score in scores)
+            lower, upper = (estimate + score * errors for score in scores)
         else:
             lower, upper = (percentiles.quantile(values, good, score) for score in scores)
         if method == "basic":
             lower, upper = 2 * estimate - upper, 2 * estimate - lower
+        lower, upper = (xp.where(stuck, np.nan, end) for end in (lower, upper))
         return self._quantity.shaped(lower), self._quantity.shaped(upper)
 
     def __repr__(self) -> str:
@@ -180,7 +209,7 @@ def _warn_of_failures(fitted: Fitted, failures: np.ndarray, total: int) -> None:
 
 def _warn_of_lost_bca(names: list[str], lost: np.ndarray) -> None:
     if lost.any():
-        which = listed([names[k] for k in np.unique(np.nonzero(lost)[-1])])
+        which = among(names, lost)
         warn(
             UserWarning(
                 f"An end of the BCa interval is NaN for {which}: the replicates lie on one side of "
@@ -196,7 +225,7 @@ def _by_cases(fit: Result, fitted: Fitted, weights: Any, cluster: Any) -> tuple[
             "Use kind='parametric' with a sampler, or give its logpdf a `weights` keyword.",
         )
     if cluster is not None:
-        codes, count = read_clusters(cluster, fitted)
+        codes, count = read_clusters(cluster, fit, fitted)
         return Scheme("cases", count), codes
     repeated = fit._facts.weight_kind == "frequency" and (is_traced(weights) or weights.max() > 1)
     return Scheme("cases", None if repeated else fitted.n_rows), None

@@ -39,7 +39,7 @@ class Comparison(NamedTuple):
             columns = [(gaps[0] == 0).sum(0), (gaps[1] == 0).sum(0), np.isnan(self.aic).sum(0)]
             order, form = np.argsort(-columns[0], kind="stable"), ","
         else:
-            header = ["log-likelihood", "AIC", "ΔAIC", "weight", "BIC", "ΔBIC"]
+            header = ["log-likelihood", "AIC", "dAIC", "weight", "BIC", "dBIC"]
             columns = [self.loglik, self.aic, gaps[0], self.weights, self.bic, gaps[1]]
             order, form = np.argsort(self.aic, kind="stable"), ".3f"
         rows = [

@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 
 from mlejax._core.errors import InputError
+from mlejax._core.notices import warn
 from mlejax._core.precision import is_traced
 from mlejax._core.seeds import read_seed
 from mlejax._inference import covariance
 from mlejax._inference.covariance import Clusters, Flaw
 from mlejax._inference.fitted import Fitted, array_module
+from mlejax._inputs.data import check_index
 from mlejax._inputs.problems import check_choice
+from mlejax._inputs.refusals import refuse_gaps
 from mlejax._likelihood.averaging import count_draws
 from mlejax._model import faults
+from mlejax._report.messages import among
 from mlejax._results.result import Result
 
 _DESCRIPTIONS = {
@@ -88,7 +92,7 @@ def factor_of(fit: Result, choice: Choice) -> Any:
     ) or fit._estimates.factor is None:
         return fit._estimates.factor
     fitted = fit._fitted(f"The covariance of kind {kind!r}")
-    clusters = None if choice.cluster is None else read_clusters(choice.cluster, fitted)
+    clusters = None if choice.cluster is None else read_clusters(choice.cluster, fit, fitted)
     lags = None if choice.lags is None else _read_lags(choice.lags, fit, fitted)
     draws, key = (
         read_draws(fitted, choice.draws, choice.seed) if kind == "expected" else (None, None)
@@ -96,15 +100,38 @@ def factor_of(fit: Result, choice: Choice) -> Any:
     if not fitted.space.dimension:
         return fitted.estimates.factor
     if kind == "sandwich":
-        return covariance.sandwich(fitted, clusters, lags)
+        factor, constant = covariance.sandwich(fitted, clusters, lags)
+        if fitted.xp is np:
+            _explain_sandwich(fit, factor, constant, "row" if clusters is None else "cluster")
+        return factor
     factor, flaw = covariance.by_information(fitted, kind, draws, key)
     refuse_flaw("kind='expected'", flaw)
     return factor
 
 
+def _explain_sandwich(fit: Result, factor: np.ndarray, constant: np.ndarray, unit: str) -> None:
+    lost = np.isnan(factor).any(axis=-1) & ~np.isnan(fit._estimates.factor).any(axis=-1)
+    for entries, cause in (
+        (
+            constant & lost,
+            f"the scores do not vary, as when an estimate rests on one {unit}, or fits its rows "
+            "exactly. The default covariance needs no such variation",
+        ),
+        (
+            lost & ~constant,
+            "a row's score is not finite. mle.check names the row; a usual cause is a jnp.where "
+            "whose unused branch is NaN or infinite",
+        ),
+    ):
+        if entries.any():
+            names = among(fit._facts.space.names, entries)
+            warn(UserWarning(f"The sandwich error is NaN for {names}: {cause}."))
+
+
 def read_draws(fitted: Fitted, draws: Any, seed: Any) -> tuple[int | None, Any]:
     """The number of Monte Carlo draws, or None to use the support, and their key."""
     problem = fitted.problem
+    refuse_gaps(problem)
     return count_draws(problem.model, draws, per_row=problem.x is not None), read_seed(seed)
 
 
@@ -130,9 +157,11 @@ def _read_lags(lags: Any, fit: Result, fitted: Fitted) -> int:
     return int(lags)
 
 
-def read_clusters(cluster: Any, fitted: Fitted) -> Clusters:
+def read_clusters(cluster: Any, fit: Result, fitted: Fitted) -> Clusters:
     """A code for each row, from labels of any type."""
     rows, size = fitted.n_rows, fitted.batch.size
+    if getattr(cluster, "ndim", None) == 1:
+        check_index("cluster", cluster, fit._facts.index)
     labels = cluster if is_traced(cluster) else _as_labels(cluster)
     if labels.shape not in ((rows,), (size, rows)):
         either = f"({rows},)" + f" or ({size}, {rows})" * (size is not None)
@@ -153,12 +182,11 @@ def read_clusters(cluster: Any, fitted: Fitted) -> Clusters:
         row = np.argmax(null & counts) % rows
         raise InputError(f"cluster has no label in row {row}. Label it, or give it weight 0.")
     codes = _ranks(labels)
-    if size is None and len(np.unique(codes[np.broadcast_to(counts, codes.shape)])) < 2:
-        raise InputError("cluster has a single label. The rows must fall in at least two clusters.")
     return Clusters(codes, int(codes.max(initial=0)) + 1)
 
 
 def _as_labels(cluster: Any) -> np.ndarray:
+    cluster = cluster.to_pylist() if hasattr(cluster, "to_pylist") else cluster  # Arrow
     if isinstance(cluster, list | tuple) and not any(
         isinstance(entry, list) or hasattr(entry, "shape") for entry in cluster[:1]
     ):

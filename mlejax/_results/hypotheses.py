@@ -215,16 +215,16 @@ def _warn_of_boundary(tested: list[str], nuisances: Sequence[str] = ()) -> None:
         warn(
             UserWarning(
                 f"An estimate lies on the boundary for {listed([*nuisances, *tested])}. This test "
-                f"does not concern {listed(nuisances)}, so χ² is an approximation that no simple "
-                "rule corrects (Self and Liang, 1987). A parametric bootstrap can check it."
+                f"does not concern {listed(nuisances)}, so chi-square is an approximation that no "
+                "simple rule corrects (Self and Liang, 1987). A parametric bootstrap can check it."
             )
         )
     elif tested:
         warn(
             UserWarning(
                 f"The null hypothesis or an estimate lies on the boundary for {listed(tested)}, "
-                "where the statistic is not χ². For one parameter on its bound the true p-value "
-                "is about half of this one (Self and Liang, 1987)."
+                "where the statistic is not chi-square. For one parameter on its bound the true "
+                "p-value is about half of this one (Self and Liang, 1987)."
             )
         )
 

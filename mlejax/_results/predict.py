@@ -10,15 +10,18 @@ import numpy as np
 from mlejax._core.errors import InputError
 from mlejax._core.precision import concrete_float64, is_staging, is_traced
 from mlejax._core.seeds import read_seed
+from mlejax._inference import bootstrap as refits
 from mlejax._inference.delta import lengths, propagate
-from mlejax._inference.fitted import is_maximum, varied
+from mlejax._inference.fitted import Fitted, in_chunks, is_maximum, varied
+from mlejax._inference.resampling import Scheme
 from mlejax._inputs import data
 from mlejax._inputs.formulas import encode_new
+from mlejax._inputs.lookups import check_lookups
 from mlejax._likelihood.forecast import Forecast, forecast, future_quantiles
 from mlejax._likelihood.problem import Problem
 from mlejax._model.faults import refuse
 from mlejax._model.model import Model
-from mlejax._model.pinning import of_covariates
+from mlejax._model.pinning import of_covariates, pinned_function
 from mlejax._model.row import form_of
 from mlejax._model.snapshots import Forms, Snapshot, Use
 from mlejax._report import frames
@@ -30,6 +33,9 @@ from mlejax._run.widths import block_width
 
 # A prediction interval rests on this many draws of the parameters, and of y at each of them.
 _PARAMETER_DRAWS, _OUTCOME_DRAWS = 400, 50
+# With more rows than this the normal approximation costs under 0.5% of coverage. And the refits
+# of a larger fit, by rows × parameters², would take minutes.
+_ROWS_PER_PARAMETER, _MOST_WORK = 50, 1e7
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -103,9 +109,11 @@ class Prediction:
     ) -> tuple[Any, Any]:
         """``(lower, upper)``: prediction intervals, which hold a new y with probability `level`.
 
-        They are quantiles of 20,000 simulated outcomes: 50 at each of 400 draws of the parameters
-        from their normal approximation, on the unconstrained scale (King, Tomz and Wittenberg,
-        American Journal of Political Science 44, 2000). The model needs a support or a sampler.
+        They are quantiles of 20,000 simulated outcomes: 50 at each of 400 draws of the parameters,
+        on the unconstrained scale (King, Tomz and Wittenberg, American Journal of Political Science
+        44, 2000). Those come from the normal approximation; or, with under 50 rows per parameter,
+        from the bootstrap-t, which in a normal regression gives Student's interval. The model needs
+        a support or a sampler.
         """
         normal_quantile(level)
         fit, (problem, like) = self._fit, _template(self._fit)
@@ -119,11 +127,21 @@ class Prediction:
         if factor is None:
             raise InputError("interval needs a covariance, and this fit is too large to have one.")
         first, second = jax.random.split(read_seed(seed))
-        normals = _balanced_normals(first, factor.shape[-1])
-        shared = self._x, like, second, normals, np.array([1 - level, 1 + level]) / 2
+        normals, fitted = _balanced_normals(first, factor.shape[-1]), fit._fitted("interval")
+        shared = self._x, like, second, np.array([1 - level, 1 + level]) / 2
         model, batch = _over_problems(fit, self._x, shared, (fit._estimates.theta, factor))
-        settings = model, problem.space, _OUTCOME_DRAWS
-        ends, check = map_problems(future_quantiles, settings, batch, 1)
+
+        def quantiles(index: Any) -> Any:
+            part = batch if index is None else batch.take(index)
+            own = _pivots(fit, fitted if index is None else fitted.select(index), first, normals)
+            at = len(jax.tree.leaves(part.tree[:2]))
+            flags = *part.mapped[:at], index is not None, *part.mapped[at:]
+            tree = shared, (*part.tree[1], own), part.tree[2]
+            settings = model, problem.space, _OUTCOME_DRAWS
+            return map_problems(future_quantiles, settings, Batch(tree, flags), 1)
+
+        size = batch.size
+        ends, check = quantiles(None) if size is None else in_chunks(quantiles, size, normals.size)
         if batch.size is None:
             refuse("interval", check)
         ends = _blanked(fit, self._gaps, ends)
@@ -149,6 +167,26 @@ class Prediction:
 
     def __repr__(self) -> str:
         return f"<Prediction: {np.array2string(np.asarray(self.estimate), threshold=8)}>"
+
+
+def _pivots(fit: Result, fitted: Fitted, key: Any, normals: np.ndarray) -> np.ndarray:
+    """Standardised draws of the parameters: by refits in a small sample, and else `normals`."""
+    estimates, size, facts = fitted.estimates, fitted.space.dimension, fit._facts
+    pivots = np.array(np.broadcast_to(normals, np.shape(estimates.status) + normals.shape))
+    weights = fitted.problem.weights
+    is_small = (estimates.n_obs < _ROWS_PER_PARAMETER * size) & (
+        estimates.n_obs * size**2 < _MOST_WORK
+    )
+    whole = weights is None or np.array_equal(weights, np.round(weights))
+    # A refit must be the same estimator, on a sample of the same size.
+    if not (is_small.any() and whole) or facts.sampling or facts.bias_reduced:
+        return pivots
+    small = fitted.select(np.flatnonzero(is_small)) if is_small.ndim else fitted
+    scheme = Scheme(
+        "parametric", rows=None if weights is None else int(np.max(small.estimates.n_obs))
+    )
+    pivots[is_small] = refits.pivots(small, scheme, key, normals)
+    return pivots
 
 
 def _balanced_normals(key: Any, size: int) -> np.ndarray:
@@ -205,6 +243,24 @@ def _read_new(fit: Result, problem: Problem, x: Any, own: bool) -> tuple[Any, np
     return x, gaps
 
 
+def _check_new_codes(fit: Result, problem: Problem, fn: Any, x: Any, like: Any) -> None:
+    """As a fit checks its own, at the estimates of any one problem."""
+    rows, model = len(jax.tree.leaves(x)[0]), None
+    if fn is None and np.size(fit._estimates.status):
+        batch = pinned(varied(fit._batch, {}, x=x))
+        model = (batch.tree if batch.size is None else batch.one(0).tree).model
+        fn = pinned_function(model, "mean") or pinned_function(model, "logpdf")
+    if (
+        fn is not None
+        and np.size(fit._estimates.status)
+        and (model is None or problem.units.divisible)
+    ):
+        y = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (rows, *leaf.shape)), like)
+        thetas = fit._estimates.theta.reshape(-1, len(problem.space.free))
+        tree = y, x, None, thetas[np.argmax(fit.converged)]
+        check_lookups(fn, problem.space, Batch(tree, (False,) * len(jax.tree.leaves(tree))))
+
+
 @concrete_float64
 def predict(fit: Result, x: Any = None, fn: Callable[..., Any] | None = None) -> Prediction:
     """E[y | x], or ``fn(params, x)``, for each row of `x`; see `Fit.predict`."""
@@ -213,7 +269,7 @@ def predict(fit: Result, x: Any = None, fn: Callable[..., Any] | None = None) ->
     if fn is not None and not callable(fn):
         raise InputError(f"fn is {fn!r}. Pass a function fn(params, x) of one row.")
     (problem, like), is_mean = _template(fit), fn is None
-    index, gaps = getattr(x, "index" if hasattr(x, "iloc") else "_index", None), np.zeros(0, bool)
+    index, gaps = fit._facts.index if x is None else data.index_of(x=x), np.zeros(0, bool)
     if x is None and problem.x is not None:
         if np.ndim(fit._estimates.status):
             raise InputError("x is missing. A batch predicts at rows that its problems share.")
@@ -228,6 +284,8 @@ def predict(fit: Result, x: Any = None, fn: Callable[..., Any] | None = None) ->
         fn = Snapshot.of(fn).pinned(Use(of_covariates, forms))
     shared, theta = (x, like, jax.random.key(0), fn), fit._estimates.theta
     model, batch = _over_problems(fit, x if is_mean else None, shared, theta)
+    if x is not None:
+        _check_new_codes(fit, problem, fn, x, like)
     integrates = is_mean and getattr(model, "mean", None) is None
     work = max(len(gaps), 1) * len(problem.space.free) * (512 if integrates else 1)
     found = map_problems(forecast, (model, problem.space), batch, block_width(work))

@@ -13,6 +13,7 @@ from mlejax._core.statics import revealed
 from mlejax._core.status import Status
 from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted
+from mlejax._inputs.refusals import first_infinite
 from mlejax._likelihood.estimates import Estimates, identified
 from mlejax._model.space import Space
 from mlejax._report import frames, messages
@@ -36,7 +37,7 @@ class Facts:
 
     `ranks` has the number of axes of each leaf of one problem. A leaf with more differs between
     problems, which stays true when the user's own `vmap` or `scan` adds an axis. `weight_kind`
-    is None unless the user gave weights.
+    is None unless the user gave weights, and `index` unless the rows had one from pandas.
     """
 
     space: Space
@@ -46,6 +47,7 @@ class Facts:
     ranks: tuple[int, ...]
     weight_kind: str | None = None
     bias_reduced: bool = False
+    index: Any = dataclasses.field(default=None, compare=False)
 
     @property
     def sampling(self) -> bool:
@@ -181,11 +183,15 @@ class Result:
 
     @concrete_float64
     def _message(self) -> str:
-        estimates, culprit = jax.tree.map(np.asarray, self._estimates), None
+        estimates, culprit, infinite = jax.tree.map(np.asarray, self._estimates), None, None
         if estimates.status == Status.NONFINITE and self._problem is not None:
             problem = pinned(self._batch).tree
             culprit = locate_culprit(problem.replace(start=estimates.theta))
-        return messages.describe(estimates, self._facts.space, self._facts.order, culprit)
+            if culprit is not None and not estimates.n_steps:
+                # A start that was computed from such a row spoils all the others.
+                anywhere = not np.isfinite(estimates.theta).all() or culprit.row < 0
+                infinite = first_infinite(problem, None if anywhere else int(culprit.row))
+        return messages.describe(estimates, self._facts.space, self._facts.order, culprit, infinite)
 
     @property
     def path(self) -> Path | None:

@@ -78,7 +78,7 @@ class Folder:
     def __init__(self, path: Any) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise InputError(f"checkpoint is {path!r}. Give the path of a folder.")
-        self.path, self._warned = pathlib.Path(path), False
+        self.path, self._warned = pathlib.Path(os.path.expanduser(path)), False
 
     def open(self, piece: tuple[int, int, int], record: dict[str, Any], length: int) -> "Ledger":
         """The parts of one array of problems, which must be the one that was begun here.

@@ -129,12 +129,18 @@ def _is_deferred(leaf: Any) -> bool:
 def interpreted(fn: Callable[..., Any], settings: tuple[Hashable, ...], tree: Any) -> Interpreted:
     """``fn(*settings, tree)`` of one problem, as a NumPy function of its leaves."""
     leaves, structure = jax.tree.flatten(tree)
-    return _interpreted(fn, settings, structure, shapes_of(leaves))
+    return _interpreted(
+        fn, settings, structure, shapes_of(leaves), jax.threefry_partitionable.value
+    )
 
 
 @functools.lru_cache(maxsize=_KEPT_INTERPRETED)
 def _interpreted(
-    fn: Callable[..., Any], settings: tuple[Hashable, ...], structure: Any, shapes: Any
+    fn: Callable[..., Any],
+    settings: tuple[Hashable, ...],
+    structure: Any,
+    shapes: Any,
+    stream: bool,
 ) -> Interpreted:
     def program(*leaves: Any) -> Any:
         return fn(*settings, structure.unflatten(map(_in_precision, leaves)))

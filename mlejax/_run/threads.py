@@ -1,6 +1,7 @@
 """Worker threads. Compiled programs release the GIL, so threads use all cores."""
 
 import collections
+import contextlib
 import contextvars
 import functools
 import threading
@@ -44,22 +45,24 @@ def stop_if_abandoned() -> None:
 
 def _inheriting(task: Callable[..., Any], stop: threading.Event) -> Callable[..., Any]:
     """`task` with this thread's settings: JAX's are thread-local, and part of a program's key."""
-    config: Any = jax.config
-    x64, device = config.jax_enable_x64, config.jax_default_device
-    ranks, dtypes = config.jax_numpy_rank_promotion, config.jax_numpy_dtype_promotion
+    settings = [(setting, setting.value) for setting in _jax_settings()]
     context = contextvars.copy_context()
     context.run(_STOPS.set, (*_STOPS.get(), stop))
 
     def scoped(*args: Any) -> Any:
-        with (
-            jax.enable_x64(x64),
-            jax.default_device(device),
-            jax.numpy_rank_promotion(ranks),
-            jax.numpy_dtype_promotion(dtypes),
-        ):
+        with contextlib.ExitStack() as scope:
+            for setting, value in settings:
+                if setting.value != value:
+                    scope.enter_context(setting(value))
             return context.copy().run(task, *args)
 
     return scoped
+
+
+@functools.cache
+def _jax_settings() -> list[Any]:
+    """All that JAX lets a thread set for itself, as in ``with jax.enable_x64(True)``."""
+    return [value for value in vars(jax).values() if isinstance(value, type(jax.enable_x64))]
 
 
 def in_threads(task: Callable[[Any], None], items: Sequence[Any], count: int | None = None) -> None:

@@ -91,7 +91,7 @@ def checked_bound(matrix: Any, what: str) -> np.ndarray:
     def refusal(cause: str) -> InputError:
         return InputError(
             f"LowerBound: {what} {cause}. Give a symmetric positive definite matrix that dominates "
-            "the information, such as XᵀX/4 for a logistic regression of full rank."
+            "the information, such as X'X/4 for a logistic regression of full rank."
         )
 
     try:

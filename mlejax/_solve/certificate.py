@@ -92,6 +92,14 @@ def is_resolved(model: Quadratic, point: Point, step: Array) -> Array:
     return xp.all(model.variances < lengths**2)
 
 
+def is_drowned(variances: Array, point: Point, bounded: Any) -> Any:
+    """Whether a bounded coordinate's curvature, over a unit, is within the rounding of a sum."""
+    if not bounded.any():
+        return np.False_
+    rounding = criteria.SUM_ULPS * xp.finfo(variances.dtype).eps * point.magnitude
+    return xp.any(bounded & (variances > criteria.VAST_VARIANCE) & (variances * rounding > 1))
+
+
 def is_lost(point: Point, step: Array) -> Array:
     """Whether the curvature along `step` has cancelled to rounding error."""
     parts = xp.sum(xp.abs(point._curvature.diagonal()) * step**2)

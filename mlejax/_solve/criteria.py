@@ -34,6 +34,9 @@ NEWTON_LIKE = 0.01
 # On an asymptote of k rows the slope rounds to 0 where the error is (k·eps)^-½/|log eps| times the
 # coordinate. An error of this share of eps^-½ times it, 1,000 in float64, therefore needs a probe.
 VAST_ERROR = 1.5e-5
+# A logarithm or a logit with this variance has no interval to speak of, and its curvature may be
+# only the rounding error of its slope, the same at every probe.
+VAST_VARIANCE = 100
 # A probe goes this many remaining steps, far enough to see an asymptote's drift. It is never so
 # short that the change drowns, nor longer than a quadratic can be expected to hold.
 PROBE_STEPS, SHORTEST_PROBE_POWER, LONGEST_PROBE = 4, 1 / 3, 0.5

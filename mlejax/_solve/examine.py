@@ -118,7 +118,9 @@ def _in_rounds(objective: Evaluator, found: Solution, limits: Limits, may_move: 
             found._replace(value=signs.point.value),
         )
 
+        variances = xp.sum(settled.factor**2, axis=1)  # type: ignore[operator]
         certified = settled.status == Status.CONVERGED
+        certified &= ~certificate.is_drowned(variances, signs.point, objective.ends.any(axis=1))
         # Where the density has lost its digits, a higher value without a certificate is noise.
         material = survey.beyond(criteria.MATERIAL, signs.noise)
         rose = (settled.value > signs.point.value + material) & (

@@ -218,6 +218,7 @@ class Loop:
         enough = stationary | (gain <= self.limits.tol)
 
         certified = enough & model.sound
+        certified &= ~certificate.is_drowned(model.variances, point, self.terrain.ends.any(axis=1))
         certified &= self._is_witnessed(old, new, trial, model, certified)
         stuck = new.idle >= criteria.IDLE_NEWTON
         if not self.method.step.uses_curvature:

@@ -114,6 +114,27 @@ COUNTS = Domain(
 )
 
 
+@dataclasses.dataclass(frozen=True)
+class _Formula:
+    """One of a distribution's functions. It is pickled by name, as a lambda cannot be."""
+
+    name: str
+    __wrapped__: Callable[..., Any]
+
+    def __call__(self, *args: Any) -> Any:
+        return self.__wrapped__(*args)
+
+    def __reduce__(self) -> Any:
+        return _formula, (self.name,)
+
+
+_FORMULAS: dict[str, _Formula] = {}
+
+
+def _formula(name: str, fn: Any = None) -> _Formula:
+    return _FORMULAS.setdefault(name, _Formula(name, fn))
+
+
 def distribution(
     name: str,
     domain: Domain,
@@ -131,6 +152,8 @@ def distribution(
     ``tail(params, y, upper)`` is the log of one tail, and ``start(sample, given)`` a start that
     suits whatever the user has given.
     """
+    own = logpdf, tail, sampler, start, mean
+    logpdf, tail, sampler, start, mean = (_formula(f"{name} {k}", fn) for k, fn in enumerate(own))
     return ReadyModel(
         partial(_logpdf, domain, logpdf),
         name=name,

@@ -30,6 +30,13 @@ class _Family:
     own: str | None = None
     own_start: Callable[[Sample, Array], Array] | None = None
 
+    def __reduce__(self) -> Any:
+        return _family, (next(name for name, own in _FAMILIES.items() if own is self),)
+
+
+def _family(name: str) -> _Family:
+    return _FAMILIES[name]
+
 
 _COUNT_LINKS = ("log", "identity", "sqrt")
 _FAMILIES = {

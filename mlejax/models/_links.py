@@ -28,6 +28,13 @@ class Link:
     log_rest: Map = lambda eta: jnp.full_like(eta, jnp.nan)
     symmetric: bool = False
 
+    def __reduce__(self) -> Any:
+        return _link, (next(name for name, own in LINKS.items() if own is self),)
+
+
+def _link(name: str) -> Link:
+    return LINKS[name]
+
 
 LINKS = {
     "identity": Link(lambda mu: mu, lambda eta: eta, jnp.log),

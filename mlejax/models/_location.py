@@ -139,13 +139,20 @@ def _multivariate_init(y: Any, *, weights: Any = None, given: Any = None) -> Par
     return complete(moments, given, _MEAN_COV, {"mean": (size,), "cov": (size, size)})
 
 
+def _multivariate_sampler(key: Array, params: Params) -> Array:
+    mean = params["mean"]
+    return mean + jnp.linalg.cholesky(params["cov"]) @ jax.random.normal(key, jnp.shape(mean))
+
+
+def _multivariate_mean(params: Params) -> Array:
+    return params["mean"]
+
+
 multivariate_normal = ReadyModel(
     _multivariate_logpdf,
     name="multivariate_normal",
     constraints=_MEAN_COV,
-    sampler=lambda key, p: (
-        p["mean"] + jnp.linalg.cholesky(p["cov"]) @ jax.random.normal(key, jnp.shape(p["mean"]))
-    ),
+    sampler=_multivariate_sampler,
     init=_multivariate_init,
-    mean=lambda p: p["mean"],
+    mean=_multivariate_mean,
 )
