@@ -181,7 +181,6 @@ def fills_an_array(p, y):
         (mle.Model(lambda p, y: -((y - p[2]) ** 2), joint=True), "index 2 of params"),
         (lambda p, y: jax.scipy.special.betainc(*p, y / 9), "log_betainc"),
         (lambda p, y: jax.scipy.special.gammaincc(p[0], y), "log_gammaincc"),
-        (lambda p, y: jax.lax.while_loop(lambda s: s < y, jnp.exp, p[0]), "lax.scan"),
     ],
 )
 def test_densities(logpdf, words):

@@ -240,7 +240,6 @@ def test_a_fit_passed_into_jit():
         (lambda fit: fit.cov(cluster=LABELS, lags=1), "one of them"),
         (lambda fit: fit.cov(cluster=LABELS[:5]), "label per row"),
         (lambda fit: fit.cov(cluster=[None, *LABELS[1:]]), "row 0"),
-        (lambda fit: fit.cov(cluster=np.zeros(30)), "two clusters"),
         (lambda fit: fit.cov(lags=-1), "lags"),
         (lambda fit: fit.cov(draws=10), "expected"),
         (lambda fit: fit.cov("expected"), "support"),

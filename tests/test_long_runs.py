@@ -21,6 +21,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mlejax as mle
 from mlejax._inputs import data
+from mlejax._model import snapshots
 from mlejax._run import cores, fits, jobs, plans, programs, progress, threads
 from tests.test_transforms import BERNOULLI
 
@@ -269,6 +270,7 @@ def test_a_closure_is_freed_once_its_program_leaves_the_cache():
         programs.compiled(max, (other, 0), ())
         programs.interpreted(lambda *_: 0.0, (other,), ())
         plans._account(other)
+        snapshots._shared(other)
     gc.collect()
     assert table() is None
 

@@ -1,7 +1,9 @@
 """`fit_groups`."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -138,6 +140,19 @@ def _members_of(values: Batch, members: np.ndarray) -> Any:
     return {key: own[key] for key in values.tree} if type(own) is dict else own
 
 
+@contextlib.contextmanager
+def _in_long_rows(rows: np.ndarray) -> Iterator[None]:
+    """A refusal of a size class's row gives its position in the long data."""
+    try:
+        yield
+    except InputError as error:
+        pattern = r"row (\d+) of problem (\d+)"
+        error.args = (
+            re.sub(pattern, lambda at: f"row {rows[int(at[2]), int(at[1])]}", str(error)),
+        )
+        raise
+
+
 @concrete_float64
 def _fit_groups(
     model: Any, y: Any, x: Any, *, by: Any, in_axes: Any, weights: Any, missing: str, **options: Any
@@ -159,14 +174,15 @@ def _fit_groups(
         padded = dict(
             zip(("y", "x", "weights"), part.gather(rows.y, rows.x, rows.weights), strict=True)
         )
-        batch = fit_quietly(
-            model,
-            **padded,
-            **{key: _members_of(values, part.members) for key, values in own.items()},
-            **options,
-            in_axes={key: 0 for key, value in padded.items() if value is not None} | dict(axes),
-            missing="keep" if missing == "keep" else "raise",
-        )
+        with _in_long_rows(part.rows):
+            batch = fit_quietly(
+                model,
+                **padded,
+                **{key: _members_of(values, part.members) for key, values in own.items()},
+                **options,
+                in_axes={key: 0 for key, value in padded.items() if value is not None} | dict(axes),
+                missing="keep" if missing == "keep" else "raise",
+            )
         estimates, start = batch._estimates, batch._problem.start
         if estimates.path is not None:
             size_limits.check_path(count, estimates.path.shape[1] - 1, start.shape[-1])

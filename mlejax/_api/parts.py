@@ -118,10 +118,7 @@ def check_constant(problem: Problem) -> None:
 
 
 def _past_branches(problem: Problem) -> Problem:
-    if is_staging():
-        return problem
-    alone = Batch(problem, (False,) * len(jax.tree.leaves(problem)))
-    return past_branches(alone, problem.start).tree
+    return problem if is_staging() else past_branches(Batch.alone(problem), problem.start).tree
 
 
 def _explained(problem: Problem, result: Any) -> Any:

@@ -1,5 +1,6 @@
 """A model as a distribution: draws from it, and its two tails."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -8,14 +9,16 @@ import numpy as np
 from jax import Array
 
 from mlejax._core.errors import InputError
-from mlejax._core.precision import concrete_float64, is_traced
+from mlejax._core.precision import concrete_float64, is_staging, is_traced
 from mlejax._core.seeds import read_seed
 from mlejax._inputs import data
+from mlejax._inputs.lookups import check_covariates
 from mlejax._inputs.start import build_start, read_params
 from mlejax._likelihood import distribution
 from mlejax._model.faults import Check, refuse
 from mlejax._model.model import Model
-from mlejax._model.pinning import as_model
+from mlejax._model.pinning import as_model, pinned_function, pinned_model, with_values
+from mlejax._model.snapshots import Forms, Snapshot
 from mlejax._model.units import units_of
 from mlejax._numerics.blocks import map_in_blocks
 from mlejax._run.programs import run
@@ -53,6 +56,7 @@ def simulate(model: Any, params: Any, x: Any = None, *, n: int | None = None, se
             gaps = data.missing_rows(column)
             if gaps is not None and not is_traced(gaps) and gaps.any():
                 raise InputError(f"{column.name} has a NaN or null in row {np.argmax(gaps)}.")
+        _check_codes(model, params, x)
     elif n is None and units_of(model).divisible:
         raise InputError("n is missing. Pass the number of draws, or x with a row for each.")
     y, check = run(_simulate, (model, rows and int(rows)), (params, x, read_seed(seed)))
@@ -118,6 +122,22 @@ def log_probability(model: Any, params: Any, lower: Any, upper: Any, x: Any = No
     value, check = run(_log_probabilities, (model,), (params, ends, x))
     refuse("log_probability", check)
     return value
+
+
+def _check_codes(model: Model, params: Any, x: Any) -> None:
+    """Refuse a row of `x` that indexes past the end of an array."""
+    name = "logpdf" if model.sampler is None else "sampler"
+    if (
+        is_staging()
+        or not units_of(model).divisible
+        or not isinstance(getattr(model, name), Snapshot)
+    ):
+        return
+    start, like = build_start("params", params, model.constraints), np.zeros((), int)
+    forms = Forms.of(start.space, (like, x), [0] + [1] * len(jax.tree.leaves(x)))
+    with contextlib.suppress(InputError):  # A vector y has another form.
+        model = with_values(*pinned_model(model, None, forms))
+    check_covariates(pinned_function(model, name), start.space, start.theta, like, x)
 
 
 def _read_inside(model: Model, params: Any) -> Any:

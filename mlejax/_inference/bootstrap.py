@@ -74,7 +74,7 @@ def _per_problem(compute: Callable[[Fitted, Any], Any], fitted: Fitted, codes: A
 
     def one(tree: Any) -> Any:
         problem, _, (estimates, its) = tree
-        alone = Batch(problem, (False,) * len(fitted.batch.mapped))
+        alone = Batch.alone(problem)
         single = dataclasses.replace(fitted, batch=alone, estimates=estimates)
         return compute(single, its if own else codes)
 
@@ -116,7 +116,7 @@ def _refits(
         changes, check = map_problems(
             draw, (scheme,), Batch.of(source, numbers.astype(np.int32)), width
         )
-        batch = varied(Batch(problem, (False,) * len(jax.tree.leaves(problem))), changes)
+        batch = varied(Batch.alone(problem), changes)
         estimates = fit_problems(plan, batch, limits)
         return estimates.theta, estimates.status, lengths(estimates.factor), check
 

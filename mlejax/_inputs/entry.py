@@ -20,12 +20,12 @@ _KNOWN_AS = {
 }
 # JAX finds that it lacks a derivative after the density has returned, and says so only in words.
 _NO_DERIVATIVE = {
-    "while_loop": "Give each loop a fixed length (lax.scan) and mask the terms not needed.",
+    "while_loop": "Call the loop from the density itself, and not from a custom rule.",
     "igamma_grad_a": "Use mle.special.log_gammainc or log_gammaincc.",
     "Betainc gradient": "Use mle.special.log_betainc or log_betaincc.",
     "callbacks do not support": "Write the callback in jax.numpy, or give it a jax.custom_jvp.",
     "Differentiation rule": "Write that function another way, or give it a jax.custom_jvp.",
-    "to a custom_vjp function": "Use jax.custom_jvp, which also has second derivatives.",
+    "to a custom_vjp function": "Call it from the density itself, and not from a custom rule.",
 }
 
 

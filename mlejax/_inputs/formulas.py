@@ -23,6 +23,8 @@ from mlejax._run.batch import Batch
 
 # The encoding of each design matrix in x, by the keys that lead to it.
 Encodings = dict[tuple[Any, ...], Encoding]
+# Those of a formula without covariates, whose matrix the model does not take.
+_NOWHERE = (None,)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +56,7 @@ def read_formulas(model: Any, y: Any, x: Any, **others: Any) -> tuple[Any, Any, 
             raise InputError(f"y is the text {y!r}. Pass data, or a formula such as 'y ~ a + b'.")
         y, x = evaluate(y, x)
         if x.columns == ["Intercept"] and getattr(model, "takes_x", None) is False:
-            return y, None, {}, index_of(x=x, **others)
+            return y, None, {_NOWHERE: x._known()}, index_of(x=x, **others)
     elif isinstance(x, str):
         raise InputError(f"x is the text {x!r}. A formula comes first: fit(model, formula, data).")
     index = index_of(y=y, x=x, **others)
@@ -74,7 +76,7 @@ def read_formulas(model: Any, y: Any, x: Any, **others: Any) -> tuple[Any, Any, 
 
 def by_position(fixed: Any, encodings: Encodings) -> tuple[Any, list[str]]:
     """`fixed` with ``{"beta": {2: value}}`` for ``{"beta[age]": value}``; and those names."""
-    if not encodings or type(fixed) is not dict:
+    if not encodings or _NOWHERE in encodings or type(fixed) is not dict:
         return fixed, []
     named = {key: found for key in fixed if (found := re.fullmatch(r"(\w+)\[(.+)\]", str(key)))}
     result = {key: value for key, value in fixed.items() if key not in named}
@@ -139,7 +141,7 @@ def labelled(batch: Batch, encodings: Encodings, held: Sequence[str] = ()) -> Sp
     `held` has the names that `by_position` read, which must be among them.
     """
     problem, space = batch.tree, batch.tree.space
-    if not encodings:
+    if not encodings or _NOWHERE in encodings:
         return space
     model = unpinned(problem.definition)
     one = batch.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype))

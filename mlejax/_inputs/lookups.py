@@ -38,8 +38,7 @@ def check_lookups(fn: Pinned | None, space: Space, batch: Batch, by_row: bool = 
         for number, part in enumerate(sources.stretches(leaves, _ROWS_AT_ONCE)):
             y, x, weights = jax.tree.unflatten(structure, map(np.asarray, part))
             (y, x), weights = padded_rows((y, x), weights)
-            tree = y, x, weights, batch.tree[3]
-            if (row := int(first_rows(Batch(tree, (False,) * len(jax.tree.leaves(tree)))))) >= 0:
+            if (row := int(first_rows(Batch.alone((y, x, weights, batch.tree[3]))))) >= 0:
                 raise _refusal(fn, space, (y, x), row, (number * _ROWS_AT_ONCE + row,))
     elif ((rows := first_rows(batch)) >= 0).any():
         problem = np.argwhere(rows >= 0)[0]
@@ -96,3 +95,11 @@ def _refusal(fn: Pinned, space: Space, data: Any, row: int, place: tuple[int, ..
         + f"; the parameters have the shapes {shapes}" * bool(shapes)
         + "."
     )
+
+
+def check_covariates(fn: Pinned | None, space: Space, theta: Any, like: Any, x: Any) -> None:
+    """`check_lookups` for new rows of `x`, whose y would have the form of `like`."""
+    if fn is not None and not is_staging():
+        rows = len(jax.tree.leaves(x)[0])
+        y = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (rows, *np.shape(leaf))), like)
+        check_lookups(fn, space, Batch.alone((y, x, None, theta)))

@@ -46,17 +46,17 @@ def has_branches(jaxpr: Any) -> bool:
 
     If that branch is NaN, so is the gradient in reverse mode. In forward mode it is right.
     """
-    for eqn in jaxpr.eqns:
-        if eqn.primitive.name == "jit" and eqn.params["name"] == "_where":
-            if all(np.isfinite(a.val).all() for a in eqn.invars if isinstance(a, Literal)):
-                return True
-        elif eqn.primitive.name == "select_n" and _is_real(eqn.outvars[0].aval):
-            return True
-        elif "custom_" not in eqn.primitive.name and any(
+
+    def is_one(eqn: Any) -> bool:
+        if (name := eqn.primitive.name) == "jit" and eqn.params["name"] == "_where":
+            return all(np.isfinite(a.val).all() for a in eqn.invars if isinstance(a, Literal))
+        if name == "select_n":
+            return _is_real(eqn.outvars[0].aval)
+        return not name.startswith("custom_") and any(
             map(has_branches, jaxprs_in_params(eqn.params))
-        ):
-            return True
-    return False
+        )
+
+    return any(map(is_one, jaxpr.eqns))
 
 
 def _is_real(array: Any) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from mlejax._core.errors import InputError
 from mlejax._core.keys import by_value
+from mlejax._core.reach import Settled
 from mlejax._model.row import Density, form_of
 from mlejax._model.support import Support
 from mlejax._model.transforms import Constraint
@@ -99,8 +100,9 @@ class Model:
     def _identity(self) -> Hashable:
         """What a compiled program depends on. The start is an argument, and so no part of it."""
         leaves, tree = jax.tree.flatten(self.constraints)
-        own = self.logpdf, self.sampler, self.logcdf, self.logsf, vars(self).get("mean")
-        functions = map(by_value, own)
+        # A ready-made model's mean follows from the rest, but for any values that it closes over.
+        mean = own if isinstance(own := vars(self).get("mean"), Settled) else None
+        functions = map(by_value, (self.logpdf, self.sampler, self.logcdf, self.logsf, mean))
         return *functions, tuple(leaves), tree, self.support, self.joint, self.normalize
 
     def __getstate__(self) -> dict[str, Any]:

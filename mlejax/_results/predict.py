@@ -16,7 +16,7 @@ from mlejax._inference.fitted import Fitted, in_chunks, is_maximum, varied
 from mlejax._inference.resampling import Scheme
 from mlejax._inputs import data
 from mlejax._inputs.formulas import encode_new
-from mlejax._inputs.lookups import check_lookups
+from mlejax._inputs.lookups import check_covariates
 from mlejax._likelihood.forecast import Forecast, forecast, future_quantiles
 from mlejax._likelihood.problem import Problem
 from mlejax._model.faults import refuse
@@ -243,22 +243,14 @@ def _read_new(fit: Result, problem: Problem, x: Any, own: bool) -> tuple[Any, np
     return x, gaps
 
 
-def _check_new_codes(fit: Result, problem: Problem, fn: Any, x: Any, like: Any) -> None:
+def _check_new_codes(fit: Result, fn: Any, x: Any, like: Any) -> None:
     """As a fit checks its own, at the estimates of any one problem."""
-    rows, model = len(jax.tree.leaves(x)[0]), None
-    if fn is None and np.size(fit._estimates.status):
-        batch = pinned(varied(fit._batch, {}, x=x))
-        model = (batch.tree if batch.size is None else batch.one(0).tree).model
+    one = fit[int(np.argmax(fit.converged))] if np.ndim(fit._estimates.status) else fit
+    problem = one._problem
+    if fn is None and problem.units.divisible:
+        model = pinned(varied(one._batch, {}, x=x)).tree.model
         fn = pinned_function(model, "mean") or pinned_function(model, "logpdf")
-    if (
-        fn is not None
-        and np.size(fit._estimates.status)
-        and (model is None or problem.units.divisible)
-    ):
-        y = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (rows, *leaf.shape)), like)
-        thetas = fit._estimates.theta.reshape(-1, len(problem.space.free))
-        tree = y, x, None, thetas[np.argmax(fit.converged)]
-        check_lookups(fn, problem.space, Batch(tree, (False,) * len(jax.tree.leaves(tree))))
+    check_covariates(fn, problem.space, one._estimates.theta, like, x)
 
 
 @concrete_float64
@@ -284,8 +276,8 @@ def predict(fit: Result, x: Any = None, fn: Callable[..., Any] | None = None) ->
         fn = Snapshot.of(fn).pinned(Use(of_covariates, forms))
     shared, theta = (x, like, jax.random.key(0), fn), fit._estimates.theta
     model, batch = _over_problems(fit, x if is_mean else None, shared, theta)
-    if x is not None:
-        _check_new_codes(fit, problem, fn, x, like)
+    if x is not None and np.size(fit._estimates.status):
+        _check_new_codes(fit, fn, x, like)
     integrates = is_mean and getattr(model, "mean", None) is None
     work = max(len(gaps), 1) * len(problem.space.free) * (512 if integrates else 1)
     found = map_problems(forecast, (model, problem.space), batch, block_width(work))

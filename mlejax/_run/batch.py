@@ -26,6 +26,11 @@ class Batch:
         flags = [False] * len(jax.tree.leaves(shared)) + [True] * len(jax.tree.leaves(own))
         return cls((shared, own), tuple(flags))
 
+    @classmethod
+    def alone(cls, tree: Any) -> "Batch":
+        """One problem."""
+        return cls(tree, (False,) * len(jax.tree.leaves(tree)))
+
     @property
     def size(self) -> int | None:
         """The number of problems, or None for one problem without an axis."""

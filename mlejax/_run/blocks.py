@@ -1,6 +1,7 @@
 """Run a function of one problem over a batch: in blocks that suit the device, on all cores."""
 
 import contextlib
+import math
 import threading
 import weakref
 from collections.abc import Callable, Hashable
@@ -69,14 +70,18 @@ def bound(
     program = interpreted(fn, settings, (fixed, like)) if interpret else None
     given, structure = jax.tree.leaves(fixed), jax.tree.structure((fixed, like))
 
+    if (lanes := block_of(given)) is not None:  # Few widths, and no more than the lanes need.
+        width = min(width, max(4 ** math.ceil(math.log(max(len(lanes.active), 1), 4)), 16))
+
     def call(args: Any) -> Any:
         leaves = given + jax.tree.leaves(args)
         if program is not None:
             with contextlib.suppress(NeedsCompiling):
                 return program(leaves)
         block: Any = block_of(leaves)
-        mapped = tuple(type(a) is Lanes for a in leaves)
-        arrays = (block.stacked(a) if type(a) is Lanes else a for a in leaves)
+        # A shared start must not have a program to itself.
+        mapped = (*(type(a) is Lanes for a in given), *[bool(block)] * (len(leaves) - len(given)))
+        arrays = (block.stacked(a) if own else a for a, own in zip(leaves, mapped, strict=True))
         with on_host(False):
             batch = Batch(jax.tree.unflatten(structure, arrays), mapped)
             results = map_compiled(fn, settings, batch, width)

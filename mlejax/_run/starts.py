@@ -32,12 +32,9 @@ def default_start(init: Callable[..., Any], batch: Batch, by_rows: bool) -> Any:
         leaves = jax.tree.leaves(batch.tree)
         if by_rows and len(leaves[0]) and is_small(leaves) and suits_host(leaves, []):
             data, weights = padded_rows((y, x), weights)
-            tree = *data, weights, given
             # A refusal should name the user's own shapes.
             with contextlib.suppress(InputError):
-                return default_start(
-                    init, Batch(tree, (False,) * len(jax.tree.leaves(tree))), False
-                )
+                return default_start(init, Batch.alone((*data, weights, given)), False)
     shape = jax.tree.leaves(batch.tree)[0].shape
     width = block_width(shape[int(batch.mapped[0])])
     keys, params = map_problems(_call_init, (Function(init),), batch, width)

@@ -56,4 +56,9 @@ class OverTheRest(Method):
 
     @classmethod
     def of(cls, method: Method, fn: Callable[..., Any]) -> "OverTheRest":
-        return cls(method.direction, method.step, Function(fn), method._safeguarded)
+        return cls(
+            method.direction,
+            method.step,
+            _closed_form=Function(fn),
+            _safeguarded=method._safeguarded,
+        )
