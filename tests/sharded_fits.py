@@ -94,7 +94,7 @@ def tall():
         with jax.set_mesh(SPLIT.mesh):
             fit = mle.fit(exponential, *rows, weights=shard(weights), init=start)
         same(fit, plain)
-        problem = at_params(exponential, start, *rows, shard(weights))
+        problem = at_params(exponential, start, *rows, shard(weights), "raise")
         route = programs.route_for(problem)
         program = programs.compiled(_information, ("observed",), problem, (), route)
         traced = jax.jit(lambda y, x, w: mle.information(exponential, start, y, x, weights=w))

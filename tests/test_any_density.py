@@ -152,6 +152,31 @@ def test_a_ridge_and_an_asymptote_are_seen_in_either_mode(exp):
         )
 
 
+@pytest.mark.compiled
+@pytest.mark.parametrize("exp", [outside_exp, by_series])
+def test_either_mode_on_all_threads(exp):
+    y = np.random.default_rng(0).poisson(3, (3000, 25))
+    assert_same(*(mle.fit_batch(poisson(f), y, DESIGN, init=[1, 0]) for f in (exp, jnp.exp)), 1e-4)
+
+
+def test_a_loop_that_overflows_is_ended():
+    def by_flag(a):
+        def halve(state):
+            return state[0] / 2, abs(state[0]) < 1e-30
+
+        return jnp.exp(a) + jax.lax.while_loop(lambda s: ~s[1], halve, (a, False))[0]
+
+    def squared(a):
+        return jax.lax.while_loop(
+            lambda s: ~s[1], lambda s: (s[0] ** 2, s[0] < 1e-300), (a, False)
+        )[0]
+
+    for exp, value in (by_series, 1e4), (squared, 2.0):
+        assert np.isnan(mle.loglik(lambda a, y, exp=exp: y * a - exp(a), value, [1.0]))
+    # One that takes long, and stays finite, is left alone.
+    assert mle.loglik(lambda a, y: y * a - by_flag(a), -1e300, [0.0]) == pytest.approx(0)
+
+
 def test_a_loop_in_a_penalty():
     found = mle.fit(lambda a, y: y * a, [2.0, 3.0], init=0.0, penalty=by_series)
     assert_allclose([found.params, found.stderr()], [np.log(5), 5**-0.5])
@@ -173,13 +198,17 @@ class Line(eqx.Module):
         return self.link(self.layer(jnp.concatenate([x**k for k in range(1, self.power + 1)])))
 
 
+def negated(a):
+    return -a
+
+
 def of_line(line, y, x):
     return stats.norm.logpdf(y, line(x), line.sigma)
 
 
 def test_a_module_as_the_parameters(tmp_path):
     layer = eqx.nn.Linear(2, "scalar", key=jax.random.key(0))
-    start = Line(layer, 1.0, jnp.negative, jnp.array([1]), power=2)
+    start = Line(layer, 1.0, negated, jnp.array([1]), power=2)
     x, model = (
         np.c_[np.ones(16), TIMES],
         mle.Model(of_line, constraints={"sigma": positive}, support=mle.support.real),
@@ -197,7 +226,7 @@ def test_a_module_as_the_parameters(tmp_path):
         mle.load(tmp_path / "fit").attach(model, LEVELS[0], x, like=start),
     ):
         line, errors = each.params, each.stderr("sandwich")
-        assert line.link is errors.link is jnp.negative and line.power == 2
+        assert line.link is errors.link is negated and line.power == 2
         assert_allclose(-line.layer.weight[0], wanted.params["beta"][1:], rtol=1e-6)
         assert_allclose(errors.layer.bias, wanted.stderr("sandwich")["beta"][0], rtol=1e-6)
     at_two = wanted.predict([[1, 2, 4]]).estimate
@@ -213,7 +242,7 @@ def test_a_module_as_the_parameters(tmp_path):
     assert mle.check(model, start, LEVELS[0], x).ok and "sigma" in fit.summary()
     held = mle.fit(model, LEVELS[0], x, init=start, fixed={"sigma": 2.0})
     assert held.params.sigma == 2 and mle.simulate(model, held.params, x).shape == (16,)
-    assert mle.study(model, fit.params, x=x, replicates=5).bias["mle"].value.link is jnp.negative
+    assert mle.study(model, fit.params, x=x, replicates=5).bias["mle"].value.link is negated
 
 
 def test_a_module_as_the_density(events):

@@ -77,7 +77,7 @@ def test_probit_errors_match_r():
 def test_the_root_keeps_what_the_matrix_would_lose():
     design = np.vander(np.linspace(1, 2, 40), 9)  # its condition number is about 1e9
     with jax.enable_x64(True):
-        problem = at_params(PROBIT, np.zeros(9), np.zeros(40), design, None)
+        problem = at_params(PROBIT, np.zeros(9), np.zeros(40), design, None, "raise")
         root = np.asarray(run(at_start, (), problem).root)
     assert not np.tril(root, -1).any()
     truth = np.linalg.svd(design, compute_uv=False) * np.sqrt(2 / np.pi)
@@ -115,7 +115,7 @@ def test_a_fixed_parameter_may_move_the_support():
         support=mle.support.interval(lambda p, _: p["origin"], np.inf),
     )
     with jax.enable_x64(True):
-        problem = at_params(model, {"origin": 5.0, "rate": 2.0}, [6.0, 7.0], None, None)
+        problem = at_params(model, {"origin": 5.0, "rate": 2.0}, [6.0, 7.0], None, None, "raise")
         origin, rate = problem.space.leaves
         space = dataclasses.replace(
             problem.space, leaves=(dataclasses.replace(origin, fixed=(0,)), rate)

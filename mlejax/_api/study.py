@@ -13,6 +13,7 @@ from mlejax._api.multistart import with_defaults
 from mlejax._core.errors import InputError
 from mlejax._core.precision import concrete_float64, is_staging
 from mlejax._core.seeds import read_seed
+from mlejax._core.statics import hidden, revealed
 from mlejax._inference import study as simulation
 from mlejax._inference.fitted import in_chunks, is_maximum
 from mlejax._inference.study import Figure, average
@@ -172,7 +173,9 @@ def study(
     figures = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
     def by_name(part: str, names: list[str]) -> dict[str, Figure]:
-        shape = (lambda flat: flat) if part == "failures" else truth.space.unravel
+        def shape(flat: np.ndarray) -> Any:
+            return flat if part == "failures" else revealed(truth.space.unravel(flat))
+
         return {name: Figure(*map(shape, figures[part][name])) for name in names}
 
     return Study(
@@ -249,7 +252,7 @@ def _chunk(
         )
         lower, upper = (
             np.concatenate([leaf.reshape(len(fits), -1) for leaf in jax.tree.leaves(end)], axis=1)
-            for end in ends
+            for end in map(hidden, ends)
         )
         if kind == "expected" and np.isnan(lower[:, fits._facts.space.free]).all():
             fits[int(np.argmax(fits.converged))].cov(kind)  # which raises, with the cause

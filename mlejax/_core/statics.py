@@ -30,6 +30,16 @@ class Static:
         return isinstance(other, Static) and self._key == other._key
 
 
+@dataclasses.dataclass
+class Portable:
+    """What is pickled for a pytree's structure. Equinox's own hold markers that no copy equals."""
+
+    structure: Any
+
+    def __reduce__(self) -> Any:
+        return jax.tree.structure, (self.structure.unflatten(range(self.structure.num_leaves)),)
+
+
 def is_module(node: Any) -> bool:
     return any(kind.__module__.startswith("equinox.") for kind in type(node).__mro__)
 

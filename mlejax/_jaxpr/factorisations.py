@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 import jaxlib
 from jax import lax
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from jax.extend.core import JaxprEqn
 
-from mlejax._jaxpr.substitution import substituted
+from mlejax._jaxpr.substitution import with_substitutes
 from mlejax._jaxpr.tape import bind
 
 FACTORISATIONS = frozenset(
@@ -35,22 +35,12 @@ def undivided(fn: Callable[..., Any], for_vmap: bool = False) -> Callable[..., A
 
     With `for_vmap` that holds under a later `vmap` too, but the result has no reverse mode.
     """
-    if not _DIVIDES:
-        return fn
-    called = jax.jit(fn)
-
-    def guarded(*args: Any) -> Any:
-        closed, results = jax.make_jaxpr(called, return_shape=True)(*args)
-        closed = substituted(closed, functools.partial(_in_turn, for_vmap))
-        values = jaxpr_as_fun(closed)(*jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(results), values)
-
-    guarded.__name__ = getattr(fn, "__name__", guarded.__name__)
-    return guarded
+    return with_substitutes(fn, functools.partial(in_turn, for_vmap=for_vmap)) if _DIVIDES else fn
 
 
-def _in_turn(for_vmap: bool, eqn: JaxprEqn) -> Callable[..., Any] | None:
-    if eqn.primitive.name not in FACTORISATIONS:
+def in_turn(eqn: JaxprEqn, for_vmap: bool = False) -> Callable[..., Any] | None:
+    """The substitute for a call that would be divided."""
+    if not _DIVIDES or eqn.primitive.name not in FACTORISATIONS:
         return None
     avals: list[Any] = [atom.aval for atom in eqn.invars]
     matrices = max((aval.shape for aval in avals), key=len)

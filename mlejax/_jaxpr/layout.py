@@ -88,7 +88,7 @@ class LanesLast:
         shapes = [jax.ShapeDtypeStruct(leaf.shape[flag:], leaf.dtype) for leaf, flag in pairs]
         self._closed, self.results = jax.make_jaxpr(fn, return_shape=True)(*shapes)
         self.mapped, self._size = mapped, size
-        loops = [op.eqn for op in Flat(self._closed).operations if op.name == "while"]
+        loops = [op.eqn for op in Flat(self._closed).operations if _is_one_loop(op)]
         main = max(loops, key=lambda eqn: len(eqn.params["body_jaxpr"].eqns), default=None)
         movable = main and not self._closed.effects and all(map(_is_movable, main.outvars))
         self._main = main if movable else None
@@ -114,6 +114,11 @@ class LanesLast:
         lanes.settle(outputs)
         arrays = [lanes.place(value, 0) for value in outputs]
         return jax.tree.unflatten(jax.tree.structure(self.results), arrays)
+
+
+def _is_one_loop(op: Operation) -> bool:
+    """Whether it is a loop with one test. One that was mapped over rows has a test for each."""
+    return op.name == "while" and not _carried(op.eqn)[-1].aval.shape
 
 
 def _carried(loop: JaxprEqn) -> list[Any]:
@@ -253,7 +258,7 @@ class _Lanes:
         name, eqn = op.name, op.eqn
         if all(value.axis is None for value in inputs):
             return [_Value(a, None) for a in bind(eqn, *(value.array for value in inputs))]
-        if name == "while" and not eqn.effects:
+        if _is_one_loop(op) and not eqn.effects:
             return self._loop(op, inputs)
         if not all(map(_is_small, [*eqn.invars, *eqn.outvars])):
             return self._vmap(op, inputs, 0)

@@ -5,6 +5,7 @@ the mode that works makes a rule that is a plain product, which JAX can also tra
 """
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,8 +21,8 @@ Arrays = Callable[..., Sequence[Array]]
 # Like `jax.jacfwd`, for a function from a list of arrays to a list of arrays.
 Mode = Callable[[Callable[..., Any]], Callable[..., Any]]
 
-# A step has served if the differences over it and over twice it agree to this power of eps.
-_AGREED_POWER = 0.25
+# A step has served if its relative error is at most this power of eps: 1e-6 in float64.
+_AGREED_POWER = 0.375
 
 
 def obstacles(jaxpr: Any, moving: Sequence[bool]) -> set[str]:
@@ -75,7 +76,7 @@ def in_both_modes(fn: Arrays, modes: tuple[Mode, ...]) -> Arrays:
     """`fn`, whose derivatives are taken by `modes`. The last serves for all higher orders."""
     if not modes:
         return fn
-    whole = jax.custom_jvp(lambda *args: list(fn(*args)))
+    whole = jax.custom_jvp(lambda *args: _tied(fn(*args), args))
 
     def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> Any:
         moving = [i for i, rate in enumerate(tangents) if not isinstance(rate, SymbolicZero)]
@@ -100,6 +101,16 @@ def in_both_modes(fn: Arrays, modes: tuple[Mode, ...]) -> Arrays:
     return whole
 
 
+def _tied(results: Sequence[Array], args: Sequence[Any]) -> list[Array]:
+    """`results`, which `vmap` maps along with any of `args`, as it will their tangents.
+
+    JAX takes a custom rule's results to be mapped just as the function's are.
+    """
+    firsts = (jnp.ravel(a)[0] > 0 for a in args if _is_real(a) and a.size)
+    flag = functools.reduce(operator.or_, firsts, jnp.array(False))
+    return [lax.select(flag, result, result) for result in results]
+
+
 def _by_differences(fn: Callable[..., Any]) -> Callable[..., Any]:
     def jacobian(args: list[Array]) -> list[list[Array]]:
         point, unravel = ravel_pytree(args)
@@ -121,11 +132,11 @@ def _by_differences(fn: Callable[..., Any]) -> Callable[..., Any]:
 def _column(fn: Callable[[Array], Array], point: Array, index: Array) -> Array:
     """∂fn/∂point[index] by Richardson's extrapolation of two central differences.
 
-    The units are unknown. So the step is a share of the entry; or, if that leaves the two
-    differences apart, of 1, as near 0; or a smaller share, as for a location far from 0.
+    The units are unknown. So the step is a share of the entry; or, if that fails, as near 0 or for
+    a location far from it, of each of several sizes. Small ones come first: they cannot overflow.
     """
     eps, size = float(jnp.finfo(point.dtype).eps), jnp.abs(point[index])
-    steps = eps**0.2 * jnp.stack([size, jnp.ones_like(size), 1e-3 * size, 1e-6 * size])
+    steps = eps**0.2 * jnp.array([size, 1e-6, 1e-3, 1, 1e-3 * size, 1e-12], size.dtype)
     unit = (jnp.arange(point.size) == index).astype(point.dtype)
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -135,9 +146,14 @@ def _column(fn: Callable[[Array], Array], point: Array, index: Array) -> Array:
             lambda k: fn(point + k * step * unit), jnp.array([1, -1, 2, -2], size.dtype)
         )
         near, far = (values[0] - values[1]) / (2 * step), (values[2] - values[3]) / (4 * step)
-        error = jnp.max(jnp.abs(near - far) + eps * jnp.abs(values[0]) / step)
+        bent = (values[0] + values[1] - values[2] - values[3]) / (3 * step)
+        slope, apart, bend, rounding = (
+            jnp.max(jnp.abs(a)) for a in (near, near - far, bent, eps * values[0] / step)
+        )
+        # Curvature parts the two by the square of the bend, and that extrapolates. Noise does not.
+        error = apart * jnp.where(apart * slope < 10 * bend**2, apart / slope, 1) + rounding
         # An entry without effect shows no error, but neither does a step that was lost in rounding.
-        error = jnp.where(jnp.all(near == 0), 0.5, error / jnp.max(jnp.abs(near)))
+        error = jnp.where(jnp.all(near == 0), 0.5, error / slope)
         better = error < least
         return (
             count + 1,

@@ -45,6 +45,19 @@ def substituted(part: Any, substitute: Substitute, enters: Callable[[Any], bool]
     return part
 
 
+def with_substitutes(fn: Callable[..., Any], substitute: Substitute) -> Callable[..., Any]:
+    """`fn`, with `substitute` applied to all that it traces."""
+    called = jax.jit(fn)
+
+    def changed(*args: Any) -> Any:
+        closed, results = jax.make_jaxpr(called, return_shape=True)(*args)
+        values = jaxpr_as_fun(substituted(closed, substitute))(*jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(results), values)
+
+    changed.__name__ = getattr(fn, "__name__", changed.__name__)
+    return changed
+
+
 def with_short_betaln(compute: Callable[[], Any], fn: Any) -> Any:
     """``compute()``, which calls `fn`, with `log_beta` in the place of a long ``betaln``.
 

@@ -18,10 +18,11 @@ from mlejax._core.errors import InputError
 from mlejax._core.keys import array_key
 from mlejax._core.precision import full_products, is_traced
 from mlejax._core.reach import Reach, Settled
-from mlejax._core.statics import revealed
+from mlejax._core.statics import Portable, revealed
 from mlejax._jaxpr.mistakes import has_lookups
 from mlejax._jaxpr.modes import Mode, has_branches, in_both_modes, modes_for, obstacles
-from mlejax._jaxpr.substitution import short_betaln, with_short_betaln
+from mlejax._jaxpr.overflow import ending
+from mlejax._jaxpr.substitution import short_betaln, substituted, with_short_betaln
 from mlejax._jaxpr.templates import Template, Traced, evaluated
 from mlejax._model.space import Space
 
@@ -50,6 +51,9 @@ class Forms(NamedTuple):
         settings = jax.threefry_partitionable.value, "" if mesh.empty else str(mesh)
         wide = jax.enable_x64.value
         return cls(space.tree, space.shapes, structure, columns, wide, settings)
+
+    def __reduce__(self) -> Any:
+        return Forms, tuple(self._replace(params=Portable(self.params), data=Portable(self.data)))
 
     def abstract(self) -> tuple[Any, Any]:
         def like(shape: tuple[int, ...], kind: str) -> Any:
@@ -166,7 +170,8 @@ class Snapshot(Settled):
         stream = jax.threefry_partitionable(use.forms.settings[0])
         with jax.enable_x64(use.forms.is_wide), full_products(), stream:
             jax.eval_shape(lambda *forms: use.invoke(recorded, *forms), *use.forms.abstract())
-            return Traced(short_betaln(found[0]), self.reach), found[1], found[2]
+            closed = substituted(short_betaln(found[0]), ending)
+            return Traced(closed, self.reach), found[1], found[2]
 
     def is_unchanged(self) -> bool:
         """Whether the function still computes what it did."""

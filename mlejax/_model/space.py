@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from mlejax._core.linalg import add_diagonal, block_diagonal, matmul, scale_both
+from mlejax._core.statics import Portable
 from mlejax._model.transforms import Bounds, Constraint
 
 
@@ -58,6 +59,9 @@ class Space:
 
     tree: Any
     leaves: tuple[Leaf, ...]
+
+    def __reduce__(self) -> Any:
+        return Space, (Portable(self.tree), self.leaves)
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:

@@ -42,7 +42,7 @@ class EachRow:
     # For messages: the model, one unit's outcome, and what lets the model draw one.
     name: ClassVar[str] = "this model"
     outcome: ClassVar[str] = "a row of y"
-    sources: ClassVar[str] = "Model(..., sampler=...) or support="
+    sources: ClassVar[str] = "Model(..., support=...) or sampler=..."
 
     def __init__(self, model: Definition) -> None:
         self.model = model

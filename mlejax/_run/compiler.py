@@ -9,7 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from mlejax._jaxpr.factorisations import undivided
+from mlejax._jaxpr.callbacks import on_buffers
+from mlejax._jaxpr.factorisations import in_turn
+from mlejax._jaxpr.substitution import with_substitutes
 from mlejax._jaxpr.trial import unrecognised
 from mlejax._run.devices import is_wide, on_cpu, working_devices
 
@@ -89,9 +91,14 @@ def _warn_of_slowness(cause: str) -> None:
     warnings.warn(text, RuntimeWarning, stacklevel=2)
 
 
+def _guarded(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn`, without the operations that may wait for the CPU's pool of threads from within it."""
+    return with_substitutes(fn, lambda eqn: in_turn(eqn) or on_buffers(eqn))
+
+
 def jit(fn: Callable[..., Any]) -> Any:
     """`jax.jit` with the options that suit the working device."""
-    return jax.jit(undivided(fn), compiler_options=_known_options()) if on_cpu() else jax.jit(fn)
+    return jax.jit(_guarded(fn), compiler_options=_known_options()) if on_cpu() else jax.jit(fn)
 
 
 class WithBarriers:
@@ -101,7 +108,7 @@ class WithBarriers:
     """
 
     def __init__(self, fn: Callable[..., Any]) -> None:
-        guarded = undivided(fn)
+        guarded = _guarded(fn)
         self._program = jax.jit(guarded, compiler_options=_known_options(for_blocks=True))
         self._plain = jax.jit(guarded, compiler_options=_known_options())
 

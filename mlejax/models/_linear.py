@@ -12,7 +12,7 @@ from jax import Array
 import mlejax as mle
 from mlejax.models._base import Params, ReadyModel, choose
 from mlejax.models._design import FROM_FRAME, Columns, predictor, read_design
-from mlejax.models._links import LINKS, Map, natural_link
+from mlejax.models._links import LINKS, Map, named_link, natural_link
 from mlejax.models._parts import Bound, Part, span, start_of, with_x
 from mlejax.models._starts import least_squares, read_given, shaped, shares
 
@@ -75,7 +75,7 @@ def _read_link(name: str, link: Any, constraints: dict[str, Any]) -> tuple[Map, 
     if isinstance(link, tuple) and len(link) == 2 and all(map(callable, link)):
         return link
     choose(f"linear: the link of {name}, unless a pair (link, inverse),", link, LINKS)
-    return LINKS[link].forward, LINKS[link].inverse
+    return named_link(link)
 
 
 @dataclasses.dataclass(frozen=True)

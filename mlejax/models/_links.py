@@ -59,6 +59,19 @@ LINKS = {
 PROBABILITY_LINKS = ("logit", "probit", "cloglog")
 
 
+def named_link(name: str) -> tuple[Map, Map]:
+    """A link and its inverse, which can be pickled."""
+    return Bound(_forward, (LINKS[name],)), Bound(_inverse, (LINKS[name],))
+
+
+def _forward(link: Link, mu: Array) -> Array:
+    return link.forward(mu)
+
+
+def _inverse(link: Link, eta: Array) -> Array:
+    return link.inverse(eta)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Between:
     """The log of the distance to one finite bound, or the logit of the way between two."""
@@ -95,8 +108,8 @@ def _increasing(log_gaps: Array) -> Array:
 
 
 _NATURAL: dict[Any, tuple[Map, Map]] = {
-    mle.constraints.real: (LINKS["identity"].forward, LINKS["identity"].inverse),
-    mle.constraints.positive: (jnp.log, jnp.exp),
+    mle.constraints.real: named_link("identity"),
+    mle.constraints.positive: named_link("log"),
     mle.constraints.simplex: (_log_odds, _shares),
     mle.constraints.ordered: (_log_gaps, _increasing),
 }

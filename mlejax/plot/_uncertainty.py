@@ -9,6 +9,7 @@ import numpy as np
 from mlejax._api.fit import Fit
 from mlejax._core.errors import InputError
 from mlejax._core.precision import concrete_float64
+from mlejax._core.statics import hidden
 from mlejax._inputs.problems import check_choice
 from mlejax._inputs.start import check_names
 from mlejax._results.covariances import normal_quantile
@@ -144,7 +145,7 @@ def bootstrap(
         raise InputError(f"No replicate succeeded, so there is nothing to draw. {fit.message}")
     lower, upper = (
         np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(end)])[at]
-        for end in shown.confint(level, method)
+        for end in map(hidden, shown.confint(level, method))
     )
     ax, failed = axes(ax), int(shown.n_failed)
     text = f"{len(values):,} replicates" + f" ({failed:,} more failed)" * bool(failed)
