@@ -183,7 +183,7 @@ def prepare(
 
 def warn_about(result: Fit) -> None:
     """Give the one warning for a concrete result that is not all ``CONVERGED``."""
-    if is_traced(result.status) or is_staging() or np.all(result.converged):
+    if is_traced(converged := result.converged) or is_staging() or converged.all():
         return
     text = batch_warning(result.status) if np.ndim(result.status) else result.message
     if result.groups is not None:

@@ -150,7 +150,7 @@ class Result:
     @property
     def converged(self) -> Any:
         """Whether the status is ``CONVERGED``."""
-        return (self._estimates.status == Status.CONVERGED)[()]
+        return (self._estimates.status == Status.CONVERGED.value)[()]
 
     @property
     def identified(self) -> Any:
