@@ -17,6 +17,7 @@ from jax import Array
 
 from mlejax._core.linalg import add_diagonal, block_diagonal, matmul, scale_both
 from mlejax._core.statics import Portable
+from mlejax._model.masks import picked
 from mlejax._model.transforms import Bounds, Constraint
 
 
@@ -188,7 +189,7 @@ class Space:
 
     def only_free(self, array: Array) -> Array:
         """The rows of `array` that belong to free entries of `theta`."""
-        return array if self.free.all() else array[np.flatnonzero(self.free)]
+        return picked(array, self.free)
 
     def released(self) -> "Space":
         """The same parameters with none of them fixed."""

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from mlejax._core.linalg import block_diagonal
+from mlejax._model.masks import picked, replaced
 
 # Sums and symmetry that were computed in float32 still count as exact.
 _SLACK = 1e-6
@@ -92,22 +93,19 @@ class Bounds(Constraint):
         lo, hi = (bound[free].astype(z.dtype) for bound in self.limits(free.shape))
         kinds = np.isfinite(lo) + 2 * np.isfinite(hi)
         for kind, apply in enumerate(maps, start=1):
-            (at,) = np.nonzero(kinds == kind)
-            if len(at) == len(kinds):
-                return apply(z, lo, hi)
-            if len(at):
-                z = z.at[at].set(apply(z[at], lo[at], hi[at]))
+            if (at := kinds == kind).any():
+                z = replaced(z, at, apply(picked(z, at), lo[at], hi[at]))
         return z
 
     def _forward(self, u: Array, value: Array, free: np.ndarray) -> Array:
         moved = self._by_kind(
             u, free, lambda u, lo, _: lo + jnp.exp(u), lambda u, _, hi: hi - jnp.exp(-u), _between
         )
-        return moved.reshape(free.shape) if free.all() else value.at[np.nonzero(free)].set(moved)
+        return replaced(value.ravel(), free.ravel(), moved).reshape(free.shape)
 
     def _inverse(self, value: Array, free: np.ndarray) -> Array:
         return self._by_kind(
-            value.ravel() if free.all() else value[np.nonzero(free)],
+            picked(value.ravel(), free.ravel()),
             free,
             lambda v, lo, _: jnp.log(v - lo),
             lambda v, _, hi: -jnp.log(hi - v),
