@@ -30,7 +30,6 @@ def one_subject(params, concentration, x):
         args=params,
         saveat=diffrax.SaveAt(ts=x["Time"]),
         stepsize_controller=diffrax.PIDController(rtol=1e-8, atol=1e-8),
-        throw=False,  # A trial step that the solver cannot follow is then rejected.
     )
     return stats.norm.logpdf(concentration, solution.ys[:, 1] / params["volume"], params["sigma"])
 

@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import mlejax as mle
+from mlejax._core.reach import Reach
 from tests.densities import quiet
 
 RNG, positive = np.random.default_rng(5), mle.constraints.positive
@@ -61,6 +62,27 @@ def curve(fn):
 @pytest.mark.parametrize("solver", [by_odeint, by_diffrax])
 def test_a_differential_equation_has_the_fit_of_its_solution(solver):
     assert_same(*(mle.fit(curve(f), LEVELS[0], TIMES, init=[2, 1]) for f in (solver, decay)))
+
+
+def test_a_failed_check_of_the_parameters_rejects_that_step_alone():
+    def logpdf(rate, y):
+        y = eqx.error_if(y, y < 0, "a time is negative")
+        rate = eqx.error_if(rate, rate <= 0, "a rate is negative")
+        return jnp.log(abs(rate)) - rate * y
+
+    starts, axes = np.array([5.0, -1.0, 0.1]), {"y": 0, "init": 0}
+    # Newton's first step from 5 is to a negative rate.
+    fits = quiet(mle.fit_batch, logpdf, COUNTS * 1.0, init=starts, in_axes=axes, method="newton")
+    assert fits.status.tolist() == [0, mle.Status.NONFINITE, 0]
+    assert_allclose(fits.params[::2], 1 / COUNTS[::2].mean(axis=1), rtol=1e-7)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="a time is negative"):
+        mle.fit(logpdf, [1.0, -2.0], init=1.0)
+
+
+def test_a_module_that_a_density_closes_over_is_known_by_its_fields():
+    first, same, other = (Reach(diffrax.PIDController(tol, 1e-3)).key for tol in (0.1, 0.1, 0.2))
+    assert first is not None
+    assert first == same != other
 
 
 @jax.custom_vjp

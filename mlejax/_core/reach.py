@@ -20,7 +20,8 @@ import numpy as np
 # Nothing that these modules hold changes what their functions compute.
 LIBRARIES = frozenset(
     """abc builtins collections dataclasses diffrax equinox functools itertools jax jaxlib
-    jaxtyping math mlejax numpy numpyro operator _operator optax scipy typing""".split()  # noqa: SIM905
+    jaxtyping lineax math mlejax numpy numpyro operator _operator optax optimistix scipy
+    typing""".split()  # noqa: SIM905
 )
 # Ways to read what no name in the code refers to. NumPy's count only if it is within reach.
 _OPEN_ENDED = frozenset({"__import__", "eval", "exec", "globals", "input", "open"})
@@ -221,7 +222,9 @@ class Reach:
 
     def _instance(self, value: Any, own: bool) -> Any:
         kind = type(value)
-        if kind is object or kind.__new__ not in (object.__new__, types.SimpleNamespace.__new__):
+        makers = (base.__new__ for base in kind.__mro__)
+        native = next(new for new in makers if not isinstance(new, types.FunctionType))
+        if kind is object or native not in (object.__new__, types.SimpleNamespace.__new__):
             return self._unsure()  # Its state may be out of Python's sight.
         if kind.__module__.startswith("mlejax.") and dataclasses.is_dataclass(value):
             fields = [getattr(value, field.name) for field in dataclasses.fields(value)]

@@ -30,7 +30,7 @@ def obstacles(jaxpr: Any, moving: Sequence[bool]) -> set[str]:
     live = {var for var, flag in zip(jaxpr.invars, moving, strict=True) if flag}
     found = set[str]()
     for eqn in jaxpr.eqns:
-        flags = [not isinstance(a, Literal) and a in live and _is_real(a.aval) for a in eqn.invars]
+        flags = [not isinstance(a, Literal) and a in live and is_real(a.aval) for a in eqn.invars]
         if not any(flags) or (name := eqn.primitive.name) == "stop_gradient":
             continue
         live.update(eqn.outvars)
@@ -52,7 +52,7 @@ def has_branches(jaxpr: Any) -> bool:
         if (name := eqn.primitive.name) == "jit" and eqn.params["name"] == "_where":
             return all(np.isfinite(a.val).all() for a in eqn.invars if isinstance(a, Literal))
         if name == "select_n":
-            return _is_real(eqn.outvars[0].aval)
+            return is_real(eqn.outvars[0].aval)
         return not name.startswith("custom_") and any(
             map(has_branches, jaxprs_in_params(eqn.params))
         )
@@ -60,7 +60,7 @@ def has_branches(jaxpr: Any) -> bool:
     return any(map(is_one, jaxpr.eqns))
 
 
-def _is_real(array: Any) -> bool:
+def is_real(array: Any) -> bool:
     return jax.dtypes.issubdtype(getattr(array, "dtype", int), np.floating)
 
 
@@ -81,7 +81,7 @@ def in_both_modes(fn: Arrays, modes: tuple[Mode, ...]) -> Arrays:
     def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> Any:
         moving = [i for i, rate in enumerate(tangents) if not isinstance(rate, SymbolicZero)]
         results = whole(*primals)
-        real = [k for k, result in enumerate(results) if _is_real(result)]
+        real = [k for k, result in enumerate(results) if is_real(result)]
 
         def jacobians(*args: Array) -> list[Array]:
             def moved(own: list[Array]) -> list[Array]:
@@ -106,7 +106,7 @@ def _tied(results: Sequence[Array], args: Sequence[Any]) -> list[Array]:
 
     JAX takes a custom rule's results to be mapped just as the function's are.
     """
-    firsts = (jnp.ravel(a)[0] > 0 for a in args if _is_real(a) and a.size)
+    firsts = (jnp.ravel(a)[0] > 0 for a in args if is_real(a) and a.size)
     flag = functools.reduce(operator.or_, firsts, jnp.array(False))
     return [lax.select(flag, result, result) for result in results]
 

@@ -19,6 +19,7 @@ from mlejax._core.keys import array_key
 from mlejax._core.precision import full_products, is_traced
 from mlejax._core.reach import Reach, Settled
 from mlejax._core.statics import Portable, revealed
+from mlejax._jaxpr.checks import without_raising
 from mlejax._jaxpr.mistakes import has_lookups
 from mlejax._jaxpr.modes import Mode, has_branches, in_both_modes, modes_for, obstacles
 from mlejax._jaxpr.overflow import ending
@@ -146,9 +147,8 @@ class Snapshot(Settled):
             template = Template(traced, record.varying)
         else:
             raise self._refusal()
-        first = len(jax.tree.leaves(inputs.unflatten(range(inputs.num_leaves))[0][0]))
-        moving = [at < first for at in range(inputs.num_leaves)]
-        code = _Code(template, inputs, outputs, modes_for(obstacles(traced.jaxpr, moving)))
+        modes = modes_for(obstacles(traced.jaxpr, _moving(inputs)))
+        code = _Code(template, inputs, outputs, modes)
         if len(self._traces) >= _KEPT_USES:
             self._records.pop(oldest := next(iter(self._traces)), None)
             self._traces.pop(oldest, None)
@@ -171,6 +171,7 @@ class Snapshot(Settled):
         with jax.enable_x64(use.forms.is_wide), full_products(), stream:
             jax.eval_shape(lambda *forms: use.invoke(recorded, *forms), *use.forms.abstract())
             closed = substituted(short_betaln(found[0]), ending)
+            closed = without_raising(closed, _moving(found[1]))
             return Traced(closed, self.reach), found[1], found[2]
 
     def is_unchanged(self) -> bool:
@@ -195,6 +196,12 @@ class Snapshot(Settled):
 
     def __reduce__(self) -> Any:
         return Snapshot, (self.__wrapped__, self._records)
+
+
+def _moving(inputs: Any) -> list[bool]:
+    """Which leaves of ``(args, keywords)`` belong to the first argument."""
+    first = len(jax.tree.leaves(inputs.unflatten(range(inputs.num_leaves))[0][0]))
+    return [at < first for at in range(inputs.num_leaves)]
 
 
 @functools.lru_cache(maxsize=_KEPT_SNAPSHOTS)

@@ -40,8 +40,9 @@ _TEXTS = {
     ),
     Status.STALLED: (
         "no step improves on {values}, though this is no smooth maximum. The likelihood may have "
-        "a kink there (abs, max), or turn NaN just beyond: declare any constraint, and look at "
-        "mle.check(model, fit.params, ...). If you chose a method, try method='auto'."
+        "a kink there (abs, max), be rough (a solver's loose tolerance), or turn NaN just beyond: "
+        "declare any constraint, and look at mle.check(model, fit.params, ...). If you chose a "
+        "method, try method='auto'."
     ),
     Status.NO_DATA: "this problem has no rows: each has weight 0 or a missing value.",
     Status.UNVERIFIED: (
