@@ -371,6 +371,24 @@ def ridge(params):
     return params["scale"] ** 2
 
 
+@pytest.mark.parametrize("by", [None, "half"])
+def test_a_copy_of_a_fit_keeps_its_formula(by, tmp_path):
+    frame = {"y": COUNTS[0, :16], "t": TIMES, "half": ["a", "b"] * 8, "g": list("uuvv") * 4}
+    model, formula = mle.models.glm("poisson"), "y ~ center(t) + bs(t, df=3):t + C(g)"
+    options = {"fixed": {"beta[center(t)]": 0.1}}
+    if by:
+        fit = mle.fit_groups(model, formula, frame, by=by, **options)
+    else:
+        fit = mle.fit(model, formula, frame, **options)
+    fit.save(tmp_path / "fit")
+    loaded, new = mle.load(tmp_path / "fit"), {"t": [1.0, 2.0], "g": ["v", "v"]}
+    for again in pickle.loads(pickle.dumps(fit)), copy.deepcopy(fit):
+        assert again.names == fit.names
+        assert again.to_frame().equals(fit.to_frame())
+        assert_allclose(again.predict(new).estimate, fit.predict(new).estimate)
+    assert pickle.loads(pickle.dumps(loaded)).to_frame().equals(fit.to_frame())
+
+
 def test_fits_of_every_kind_pickle():
     y = np.abs(LEVELS)
     model = mle.Model(

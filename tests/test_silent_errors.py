@@ -191,6 +191,23 @@ def test_it_is_refused_in_groups_blocks_and_predictions():
         mle.simulate(mle.models.regression(lambda a, site: a[site]), fit.params, [7, 8])
 
 
+@pytest.mark.parametrize("index", [8, np.array([1, 8])])
+def test_it_is_refused_in_what_is_derived_tested_or_penalised(index):
+    def at(index):
+        return lambda effects: jnp.sum(effects[index] ** 2)
+
+    y, codes, init = DATA.y.to_numpy(), DATA.site.to_numpy(), np.zeros(8)
+    fit = mle.fit(by_site, y, codes, init=init)
+    assert_allclose(fit.derive(at(index - 1)).estimate, np.sum(fit.params[index - 1] ** 2))
+    for call in (
+        lambda: fit.derive(at(index)),
+        lambda: fit.wald_test(at(index)),
+        lambda: mle.fit(by_site, y, codes, init=init, penalty=at(index)),
+    ):
+        with pytest.raises(mle.InputError, match=r"reads (index 8|past the end).*\(8,\)"):
+            call()
+
+
 def test_a_read_that_has_no_effect_is_allowed():
     def ordinal(cuts, y):
         upper = jnp.where(y == 2, 1, jax.nn.sigmoid(cuts[y]))

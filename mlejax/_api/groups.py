@@ -79,7 +79,7 @@ def read_long(
         raise InputError(f"by is {by!r}. Without a formula, pass the labels: by=data[{by!r}].")
     if streams.is_source(y):
         raise InputError("y is a function or an iterator, and groups need arrays. Load the data.")
-    y, x, encodings, index = read_formulas(model, y, x, weights=weights, by=columns)
+    y, x, encodings, index = read_formulas(model, y, x, weights=weights, by=by)
     rows = problems.read_rows(model, y, x, weights, missing, {}, encodings)
     found = read_labels(columns)
     # Groups are gathered on the host.

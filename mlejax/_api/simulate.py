@@ -126,18 +126,15 @@ def log_probability(model: Any, params: Any, lower: Any, upper: Any, x: Any = No
 
 def _check_codes(model: Model, params: Any, x: Any) -> None:
     """Refuse a row of `x` that indexes past the end of an array."""
-    name = "logpdf" if model.sampler is None else "sampler"
-    if (
-        is_staging()
-        or not units_of(model).divisible
-        or not isinstance(getattr(model, name), Snapshot)
-    ):
+    has_own = isinstance(model.sampler, Snapshot) or isinstance(model.logpdf, Snapshot)
+    if is_staging() or not (has_own and units_of(model).divisible):
         return
     start, like = build_start("params", params, model.constraints), np.zeros((), int)
     forms = Forms.of(start.space, (like, x), [0] + [1] * len(jax.tree.leaves(x)))
     with contextlib.suppress(InputError):  # A vector y has another form.
         model = with_values(*pinned_model(model, None, forms))
-    check_covariates(pinned_function(model, name), start.space, start.theta, like, x)
+    fn = pinned_function(model, "sampler") or pinned_function(model, "logpdf")
+    check_covariates(fn, start.space, start.theta, like, x)
 
 
 def _read_inside(model: Model, params: Any) -> Any:

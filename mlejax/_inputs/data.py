@@ -72,6 +72,8 @@ def index_of(**arguments: Any) -> Any:
                 visit(f"{name}[{key!r}]", part)
         elif isinstance(value, np.ndarray) and getattr(value, "_index", None) is not None:
             reader.align("the formula's data", value._index.to_series())  # type: ignore[attr-defined]
+        elif _library(value) == "pandas" and _is_frame(value) and len(value.columns):
+            reader.align(f"{name}[{value.columns[0]!r}]", value)
         else:
             reader.align(name, value)
 

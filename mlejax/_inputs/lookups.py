@@ -22,7 +22,9 @@ from mlejax._run.widths import block_width
 _ROWS_AT_ONCE = 2**16
 
 
-def check_lookups(fn: Pinned | None, space: Space, batch: Batch, by_row: bool = True) -> None:
+def check_lookups(
+    fn: Pinned | None, space: Space, batch: Batch, by_row: bool = True, has_y: bool = True
+) -> None:
     """`batch` holds ``(y, x, weights, theta)``, and `fn` takes a row of them or else all."""
     if fn is None or not fn.code.has_lookups or is_staging() or batch.size == 0:
         return
@@ -39,7 +41,8 @@ def check_lookups(fn: Pinned | None, space: Space, batch: Batch, by_row: bool = 
             y, x, weights = jax.tree.unflatten(structure, map(np.asarray, part))
             (y, x), weights = padded_rows((y, x), weights)
             if (row := int(first_rows(Batch.alone((y, x, weights, batch.tree[3]))))) >= 0:
-                raise _refusal(fn, space, (y, x), row, (number * _ROWS_AT_ONCE + row,))
+                shown = y if has_y else None, x
+                raise _refusal(fn, space, shown, row, (number * _ROWS_AT_ONCE + row,))
     elif ((rows := first_rows(batch)) >= 0).any():
         problem = np.argwhere(rows >= 0)[0]
         one = batch.one(problem[0]) if len(problem) else batch
@@ -102,4 +105,4 @@ def check_covariates(fn: Pinned | None, space: Space, theta: Any, like: Any, x: 
     if fn is not None and not is_staging():
         rows = len(jax.tree.leaves(x)[0])
         y = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (rows, *np.shape(leaf))), like)
-        check_lookups(fn, space, Batch.alone((y, x, None, theta)))
+        check_lookups(fn, space, Batch.alone((y, x, None, theta)), has_y=False)

@@ -13,12 +13,13 @@ from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
 
 from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype
+from mlejax._jaxpr.interpreter import Interpreted, NeedsCompiling
 from mlejax._jaxpr.substitution import substituted
 from mlejax._jaxpr.tape import Tape, bind
 from mlejax._jaxpr.templates import is_users
 
 
-def check_indices(tape: Tape, names: Sequence[str]) -> None:
+def check_indices(who: str, tape: Tape, names: Sequence[str]) -> None:
     """Refuse a constant index past the end of an array. `names` label the inputs of `tape`."""
     inputs = dict(zip(tape.inputs, names, strict=True))
     varying = {*inputs, *(slot for op in tape.operations for slot in op.outputs)}
@@ -38,7 +39,7 @@ def check_indices(tape: Tape, names: Sequence[str]) -> None:
         for slot, length in zip(starts, tape.shapes[array], strict=False):
             if not isinstance(constants[slot], jax.core.Tracer) and int(constants[slot]) >= length:
                 raise InputError(
-                    f"logpdf reads index {constants[slot]} of {inputs[array]}, whose shape is "
+                    f"{who} reads index {constants[slot]} of {inputs[array]}, whose shape is "
                     f"{tape.shapes[array]}. Count from 0, and check the shapes of init and x."
                 )
 
@@ -95,6 +96,26 @@ def feels_overread(fn: Callable[..., Any], *args: Any) -> Array:
         for a, b in zip(*results, strict=True)
     )
     return ~functools.reduce(operator.and_, close)
+
+
+def check_own_lookups(who: str, fn: Callable[..., Any], *forms: Any) -> None:
+    """Refuse a function of the parameters alone that feels a read past the end of an array."""
+    shapes, structure = jax.tree.flatten(forms)
+    # Any values will do that are distinct, and valid for most parameters.
+    values = [np.linspace(0.3, 0.7, a.size, dtype=a.dtype).reshape(a.shape) for a in shapes]
+
+    def feels(*leaves: Any) -> Array:
+        return feels_overread(fn, *jax.tree.unflatten(structure, leaves))
+
+    try:
+        found = Interpreted(feels, shapes)(values)
+    except NeedsCompiling:
+        found = jax.jit(feels)(*values)
+    if found:
+        raise InputError(
+            f"{who} reads past the end of an array, where JAX would take the last entry. Count "
+            f"from 0; the parameters have the shapes {[a.shape for a in shapes]}."
+        )
 
 
 def _shifted(share: float, eqn: JaxprEqn) -> Callable[..., Any] | None:

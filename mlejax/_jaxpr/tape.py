@@ -133,14 +133,13 @@ class Flat:
 
 
 class Tape(Flat):
-    """A function with one result.
+    """A traced function.
 
     Operations on constants alone are set apart, and run wherever their results are needed.
     """
 
     def __init__(self, fn: Callable[..., Any], *args: Any) -> None:
         super().__init__(jax.make_jaxpr(fn)(*args))
-        (self.output,) = self.outputs
         recorded, self.operations = self.operations, []
         self._on_constants: list[Operation] = []
         known = set(self.constants)
@@ -150,6 +149,11 @@ class Tape(Flat):
                 self._on_constants.append(op)
             else:
                 self.operations.append(op)
+
+    @property
+    def output(self) -> int:
+        (only,) = self.outputs
+        return only
 
     def run(
         self, operations: Sequence[Operation], given: dict[int, Any], swap: Swap | None = None

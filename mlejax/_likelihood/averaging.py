@@ -49,7 +49,7 @@ def count_draws(model: Definition, draws: int | None, *, per_row: bool) -> int |
                 "draws: Monte Carlo needs Model(..., sampler=...). Leave draws out to integrate "
                 "over the model's support."
             )
-        raise InputError(f"model: an expectation for {units.name} needs {units.sources}.")
+        raise InputError(f"model: an expectation for {units.name} needs {units.averages}.")
     if draws is None:
         return DRAWS_PER_ROW if per_row and units.divisible else DRAWS
     return int(draws)

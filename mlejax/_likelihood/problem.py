@@ -9,12 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mlejax._jaxpr.mistakes import check_indices
 from mlejax._jaxpr.predictors import Predictors
 from mlejax._model.model import Model
 from mlejax._model.pinning import with_values
 from mlejax._model.space import Space
-from mlejax._model.units import EachRow, input_names, units_of
+from mlejax._model.units import EachRow, units_of
 
 _T = TypeVar("_T")
 
@@ -101,9 +100,7 @@ class Problem:
         """`logpdf` in terms of the few scalars through which the parameters act."""
         params = jax.eval_shape(self.space.unravel, self.start)
         row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (self.y, self.x))
-        found = Predictors(self.units.logpdf, self.space.free, params, *row)
-        check_indices(found._tape, input_names(params, *row))
-        return found
+        return Predictors(self.units.logpdf, self.space.free, params, *row)
 
     def cleaned(self) -> "Problem":
         """The same problem, safe to differentiate in reverse mode whatever weight 0 hides."""

@@ -16,16 +16,17 @@ from jax import Array, lax
 
 from mlejax._core.errors import InputError
 from mlejax._core.keys import array_key
-from mlejax._core.precision import full_products, is_traced
+from mlejax._core.precision import full_products, is_staging, is_traced
 from mlejax._core.reach import Reach, Settled
 from mlejax._core.statics import Portable, revealed
 from mlejax._jaxpr.checks import without_raising
-from mlejax._jaxpr.mistakes import has_lookups
+from mlejax._jaxpr.mistakes import check_indices, check_own_lookups, has_lookups
 from mlejax._jaxpr.modes import Mode, has_branches, in_both_modes, modes_for, obstacles
 from mlejax._jaxpr.overflow import ending
 from mlejax._jaxpr.substitution import short_betaln, substituted, with_short_betaln
+from mlejax._jaxpr.tape import Tape
 from mlejax._jaxpr.templates import Template, Traced, evaluated
-from mlejax._model.space import Space
+from mlejax._model.space import Space, path_name
 
 _KEPT_SNAPSHOTS, _KEPT_USES = 128, 512
 _KINDS = {"f": float, "i": int, "u": int, "b": bool}
@@ -62,6 +63,15 @@ class Forms(NamedTuple):
 
         params = self.params.unflatten(like(shape, "f") for shape in self.shapes)
         return params, self.data.unflatten(like(*column) for column in self.columns)
+
+    def names(self) -> list[str]:
+        """What messages call each leaf."""
+        params, data = self.abstract()
+        names = [path_name(path) for path, _ in jax.tree.leaves_with_path(params)]
+        parts = zip(("y", "x", "weights"), data, strict=False) if type(data) is tuple else ()
+        for name, tree in parts or [("its argument", data)]:
+            names += [name + jax.tree_util.keystr(at) for at, _ in jax.tree.leaves_with_path(tree)]
+        return names
 
     @property
     def outline(self) -> Any:
@@ -169,7 +179,13 @@ class Snapshot(Settled):
         recorded.__wrapped__ = self.__wrapped__  # type: ignore[attr-defined]
         stream = jax.threefry_partitionable(use.forms.settings[0])
         with jax.enable_x64(use.forms.is_wide), full_products(), stream:
-            jax.eval_shape(lambda *forms: use.invoke(recorded, *forms), *use.forms.abstract())
+            tape = Tape(functools.partial(use.invoke, recorded), *use.forms.abstract())
+            check_indices(self.__name__, tape, use.forms.names())
+            # Lookups by the data are checked where the data are.
+            is_alone = not (use.forms.columns or is_staging() or is_traced(found[0].consts))
+            if is_alone and has_lookups(found[0].jaxpr):
+                own = functools.partial(evaluated, found[0])
+                check_own_lookups(self.__name__, own, found[0].in_avals)
             closed = substituted(short_betaln(found[0]), ending)
             closed = without_raising(closed, _moving(found[1]))
             return Traced(closed, self.reach), found[1], found[2]

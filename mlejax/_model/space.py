@@ -62,7 +62,8 @@ class Space:
     leaves: tuple[Leaf, ...]
 
     def __reduce__(self) -> Any:
-        return Space, (Portable(self.tree), self.leaves)
+        others = (getattr(self, field.name) for field in dataclasses.fields(self)[1:])
+        return type(self), (Portable(self.tree), *others)
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:

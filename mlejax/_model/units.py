@@ -10,10 +10,7 @@ from jax import Array
 
 from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype
-from mlejax._jaxpr.mistakes import check_indices
-from mlejax._jaxpr.tape import Tape
 from mlejax._model.density import Definition, has_keyword, log_density
-from mlejax._model.space import path_name
 from mlejax._model.support import Support
 
 # From `theta` to the parameters.
@@ -27,22 +24,15 @@ def is_null(values: Any) -> Any:
     return values != values
 
 
-def input_names(params: Any, y: Any, x: Any) -> list[str]:
-    """What messages call each leaf of a density's arguments."""
-    names = [path_name(path) for path, _ in jax.tree.leaves_with_path(params)]
-    for name, tree in (("y", y), ("x", x)):
-        names += [name + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
-    return names
-
-
 class EachRow:
     """Rows that are `divisible` may be summed in any blocks, padded or resampled."""
 
     divisible: ClassVar[bool] = True
-    # For messages: the model, one unit's outcome, and what lets the model draw one.
+    # For messages: the model, one unit's outcome, and what lets it draw one or average over it.
     name: ClassVar[str] = "this model"
     outcome: ClassVar[str] = "a row of y"
-    sources: ClassVar[str] = "Model(..., support=...) or sampler=..."
+    sources: ClassVar[str] = "Model(..., sampler=...) or support=..."
+    averages: ClassVar[str] = "Model(..., support=...) or sampler=..."
 
     def __init__(self, model: Definition) -> None:
         self.model = model
@@ -101,7 +91,7 @@ class Whole(EachRow):
     divisible = False
     name = "a joint model"
     outcome = "y"
-    sources = "Model(..., sampler=...)"
+    sources = averages = "Model(..., sampler=...)"
 
     @property
     def support(self) -> None:
@@ -147,9 +137,6 @@ class Whole(EachRow):
         return value
 
     def contributions(self, params: Any, y: Any, x: Any, weights: Array | None) -> Array:
-        if any(leaf.shape for leaf in jax.tree.leaves(params)):
-            tape = Tape(functools.partial(self.terms, weights=weights), params, y, x)
-            check_indices(tape, input_names(params, y, x))
         return self.terms(params, y, x, weights, getattr(self.model.logpdf, "for_sum", None))
 
     def scores(self, place: Place, theta: Array, y: Any, x: Any, weights: Array | None) -> Array:

@@ -182,7 +182,7 @@ class _Linear:
         rest, trends, shift = self.others(given), {}, self.part.extra("shift")
         for term in self.terms:
             columns = term.columns(x, 2)
-            if not shift or term.name != shift.name or term.link is not LINKS[shift.link].forward:
+            if not shift or term.name != shift.name or term.link != named_link(shift.link)[0]:
                 continue
             design = columns["design"]
             if term.coefficients in given:
