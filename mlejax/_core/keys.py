@@ -10,7 +10,7 @@ import numpy as np
 from mlejax._core.precision import is_staging, is_traced
 
 
-class _ByIdentity:
+class ByIdentity:
     """Stands in for an unhashable object in a key, and keeps it alive."""
 
     def __init__(self, value: Any) -> None:
@@ -20,7 +20,7 @@ class _ByIdentity:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
+        return isinstance(other, ByIdentity) and other.value is self.value
 
 
 def by_value(value: Any) -> Hashable:
@@ -31,7 +31,7 @@ def by_value(value: Any) -> Hashable:
     try:
         hash(value)
     except TypeError:
-        return _ByIdentity(value)
+        return ByIdentity(value)
     kind: Any = type(value)
     return kind, value
 

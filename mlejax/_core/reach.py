@@ -17,6 +17,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from mlejax._core.keys import ByIdentity
+
 # Nothing that these modules hold changes what their functions compute.
 LIBRARIES = frozenset(
     """abc builtins collections dataclasses diffrax equinox functools itertools jax jaxlib
@@ -39,19 +41,6 @@ _JITTED_REACH: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDiction
 
 class Settled:
     """The base of callables whose results can no longer change."""
-
-
-class _Same:
-    """Stands in a key for one immutable object that has no hash."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.value is self.value
 
 
 def in_library(module: Any) -> bool:
@@ -133,7 +122,7 @@ class Reach:
             return self._array(value, own)
         if isinstance(value, Settled):
             self.is_fixed = False
-            return _Same(value)
+            return ByIdentity(value)
         if isinstance(value, functools.partial):
             ours = getattr(value.func, "__module__", None) or ""
             parts = value.func, *value.args, *value.keywords, *value.keywords.values()
@@ -154,7 +143,7 @@ class Reach:
             is_plain = in_library(value.__module__)
             return value if is_plain else (value.__name__, self._look(owner or object(), own))
         if callable(value) and _is_exported(value):
-            return _Same(value)
+            return ByIdentity(value)
         if kind is _JITTED:
             return self._jitted(value, own)
         for names, kinds in _PARTS:
@@ -186,7 +175,7 @@ class Reach:
     def _array(self, array: Any, own: bool) -> Any:
         if isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer):
             self.has_values |= own
-            return _Same(array)
+            return ByIdentity(array)
         if type(array) is not np.ndarray or array.dtype.hasobject or array.nbytes > _MOST_BYTES:
             return self._unsure()
         if array.flags.writeable or array.base is not None or own:
@@ -204,7 +193,7 @@ class Reach:
         if not inner.is_fixed and (inner.key is None or _JITTED_REACH.get(fn) != inner.key):
             fn.clear_cache()
             _JITTED_REACH[fn] = inner.key
-        return _Same(fn), inner.key
+        return ByIdentity(fn), inner.key
 
     def _members(self, members: Any) -> Any:
         """Of a class or a module, without Python's own bookkeeping."""
@@ -218,7 +207,7 @@ class Reach:
     def _class(self, kind: type) -> Any:
         users = [base for base in kind.__mro__ if not in_library(base.__module__)]
         self.is_fixed &= not users
-        return _Same(kind), *(self._members(vars(base)) for base in users)
+        return ByIdentity(kind), *(self._members(vars(base)) for base in users)
 
     def _instance(self, value: Any, own: bool) -> Any:
         kind = type(value)
