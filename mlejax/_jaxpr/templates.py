@@ -53,7 +53,9 @@ class Traced:
     """
 
     def __init__(self, closed: ClosedJaxpr, reach: Reach) -> None:
-        self.jaxpr, self._reach = closed.jaxpr, reach
+        # From JAX 0.12 a jaxpr holds its constants, and a template must not keep those alive.
+        self.jaxpr = ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
+        self._reach = reach
         atoms = (*(a for eqn in self.jaxpr.eqns for a in eqn.invars), *self.jaxpr.outvars)
         literals: list[Any] = list(filter(_is_slot, atoms))
         self.avals = [a.aval for a in (*self.jaxpr.constvars, *literals)]
