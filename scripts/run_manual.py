@@ -24,6 +24,7 @@ import sys
 import tempfile
 import textwrap
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -112,7 +113,8 @@ def main() -> None:
         *sorted(ROOT.glob("examples/*.py")),
     ]
     files = [f for f in files if f.suffix == ".py" or "```python" in f.read_text(encoding="utf-8")]
-    failures = sum(not run_apart(path, arguments.update) for path in files)
+    with ThreadPoolExecutor(2) as pool:  # Tracing, which takes most of the time, uses one core.
+        failures = sum(not ran for ran in pool.map(lambda f: run_apart(f, arguments.update), files))
     sys.exit(f"{failures} of {len(files)} files failed." if failures else 0)
 
 
