@@ -7,6 +7,7 @@ on both. Whenever a round finds higher ground, a safeguarded method goes there a
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -208,6 +209,24 @@ def _gain_to_bounds(signs: _Signs) -> Array:
     return xp.sum(slope * xp.nan_to_num(xp.clip(slope / signs.point._curvature.diagonal(), 0, 2)))
 
 
+def _polished(evaluate: Callable[[Array], Point], found: Solution, gain: Array) -> Array:
+    """The position after more Newton steps on the last curvature, each promising under `gain`.
+
+    In a bent valley the final step leaves far more than the square of its length.
+    """
+    factor = found.factor
+    assert factor is not None
+
+    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        position, left = carry
+        white = matmul(evaluate(position).gradient, factor)
+        closer = xp.sum(white * white) < 2 * gain
+        return position + xp.where(closer, matmul(factor, white), 0), xp.where(closer, left - 1, 0)
+
+    left = xp.where(found.status == Status.CONVERGED, criteria.POLISHING_STEPS, 0)
+    return repeat_while(lambda carry: carry[1] > 0, step, (found.position, left))[0]
+
+
 def _settle(
     objective: Evaluator,
     found: Solution,
@@ -241,13 +260,8 @@ def _settle(
     loop = Loop(AUTO, terrain, limits, measured_noise=measured_noise)
     state = climb(loop, evaluate, xp.zeros_like(origin), length)
     inner = conclude(state, polish)
-    assert inner.factor is not None
-    if polish:  # In a bent valley the last step leaves far more than the square of its length.
-        white = matmul(evaluate(inner.position).gradient, inner.factor)
-        closer = (inner.status == Status.CONVERGED) & (xp.sum(white * white) < 2 * state.gain)
-        inner = inner._replace(
-            position=inner.position + xp.where(closer, matmul(inner.factor, white), 0)
-        )
+    if polish:
+        inner = inner._replace(position=_polished(evaluate, inner, state.gain))
     assert inner.factor is not None
     path = found.path
     if path is not None and inner.path is not None:
