@@ -67,8 +67,8 @@ CLOSING_GAIN = 1000
 # ---- The examination
 # A basis ages as the search moves, so each round takes only so many steps.
 MOST_ROUNDS, STEPS_PER_ROUND = 100, 100
-# Steps on an old curvature gain about a digit each, and so many reach the gradient's rounding.
-POLISHING_STEPS = 3
+# Newton steps that take a maximum in a bent valley down to the gradient's rounding.
+POLISHING_STEPS = 2
 # After a move of this share of an extent, what a round saw at its start is stale.
 STALE_MOVE = 0.05
 # At this blur some standard error is down to a hundred times its parameter's rounding.

@@ -209,22 +209,24 @@ def _gain_to_bounds(signs: _Signs) -> Array:
     return xp.sum(slope * xp.nan_to_num(xp.clip(slope / signs.point._curvature.diagonal(), 0, 2)))
 
 
-def _polished(evaluate: Callable[[Array], Point], found: Solution, gain: Array) -> Array:
-    """The position after more Newton steps on the last curvature, each promising under `gain`.
+def _polished(evaluate: Callable[[Array], Point], found: Solution, gain: Array) -> Solution:
+    """A maximum after more Newton steps, each of which must promise less than `gain`.
 
-    In a bent valley the final step leaves far more than the square of its length.
+    In a bent valley the final step leaves far more than the square of its length, and the
+    curvature along the valley changes with the least distance from its floor.
     """
-    factor = found.factor
-    assert factor is not None
 
-    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        position, left = carry
-        white = matmul(evaluate(position).gradient, factor)
-        closer = xp.sum(white * white) < 2 * gain
-        return position + xp.where(closer, matmul(factor, white), 0), xp.where(closer, left - 1, 0)
+    def step(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+        position, factor, left = carry
+        model = certificate.quadratic(evaluate(position))
+        closer = model.sound & (model.gain < gain)
+        moved = position + model.step, model.whitener.T, left - 1
+        return select(closer, moved, (position, factor, xp.zeros_like(left)))
 
     left = xp.where(found.status == Status.CONVERGED, criteria.POLISHING_STEPS, 0)
-    return repeat_while(lambda carry: carry[1] > 0, step, (found.position, left))[0]
+    start = found.position, found.factor, left
+    position, factor, _ = repeat_while(lambda carry: carry[2] > 0, step, start)
+    return found._replace(position=position, factor=factor)
 
 
 def _settle(
@@ -261,7 +263,7 @@ def _settle(
     state = climb(loop, evaluate, xp.zeros_like(origin), length)
     inner = conclude(state, polish)
     if polish:
-        inner = inner._replace(position=_polished(evaluate, inner, state.gain))
+        inner = _polished(evaluate, inner, state.gain)
     assert inner.factor is not None
     path = found.path
     if path is not None and inner.path is not None:
