@@ -20,7 +20,7 @@ COUNTS = RNG.negative_binomial(3, 3 / (3 + np.exp(X @ [1, 0.3, -0.2, 0])))
 TIMES = RNG.weibull(1.5, 150)
 
 
-def assert_agree(call, tolerance=1e-9, floor=0.0):
+def assert_agree(call, floor=0.0):
     with warnings.catch_warnings(action="ignore", category=mle.ConvergenceWarning):
         host = call()
         with mle.options(plan="cpu"):
@@ -33,16 +33,32 @@ def assert_agree(call, tolerance=1e-9, floor=0.0):
         for tree in (host.params, fused.params, fused.stderr())
     )
     assert jax.tree.all(jax.tree.map(np.array_equal, host.identified, fused.identified))
-    assert np.all(np.abs(ours - theirs) <= tolerance * np.maximum(np.abs(theirs), errors) + floor)
+    assert np.all(np.abs(ours - theirs) <= 1e-9 * np.maximum(np.abs(theirs), errors) + floor)
 
 
-@pytest.mark.parametrize("name", test_gallery.GALLERY)
+SHIFTED = "a column shifted by a billion"
+
+
+@pytest.mark.parametrize("name", [name for name in test_gallery.GALLERY if name != SHIFTED])
 def test_they_agree_on_the_gallery(name):
-    # Rounding x @ beta moves that one's maximum by about 1e9·eps, in any arithmetic.
-    shifted = name == "a column shifted by a billion"
-    assert_agree(
-        lambda: test_gallery.fit_case(name), 1e9 * np.finfo(float).eps if shifted else 1e-9
-    )
+    assert_agree(lambda: test_gallery.fit_case(name))
+
+
+@pytest.mark.parametrize("plan", [None, "cpu"])
+def test_each_is_exact_but_for_the_rounding_of_a_shifted_column(plan):
+    """Here float64 fixes six digits, so two orders of summing need not share nine."""
+    y, x = test_gallery.GALLERY[SHIFTED][3:5]
+    centred = x - [0, 1e9, 0]  # No digit is lost: the difference of near numbers is exact.
+    back = np.array([[1, -1e9, 0], [0, 1, 0], [0, 0, 1]])
+    beta = np.linalg.lstsq(centred, y)[0]
+    inverse = back @ np.linalg.inv(centred.T @ centred) @ back.T
+    # A relative error of eps in each term of the score xᵀr moves its root by this at most.
+    bound = np.finfo(float).eps * np.abs(inverse) @ np.abs(x).T @ np.abs(y - centred @ beta)
+    with mle.options(plan=plan):
+        fit = test_gallery.fit_case(SHIFTED)
+    assert fit.converged
+    assert np.all(np.abs(fit.params["beta"] - back @ beta) <= bound)
+    assert np.all(bound < 1e-5 * fit.stderr()["beta"])
 
 
 @pytest.mark.parametrize("name", test_r_fits.CASES)
