@@ -44,8 +44,7 @@ def test_they_agree_on_the_gallery(name):
     assert_agree(lambda: test_gallery.fit_case(name))
 
 
-@pytest.mark.parametrize("plan", [None, "cpu"])
-def test_each_is_exact_but_for_the_rounding_of_a_shifted_column(plan):
+def test_each_is_exact_but_for_the_rounding_of_a_shifted_column():
     """Here float64 fixes six digits, so two orders of summing need not share nine."""
     y, x = test_gallery.GALLERY[SHIFTED][3:5]
     centred = x - [0, 1e9, 0]  # No digit is lost: the difference of near numbers is exact.
@@ -54,11 +53,15 @@ def test_each_is_exact_but_for_the_rounding_of_a_shifted_column(plan):
     inverse = back @ np.linalg.inv(centred.T @ centred) @ back.T
     # A relative error of eps in each term of the score xᵀr moves its root by this at most.
     bound = np.finfo(float).eps * np.abs(inverse) @ np.abs(x).T @ np.abs(y - centred @ beta)
-    with mle.options(plan=plan):
-        fit = test_gallery.fit_case(SHIFTED)
-    assert fit.converged
-    assert np.all(np.abs(fit.params["beta"] - back @ beta) <= bound)
-    assert np.all(bound < 1e-5 * fit.stderr()["beta"])
+    host = test_gallery.fit_case(SHIFTED)
+    with mle.options(plan="cpu"):
+        fused = test_gallery.fit_case(SHIFTED)
+    for fit in (host, fused):
+        assert fit.converged
+        assert all(map(np.all, jax.tree.leaves(fit.identified)))
+        assert np.all(np.abs(fit.params["beta"] - back @ beta) <= bound)
+        assert np.all(bound < 1e-5 * fit.stderr()["beta"])
+    assert_allclose(host.params["sigma"], fused.params["sigma"], rtol=1e9 * np.finfo(float).eps)
 
 
 @pytest.mark.parametrize("name", test_r_fits.CASES)
