@@ -45,20 +45,61 @@ def parameters(size):
         print(f"{count:5}{timing.best * 1e3:12.1f}{timing.first:9.1f} s", flush=True)
 
 
+def _compiled(work, support):
+    """`fit_batch` on the workload. Small batches would start on the host, and be slower there."""
+    constraints = dict.fromkeys(work.positive, mle.constraints.positive)
+    model = mle.Model(work.logpdf, constraints=constraints, support=support)
+    axes = {"y": 0, "init": 0 if work.own_init else None}
+
+    def fit(**options):
+        with mle.options(plan="cpu"):
+            return mle.fit_batch(model, work.y, work.x, init=work.init, in_axes=axes, **options)
+
+    return fit
+
+
+def _with_supports(size):
+    """Each workload, its support, and the most that scoring may take."""
+    listed, counts = mle.support.finite([0, 1]), mle.support.integers()
+    yield workloads.binary_regression(workloads.probit, "normal", size(20_000)), listed, 3
+    yield workloads.poisson_regression(size(20_000)), counts, 4
+    yield workloads.workload_b(size(2000)), counts, 10
+    yield workloads.log_logistic_regression(size(2000)), mle.support.positive, 10
+    yield workloads.workload_a(size(100_000)), mle.support.real, 4
+
+
 def scoring(size):
-    probit = workloads.other_workloads(size(2000))[1]
-    print("\nµs per step of a problem, each in a trust region")
-    print(f"{'':52}{'Newton':>9}{'scoring':>11}{'ratio':>8}")
-    for note, work, support in (
-        ("two outcomes a row", probit, mle.support.finite([0.0, 1.0])),
-        ("one integral", workloads.workload_a(size(2000)), mle.support.real),
-        ("a sum a row", workloads.workload_b(size(40)), mle.support.integers()),
-    ):
-        constraints = dict.fromkeys(work.positive, mle.constraints.positive)
-        model = mle.Model(work.logpdf, constraints=constraints, support=support)
-        axes = {"y": 0, "init": 0 if work.own_init else None}
-        fit = functools.partial(mle.fit_batch, model, work.y, work.x, init=work.init, in_axes=axes)
-        times = race({m: functools.partial(fit, method=m) for m in ("trust_region", "scoring")})
-        newton, fisher = (t.best * 1e6 / np.sum(t.result.n_steps) for t in times.values())
-        figures = f"{newton:9.1f}{fisher:11,.1f}{fisher / newton:8.0f}"
-        print(f"{f'{work.title} ({note})':52}{figures}", flush=True)
+    print("\nWhole fits, in µs, with their mean steps")
+    print(f"{'':30}{'newton':>14}{'scoring':>14}{'ratio':>7}{'limit':>7}{'first calls':>16}")
+    for work, support, limit in _with_supports(size):
+        fit = _compiled(work, support)
+        times = race({m: functools.partial(fit, method=m) for m in ("newton", "scoring")})
+        newton, fisher = times.values()
+        assert newton.result.converged.all() and fisher.result.converged.all()
+        assert np.allclose(newton.result.loglik, fisher.result.loglik, rtol=0, atol=1e-6)
+        figures = "".join(
+            f"{t.best * 1e6 / len(t.result):8.1f} ({t.result.n_steps.mean():.1f})"
+            for t in (newton, fisher)
+        )
+        figures += f"{fisher.best / newton.best:7.1f}{limit:7}"
+        print(f"{work.title:30}{figures}{newton.first:8.0f} s{fisher.first:4.0f} s", flush=True)
+
+
+def expectations(size):
+    print("\nA batch's fit and what follows it ÷ the plain fit")
+    print(f"{'':30}{'expected errors':>16}{'bias_corrected':>16}{'bias_reduction':>16}")
+    logit = workloads.binary_regression(workloads.logit, "logistic", size(20_000))
+    for work, support, _ in (logit, mle.support.finite([0, 1]), None), *_with_supports(size):
+        fit = _compiled(work, support)
+        calls = {
+            "plain": fit,
+            "errors": lambda fit=fit: fit().stderr("expected"),
+            "corrected": lambda fit=fit: fit().bias_corrected(),
+            "reduced": functools.partial(fit, bias_reduction=True),
+        }
+        with mle.options(plan="cpu"):
+            plain, *others = race(calls).values()
+        assert others[-1].result.converged.all()
+        print(
+            f"{work.title:30}" + "".join(f"{t.best / plain.best:16.1f}" for t in others), flush=True
+        )

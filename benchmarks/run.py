@@ -149,6 +149,7 @@ def run_others(size):
 RUNS = {"A": run_a, "B": run_b, "C": run_c, "D": run_d, "E": run_e, "L": run_l}
 RUNS |= {"others": run_others, "runaways": growth.runaways, "tenfold": growth.tenfold}
 RUNS |= {"parameters": growth.parameters, "scoring": growth.scoring}
+RUNS |= {"expectations": growth.expectations}
 
 
 def main():

@@ -199,3 +199,41 @@ def other_workloads(problems=20_000):
             ("shape", "scale"),
         ),
     ]
+
+
+def poisson(p, y, x):
+    eta = x @ p["beta"]
+    return y * eta - jnp.exp(eta) - gammaln(y + 1)
+
+
+def log_logistic(p, y, x):
+    z = (jnp.log(y) - x @ p["beta"]) / p["scale"]
+    return -z - 2 * jnp.logaddexp(0.0, -z) - jnp.log(p["scale"] * y)
+
+
+def binary_regression(logpdf, noise, problems=20_000):
+    """`noise` names the generator's method for the latent error."""
+    rng = np.random.default_rng(8)
+    x = _design(rng, 200, 5)
+    eta = rng.normal(0, 0.4, (problems, 5)) @ x.T
+    y = (getattr(rng, noise)(size=eta.shape) < eta) * 1.0
+    return Workload(f"{logpdf.__name__} regression", logpdf, y, {"beta": np.zeros(5)}, x=x)
+
+
+def poisson_regression(problems=20_000):
+    rng = np.random.default_rng(9)
+    x = _design(rng, 200, 5)
+    start = np.array([np.log(10), 0, 0, 0, 0])
+    y = rng.poisson(np.exp((start + rng.normal(0, 0.2, (problems, 5))) @ x.T)) * 1.0
+    return Workload("Poisson regression", poisson, y, {"beta": start}, x=x)
+
+
+def log_logistic_regression(problems=2000):
+    rng = np.random.default_rng(10)
+    x = _design(rng, 200, 5)
+    eta, scale = rng.normal(0, 0.4, (problems, 5)) @ x.T, rng.uniform(0.3, 1, (problems, 1))
+    y, init = (
+        np.exp(eta + scale * rng.logistic(size=eta.shape)),
+        {"beta": np.zeros(5), "scale": 1.0},
+    )
+    return Workload("log-logistic regression", log_logistic, y, init, ("scale",), x)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mlejax._core.errors import InputError
 from mlejax._core.precision import concrete_float64, is_staging, is_traced, to_numpy
@@ -19,6 +19,7 @@ from mlejax._likelihood import derivatives
 from mlejax._likelihood.averaging import count_draws
 from mlejax._likelihood.expectation import Expectation, expected_information
 from mlejax._likelihood.problem import Problem
+from mlejax._likelihood.sensitivity import differentiable
 from mlejax._model.faults import Check, refuse
 from mlejax._model.row import Density, form_of
 from mlejax._numerics.blocks import map_in_blocks
@@ -140,8 +141,9 @@ def _constant_checks(problem: Problem) -> Check:
 
 def _expected(draws: int | None, given: tuple[Problem, Array]) -> tuple[Array, Expectation]:
     problem, key = given
-    found = expected_information(problem, problem.start, draws, key)
-    return found.matrix(), found
+    still = lax.stop_gradient(problem)
+    found = expected_information(still, still.start, draws, key)
+    return differentiable(found.matrix(), problem, problem.start, draws, key), found
 
 
 def _loglik(problem: Problem) -> Array:

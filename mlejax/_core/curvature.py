@@ -8,7 +8,15 @@ from jax import Array
 
 from mlejax._core.arrays import xp
 from mlejax._core.control import each, scan
-from mlejax._core.linalg import add_diagonal, diagonal, matmul, scale_both, whiten
+from mlejax._core.linalg import (
+    add_diagonal,
+    all_finite,
+    diagonal,
+    matmul,
+    scale_both,
+    whiten,
+    whiten_within,
+)
 from mlejax._core.roots import region_by_root, solve_root
 from mlejax._core.subproblem import solve_subproblem
 
@@ -85,7 +93,14 @@ class Root(NamedTuple):
     def within(
         self, gradient: Array, scale: Array, radius: Array, accuracy: float, wanted: Array
     ) -> Array:
-        return region_by_root(self.root / scale[None, :], gradient / scale, radius, wanted) / scale
+        root, gradient = self.root / scale[None, :], gradient / scale
+        # Where C itself keeps digits enough, it spares a singular value decomposition.
+        matrix = matmul(root.T, root)
+        plain = all_finite(whiten_within(matrix, 0.35))
+        step = solve_subproblem(matrix, gradient, radius, accuracy, wanted & plain)
+        return (
+            xp.where(plain, step, region_by_root(root, gradient, radius, wanted & ~plain)) / scale
+        )
 
 
 class Operator(NamedTuple):

@@ -1,13 +1,26 @@
 """All that the solver and the verdict may ask of a likelihood."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jax import Array
 
 from mlejax._core.point import Point
 from mlejax._core.seeds import Sampling
+
+
+class RoughPoints(NamedTuple):
+    """Points with the expected information to about 1%, made in two stages.
+
+    Attributes:
+        first_order: From a position to its point, without curvature.
+        with_root: From whether a new root is wanted, whether this is the start, and the point,
+            to the point with that root.
+    """
+
+    first_order: Callable[[Array], Point]
+    with_root: Callable[[Array, Array, Point], Point]
 
 
 class Evaluator(Protocol):
@@ -34,6 +47,9 @@ class Evaluator(Protocol):
 
         Call this outside a loop: it does the work that needs no parameters.
         """
+
+    def rough_points(self) -> RoughPoints | None:
+        """A quicker way to ``points("expected")``, if there is one."""
 
     def in_basis(self, origin: Array, basis: Array | None, offset: Array) -> Point:
         """The point at ``origin + basis @ offset``, with its information, all in `offset`.

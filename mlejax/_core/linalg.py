@@ -112,6 +112,13 @@ def whiten(matrix: Array) -> Array:
     return xp.where(np.tri(size, dtype=bool), inverse * scales[:, None], 0)
 
 
+def whiten_within(matrix: Array, share: float) -> Array:
+    """`whiten`; NaN if the matrix is so ill-conditioned that this `share` of the digits is lost."""
+    whitener = whiten(matrix)
+    inflation = xp.sum(whitener**2, axis=0) * diagonal(matrix)
+    return xp.where(xp.all(inflation < xp.finfo(matrix.dtype).eps ** -share), whitener, np.nan)
+
+
 @nan_on_failure
 def _whiten_by_lapack(matrix: np.ndarray) -> np.ndarray:
     # An upper triangle is inverted without pivoting, and so whatever the units.

@@ -65,6 +65,11 @@ def solve_root(root: Array, gradient: Array, damping: Array | None = None) -> Ar
     return _substitute(root, white, lower=False) / lengths
 
 
+def gain_by_root(root: Array, gradient: Array) -> Array:
+    """½ gᵀC⁻¹g; not finite if C is singular."""
+    return xp.sum(_substitute(root.T, gradient, lower=True) ** 2) / 2
+
+
 def _substitute(triangle: Array, vector: Array, lower: bool) -> Array:
     size = len(vector)
     if size > SMALL and not is_on_host():

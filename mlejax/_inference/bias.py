@@ -5,6 +5,7 @@ A = ½ Σ E[s · tr(I⁻¹(s sᵀ + H))], and the bias of Cox and Snell (1968) i
 that whiten I the trace is a sum of second derivatives, so that no third-order array is formed.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +14,15 @@ import numpy as np
 from jax import Array
 
 from mlejax._core.control import select
-from mlejax._core.linalg import diagonal, matmul
+from mlejax._core.linalg import all_finite, diagonal, matmul
 from mlejax._core.roots import absorb
 from mlejax._core.status import Status
 from mlejax._inference.covariance import Flaw, without_rows
 from mlejax._inference.fitted import AtEstimates, Fitted
+from mlejax._jaxpr.gathering import gathered
+from mlejax._likelihood import quick
 from mlejax._likelihood.averaging import count_draws, expect
+from mlejax._likelihood.estimates import Estimates
 from mlejax._likelihood.expectation import expected_information
 from mlejax._likelihood.problem import Problem
 from mlejax._model.row import Density
@@ -51,6 +55,18 @@ def adjustment(problem: Problem, theta: Array, draws: int | None, key: Array) ->
     return Adjustment(factor * usable, shift * usable, flaw)
 
 
+def quick_adjustment(tuned: bool, problem: Problem, theta: Array, wanted: Array) -> Adjustment:
+    """The same by the quick rules; NaN, with no flaw, where they fail or are not `wanted`."""
+    factor = jnp.full((len(theta), problem.space.dimension), jnp.nan, theta.dtype)
+    found = factor, factor[0]
+    if (family := quick.family_of(problem)) is not None:
+        compute = functools.partial(quick.adjustment, family, problem, theta, tuned, wanted)
+        work = quick.work_of(family, problem, quick.close(family).knots) if tuned else None
+        listed = isinstance(family.support, Finite)  # Every lane then takes as long.
+        found = compute() if listed else gathered(wanted, compute, found, work)
+    return Adjustment(*found, Flaw.none(theta.dtype))
+
+
 def _shift(
     problem: Problem, theta: Array, factor: Array, draws: int | None, key: Array
 ) -> tuple[Array, Flaw]:
@@ -59,9 +75,7 @@ def _shift(
     zero, one = jnp.zeros((), theta.dtype), jnp.ones((), theta.dtype)
 
     def moved(column: Array, t: Array) -> Any:
-        # A fixed parameter may lie on a bound, where even a zero tangent would give NaN.
-        parts = zip(space.leaves, space.split(theta + t * column), space.split(theta), strict=True)
-        return space.tree.unflatten([new if leaf.free.any() else old for leaf, new, old in parts])
+        return space.moved(theta, t * column)
 
     def one_row(row: tuple[Any, Any, Array]) -> tuple[Array, Any]:
         like, x, index = row
@@ -104,11 +118,28 @@ def _shift(
 
 def corrected(fitted: Fitted, draws: int | None, key: Array) -> tuple[Any, Flaw]:
     """The estimates less their bias; NaN unless they are a regular maximum."""
-    return without_rows(fitted).each(_corrected, (draws,), (key,), (fitted.estimates.status,))
+
+    def surely(part: Fitted) -> tuple[Any, Flaw]:
+        return without_rows(part).each(_corrected, (draws,), (key,), (part.estimates.status,))
+
+    return fitted.each_quickly(_quickly_corrected, surely, draws)
+
+
+def _quickly_corrected(tuned: bool, tree: tuple[Problem, Any, Estimates]) -> tuple[Any, Array]:
+    problem, _, estimates = tree
+    regular, theta = estimates.status == Status.CONVERGED, estimates.theta
+    found = quick_adjustment(tuned, problem, theta, regular)
+    return _stepped(problem, theta, regular, found), all_finite(found.shift) | ~regular
 
 
 def _corrected(draws: int | None, at: AtEstimates, key: Array, status: Array) -> tuple[Array, Flaw]:
-    regular, found = status == Status.CONVERGED, adjustment(at.problem, at.theta, draws, key)
+    found = adjustment(at.problem, at.theta, draws, key)
+    return _stepped(at.problem, at.theta, status == Status.CONVERGED, found)
+
+
+def _stepped(
+    problem: Problem, theta: Array, regular: Array, found: Adjustment
+) -> tuple[Array, Flaw]:
     step = jnp.where(regular, matmul(found.factor, found.shift), jnp.nan)
     flaw = found.flaw._replace(fault=found.flaw.fault * regular)
-    return at.theta + jnp.where(at.problem.space.free, step, 0), flaw
+    return theta + jnp.where(problem.space.free, step, 0), flaw

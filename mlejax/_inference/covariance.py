@@ -4,20 +4,25 @@ All work in the coordinates of the fit's factor F, where its information is the 
 constraints and fixed values are then taken care of, and the matrices are well conditioned.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mlejax._core.curvature import lifted
 from mlejax._core.errors import InputError
 from mlejax._core.linalg import add_diagonal, diagonal, matmul, whiten
+from mlejax._core.precision import is_staging
 from mlejax._inference.fitted import AtEstimates, Fitted, is_maximum
-from mlejax._likelihood import derivatives
+from mlejax._jaxpr.gathering import gathered
+from mlejax._likelihood import derivatives, quick
+from mlejax._likelihood.estimates import Estimates
 from mlejax._likelihood.expectation import expected_information
 from mlejax._likelihood.problem import Problem
+from mlejax._likelihood.sensitivity import differentiable
 from mlejax._model import faults
 from mlejax._run.batch import Batch
 
@@ -60,9 +65,14 @@ def information_along(
     """BᵀIB for the information I of this `kind`, without any penalty."""
     problem, origin = at.problem, jnp.zeros(basis.shape[1], basis.dtype)
     if kind == "expected":
-        found = expected_information(problem, at.theta, draws, key)
+        found = expected_information(*lax.stop_gradient((problem, at.theta)), draws, key)
         root = matmul(found.root, basis) * jnp.where(found.fault == 0, 1, jnp.nan)
-        return matmul(root.T, root), Flaw(found.fault, found.figure, found.row)
+        matrix = matmul(root.T, root)
+        if is_staging():
+            whole = lax.stop_gradient(found.matrix())
+            change = differentiable(whole, problem, at.theta, draws, key) - whole
+            matrix += matmul(basis.T, matmul(change, basis))
+        return matrix, Flaw(found.fault, found.figure, found.row)
     if kind == "observed":
         matrix = -derivatives.dense(problem, lambda step: at.along(basis, step), origin).hessian
     else:
@@ -88,9 +98,11 @@ def by_information(fitted: Fitted, kind: str, draws: int | None, key: Any) -> tu
     """The factor of (I + ∇²penalty)⁻¹, for the observed, expected or outer-product I."""
     if kind != "expected":
         return fitted.each(_inverse, (kind, None), (None,))
-    factor, flaw = without_rows(fitted).on_faces(
-        lambda part: part.each(_inverse, (kind, draws), (key,))
-    )
+
+    def surely(part: Fitted) -> tuple[Any, Flaw]:
+        return without_rows(part).each(_inverse, (kind, draws), (key,))
+
+    factor, flaw = fitted.on_faces(lambda part: part.each_quickly(_quick_inverse, surely, draws))
     # An entry on its bound was held, but has no standard error rather than one of 0.
     factor = fitted.xp.where(fitted.xp.isnan(fitted.estimates.factor), np.nan, factor)
     return factor, flaw._replace(fault=flaw.fault * is_maximum(fitted.estimates.status))
@@ -116,13 +128,40 @@ def without_rows(fitted: Fitted) -> Fitted:
 def _inverse(
     kind: str, draws: int | None, at: AtEstimates, key: Array | None
 ) -> tuple[Array, Flaw]:
+    matrix, flaw = information_along(kind, draws, at, at.basis, key)
+    return _inverted(at, matrix), flaw
+
+
+def _quick_inverse(tuned: bool, tree: tuple[Problem, Any, Estimates]) -> tuple[Any, Array]:
+    problem, _, estimates = tree
+    at, flaw = (
+        AtEstimates(problem, estimates.theta, estimates.factor),
+        Flaw.none(problem.start.dtype),
+    )
+    if (family := quick.family_of(problem)) is None:
+        return (at.factor, flaw), jnp.asarray(False)
     basis = at.basis
-    matrix, flaw = information_along(kind, draws, at, basis, key)
+    wanted = jnp.any(basis != 0)
+    demands, zeros = quick.close(family), jnp.zeros((len(basis),) * 2, basis.dtype)
+    compute = functools.partial(
+        quick.information, family, problem, at.theta, demands, tuned, wanted
+    )
+    work = quick.work_of(family, problem, demands.knots) if tuned else None
+    whole = gathered(wanted, compute, zeros, work)
+    matrix = matmul(basis.T, matmul(whole, basis))
+    # Unlike a root, the matrix loses digits by the square of what cancels along the basis.
+    terms = matmul(jnp.sqrt(diagonal(whole)), jnp.abs(basis)) ** 2
+    kept = jnp.all(terms <= jnp.finfo(terms.dtype).eps ** -quick.LOST_DIGITS * diagonal(matrix))
+    return (_inverted(at, matrix), flaw), kept
+
+
+def _inverted(at: AtEstimates, matrix: Array) -> Array:
+    basis = at.basis
     if at.problem.penalty is not None:
         origin = jnp.zeros(len(matrix), matrix.dtype)
         matrix += jax.hessian(lambda step: at.problem.penalty_at(at.along(basis, step)))(origin)
     whitener = inverse_root(matrix, jnp.all(basis == 0, axis=0), jnp.max(diagonal(matrix)))
-    return _times(at, whitener.T), flaw
+    return _times(at, whitener.T)
 
 
 def _times(at: AtEstimates, root: Array) -> Array:

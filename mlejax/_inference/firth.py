@@ -5,6 +5,8 @@ oscillates when A changes as fast as U, as on separated data, so α is the secan
 and Borwein (1988). With A held still the step climbs ℓ + A·θ, which safeguards the long ones.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +17,12 @@ from mlejax._core.control import repeat_while, select
 from mlejax._core.linalg import all_finite, matmul
 from mlejax._core.precision import is_staging
 from mlejax._core.status import RUNNING, Status
-from mlejax._inference.bias import adjustment
+from mlejax._inference.bias import Adjustment, adjustment, quick_adjustment
 from mlejax._inference.covariance import Flaw
+from mlejax._inference.quickly import quickly
 from mlejax._jaxpr.closures import frozen
+from mlejax._jaxpr.layout import lanes_last
+from mlejax._likelihood import derivatives
 from mlejax._likelihood.estimates import Estimates
 from mlejax._likelihood.problem import Problem
 from mlejax._run import fits
@@ -46,6 +51,10 @@ class _Point(NamedTuple):
     @property
     def variances(self) -> Array:
         return jnp.sum(self.factor**2, axis=1)
+
+
+# From a theta, and whether its point is wanted.
+_Evaluate = Callable[[Array, Array], _Point]
 
 
 class _State(NamedTuple):
@@ -78,7 +87,36 @@ def _adjusted(batch: Batch, limits: Limits, plain: Estimates) -> tuple[Estimates
     rows = jax.tree.leaves(problem.y)[0].shape[int(batch.mapped[0])]
     width = min(block_width(8 * rows * len(problem.space.free)), 32)
     arguments = batch.beside(limits, plain._replace(factor=None))
-    return map_problems(_solve_traced if is_staging() else _solve, (), arguments, width)
+
+    def surely(at: Any) -> tuple[Estimates, Flaw]:
+        part = arguments if at is None else arguments.take(at)
+        return map_problems(_solve_traced if is_staging() else _solve_surely, (), part, width)
+
+    return quickly(_solve_quickly, arguments, surely)
+
+
+def _solve_surely(arguments: tuple[Problem, Limits, Estimates]) -> tuple[Estimates, Flaw]:
+    return _solve(lambda theta, _: _evaluate(arguments[0], theta), *arguments)
+
+
+@lanes_last
+def _solve_quickly(tuned: bool, arguments: tuple[Problem, Limits, Estimates]) -> tuple[Any, Array]:
+    problem = arguments[0]
+    if tuned and derivatives.is_entrywise(problem) and problem.space.free.all():
+        expansion = derivatives.by_predictors(problem, tuned, entrywise=True, curved=False)
+
+        def first_order(theta: Array) -> tuple[Array, Array]:
+            sums = expansion(theta)
+            return sums.value, sums.gradient
+
+    else:
+        first_order = functools.partial(_first_order, problem)
+
+    def evaluate(theta: Array, wanted: Array) -> _Point:
+        return _point(theta, *first_order(theta), quick_adjustment(tuned, problem, theta, wanted))
+
+    estimates, flaw = _solve(evaluate, *arguments)
+    return (estimates, flaw), estimates.status == Status.CONVERGED
 
 
 def _solve_traced(arguments: tuple[Problem, Limits, Estimates]) -> tuple[Estimates, Flaw]:
@@ -88,22 +126,30 @@ def _solve_traced(arguments: tuple[Problem, Limits, Estimates]) -> tuple[Estimat
         point = _evaluate(arguments[0], theta)
         return point.adjusted, point.loglik, point.factor
 
-    estimates, flaw = frozen(lambda: _solve(arguments))
+    estimates, flaw = frozen(lambda: _solve_surely(arguments))
     return with_root_derivatives(arguments[0], estimates, equation), flaw
 
 
 def _evaluate(problem: Problem, theta: Array) -> _Point:
     found = adjustment(problem, theta, None, jax.random.key(0))
+    return _point(theta, *_first_order(problem, theta), found)
+
+
+def _first_order(problem: Problem, theta: Array) -> tuple[Array, Array]:
     loglik, score = problem.sum_over_blocks(
         lambda rows: jax.value_and_grad(rows.loglik)(theta), _BLOCK_ROWS
     )
-    score = jnp.where(problem.space.free, score, 0)
+    return loglik, jnp.where(problem.space.free, score, 0)
+
+
+def _point(theta: Array, loglik: Array, score: Array, found: Adjustment) -> _Point:
     adjusted = matmul(score, found.factor) + found.shift
     return _Point(theta, loglik, found.factor, found.shift, adjusted, found.flaw)
 
 
-def _solve(arguments: tuple[Problem, Limits, Estimates]) -> tuple[Estimates, Flaw]:
-    problem, limits, plain = arguments
+def _solve(
+    evaluate: _Evaluate, problem: Problem, limits: Limits, plain: Estimates
+) -> tuple[Estimates, Flaw]:
     space, warm = problem.space, plain.status == Status.CONVERGED
     theta = jnp.where(warm, plain.theta, problem.start)
     zero, vector = jnp.zeros((), theta.dtype), jnp.zeros(space.dimension, theta.dtype)
@@ -122,9 +168,8 @@ def _solve(arguments: tuple[Problem, Limits, Estimates]) -> tuple[Estimates, Fla
         jnp.where(problem.n_obs > 0, RUNNING, Status.NO_DATA).astype(jnp.int32),
         path,
     )
-    state = repeat_while(
-        lambda state: state.status == RUNNING, lambda state: _advance(problem, limits, state), state
-    )
+    advance = functools.partial(_advance, evaluate, problem, limits)
+    state = repeat_while(lambda state: state.status == RUNNING, advance, state)
 
     # On an asymptote the gain vanishes too, but the information never settles.
     point, moving = state.point, state.moving
@@ -151,12 +196,12 @@ def _solve(arguments: tuple[Problem, Limits, Estimates]) -> tuple[Estimates, Fla
     return estimates, point.flaw._replace(fault=point.flaw.fault * (status == Status.INVALID_MODEL))
 
 
-def _advance(problem: Problem, limits: Limits, state: _State) -> _State:
+def _advance(evaluate: _Evaluate, problem: Problem, limits: Limits, state: _State) -> _State:
     """Evaluate one trial, and take it or halve the step."""
     old, length, first = state.point, state.length, state.length == 0
     theta = old.theta + length * matmul(old.factor, old.adjusted)
     inside = all_finite(problem.space.unconstrain(theta))
-    trial = _evaluate(problem, jnp.where(inside, theta, old.theta))
+    trial = evaluate(jnp.where(inside, theta, old.theta), state.status == RUNNING)
     finite = inside & all_finite(trial.loglik, trial.adjusted)
     rise = trial.loglik - old.loglik + length * jnp.sum(old.shift * old.adjusted)
     short = length**2 * old.gain < 0.01

@@ -13,6 +13,7 @@ from jax import Array
 from mlejax._core.linalg import matmul
 from mlejax._core.precision import is_staging, is_traced
 from mlejax._core.status import Status
+from mlejax._inference.quickly import quickly
 from mlejax._likelihood.estimates import Estimates
 from mlejax._likelihood.problem import Problem
 from mlejax._model.pinning import in_forward_mode, pinned_function
@@ -103,6 +104,13 @@ class Fitted:
         size = len(self.space.free)
         width = block_width(max(self.n_rows * size, size * size, 64))
         return map_problems(_at_estimate, (fn, *settings), batch, width)
+
+    def each_quickly(
+        self, fn: Callable[..., Any], surely: Callable[["Fitted"], Any], draws: int | None
+    ) -> Any:
+        """``surely(self)``, by `quickly`. `fn` gets the `Problem`, nothing, and the `Estimates`."""
+        batch = self.past_branches.batch.beside(own=self.estimates._replace(path=None))
+        return quickly(fn, batch, lambda at: surely(self if at is None else self.select(at)), draws)
 
     def select(self, index: Any) -> "Fitted":
         """The problem at a position of a batch, or the batch at an array of them."""

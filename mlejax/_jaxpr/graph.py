@@ -23,6 +23,8 @@ _FOLDED: dict[str, Callable[..., float]] = {
 # Each is a long chain of dependent steps, and gets a loop of its own: a processor overlaps the
 # turns of a short loop, but has no room for two turns of a long one.
 _STAGES = frozenset({"base", "bell", "exp", "exp_bounded", "log", "scaled_tail"})
+# These get one too if their results will be broadcast: XLA would compute them for every copy.
+_COSTLY = frozenset({"digamma", "erf", "erfc", "lgamma", "log1p", "logaddexp", "trigamma"})
 
 
 @dataclass(eq=False)
@@ -56,10 +58,6 @@ def _traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(function, inline=True)
 
 
-def _staged(name: str, value: Any) -> Any:
-    return jax.lax.optimization_barrier(value) if name in _STAGES else value
-
-
 def is_float64(variable: Any) -> bool:
     return getattr(variable.aval, "dtype", None) == np.dtype(np.float64)
 
@@ -67,10 +65,14 @@ def is_float64(variable: Any) -> bool:
 class Graph:
     """The nodes of one evaluation. If it is `hopeful`, all that it is asked to assume holds."""
 
-    def __init__(self, hopeful: bool = False) -> None:
+    def __init__(self, hopeful: bool = False, broadcasts: bool = False) -> None:
+        self._stages = _STAGES | _COSTLY if broadcasts else _STAGES
         self._known: dict[Hashable, Any] = {}
         self._hopeful = hopeful
         self.assumptions: list[Node] = []
+
+    def _staged(self, name: str, value: Any) -> Any:
+        return jax.lax.optimization_barrier(value) if name in self._stages else value
 
     def assumes(self, condition: Node) -> bool:
         """Whether a replacement may take `condition` for granted."""
@@ -94,7 +96,7 @@ class Graph:
 
         def compute() -> Node:
             value = _traced_once(function)(*(node.value for node in inputs))
-            return Node(_staged(function.__name__, value), function.__name__, inputs)
+            return Node(self._staged(function.__name__, value), function.__name__, inputs)
 
         return self.once((function, inputs), compute)
 
@@ -106,4 +108,4 @@ class Graph:
         constants = [node.constant for node in inputs]
         folds = primitive.name in _FOLDED and None not in constants and is_float64(eqn.outvars[0])
         constant = _FOLDED[primitive.name](*constants) if folds else None
-        return [Node(_staged(primitive.name, results[0]), primitive.name, inputs, constant)]
+        return [Node(self._staged(primitive.name, results[0]), primitive.name, inputs, constant)]

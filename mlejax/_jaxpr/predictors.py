@@ -42,7 +42,6 @@ class Predictors:
             self._entries[slot], first = first + np.arange(size), first + size
             self._entries[slot] = self._entries[slot].reshape(tape.shapes[slot])
         self._data_inputs = tape.inputs[count:]
-        self._of_y = set(self._data_inputs[: len(jax.tree.leaves(y))])
         self._varying: set[int] = set()
         self._products: dict[int, Linear] = {}
         self._data_work: list[Operation] = []
@@ -60,7 +59,6 @@ class Predictors:
         from_data = {*self._data_inputs, *(s for op in self._data_work for s in op.outputs)}
         self._features = (used & from_data) | {linear.design for linear in self.linear}
         self._used = used
-        self._n_theta = len(free)
 
     def _sort(self, op: Operation) -> None:
         """File an operation under rearranging parameters, predictors, data alone, or the rest."""
@@ -69,8 +67,6 @@ class Predictors:
             self._entries.update(zip(op.outputs, op.rearranged(chosen), strict=True))
         elif all(map(self._is_data, op.inputs)):
             self._data_work.append(op)
-            if self._of_y.intersection(op.inputs):
-                self._of_y.update(op.outputs)
         else:
             self._varying.update(op.outputs)
             if found := self._as_predictors(op):
@@ -108,11 +104,6 @@ class Predictors:
         return len(self.linear) - 1
 
     @property
-    def design_depends_on_y(self) -> bool:
-        """Whether A changes with `y`, so that it cannot be taken out of an expectation."""
-        return any(linear.design in self._of_y for linear in self.linear)
-
-    @property
     def has_loops(self) -> bool:
         return any(op.has_loops for op in self._work)
 
@@ -131,17 +122,6 @@ class Predictors:
         values = dict(zip(self._data_inputs, jax.tree.leaves((y, x)), strict=True))
         values = self._tape.run(self._tape.needed(self._data_work, self._features), values)
         return {slot: values[slot] for slot in self._features}
-
-    def scalars(self, theta: Array, features: Features) -> list[Array]:
-        """z = A·theta."""
-        linear = [features[p.design] @ theta[p.entries] for p in self.linear]
-        return linear + [theta[i] for i in self.direct]
-
-    def matrix(self, features: Features, dtype: Any) -> Array:
-        """A, with a row per scalar and a column per entry of `theta`."""
-        zero = jnp.zeros(self._n_theta, dtype)
-        rows = [zero.at[p.entries].add(features[p.design]) for p in self.linear]
-        return jnp.stack(rows + [zero.at[i].set(1) for i in self.direct])
 
     def logpdf(
         self, scalars: Sequence[Array], theta: Array, features: Features, swap: Swap | None = None

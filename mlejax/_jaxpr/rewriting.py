@@ -27,16 +27,17 @@ _CALLS = {
 _CONTROL_FLOW = {"scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr"), "cond": ("branches",)}
 
 
-def rewrite(fn: Callable[..., Any]) -> Callable[..., Any]:
+def rewrite(fn: Callable[..., Any], broadcasts: bool = False) -> Callable[..., Any]:
     """`fn`, with its slow float64 special functions replaced by ones that vectorise.
 
     Arguments and results are pytrees of arrays, and `fn` may close over tracers. The result can
     be mapped and compiled, but must not be differentiated: take derivatives inside `fn`.
+    `broadcasts` says that it will be mapped along two axes, and that some of its terms need one.
     """
 
     def rewritten(*args: Any, **kwargs: Any) -> Any:
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args, **kwargs)
-        values = _run(closed, jax.tree.leaves((args, kwargs)))
+        values = _run(closed, jax.tree.leaves((args, kwargs)), broadcasts)
         return jax.tree.unflatten(jax.tree.structure(shapes), values)
 
     return rewritten
@@ -76,8 +77,9 @@ def _nodes(axis: int | None, tree: Any) -> list[Node]:
     return [Node(leaf, by_row=axis is not None) for leaf in jax.tree.leaves(tree)]
 
 
-def _run(closed: ClosedJaxpr, values: Sequence[Any]) -> list[Any]:
-    return [node.value for node in _evaluate(Graph(), closed, [Node(x) for x in values])]
+def _run(closed: ClosedJaxpr, values: Sequence[Any], broadcasts: bool = False) -> list[Any]:
+    graph = Graph(broadcasts=broadcasts)
+    return [node.value for node in _evaluate(graph, closed, [Node(x) for x in values])]
 
 
 def _evaluate(graph: Graph, body: Jaxpr | ClosedJaxpr, inputs: Sequence[Node]) -> list[Node]:

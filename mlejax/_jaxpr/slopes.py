@@ -20,6 +20,8 @@ from jax.scipy.special import log_ndtr
 
 from mlejax._jaxpr.rules import composite_name
 
+_SHORT = 10
+
 
 def _combined(rates: tuple[Array, Array], tangents: Any) -> Array:
     pairs = zip(rates, tangents, strict=True)
@@ -156,6 +158,16 @@ _PRIMITIVES: dict[str, Callable[..., Array]] = {
     "pow": functools.partial(_power, 0),
 }
 _COMPOSITES: dict[str, Callable[..., Array]] = {"logaddexp": _logaddexp, "log_ndtr": _log_ndtr}
+
+
+def with_short_products(eqn: JaxprEqn) -> Callable[..., Array] | None:
+    """A product of two short vectors, written out: mapped, it would call a matrix library."""
+    shapes = {atom.aval.shape for atom in eqn.invars}  # type: ignore[attr-defined]
+    if eqn.primitive.name != "dot_general" or eqn.outvars[0].aval.shape:  # type: ignore[attr-defined]
+        return None
+    if not shapes <= {(length,) for length in range(1, _SHORT + 1)}:
+        return None
+    return lambda a, b: functools.reduce(operator.add, map(operator.mul, a, b))
 
 
 def with_cheap_slopes(eqn: JaxprEqn) -> Callable[..., Array] | None:

@@ -64,7 +64,7 @@ def chunk_width(like: Any) -> int:
 def some_outcome(density: Density, draws: int | None) -> Any:
     """A y with the shapes and types of those that `average` will use."""
     if draws is not None:
-        return _shaped(density.sample(jax.random.key(0)), density)
+        return draw(density, jax.random.key(0))
     if isinstance(density.model.support, Finite):
         return jax.tree.map(lambda leaf: leaf[0], density.outcomes())
     return density.presenter()(jnp.zeros((), density.dtype))
@@ -177,7 +177,7 @@ def _sampled(
     key: Array,
 ) -> tuple[Any, Array, Check]:
     def outcome(index: Array) -> tuple[Array, Array]:
-        y = _shaped(lax.stop_gradient(density.sample(jax.random.fold_in(key, index))), density)
+        y = lax.stop_gradient(draw(density, jax.random.fold_in(key, index)))
         height = density.kernel(y) - level
         # A draw that the density rules out must not pass for a zero score.
         possible = jnp.isfinite(height)
@@ -188,8 +188,9 @@ def _sampled(
     return *_in_chunks(outcome, draws, fold, density), passed(density.dtype)
 
 
-def _shaped(y: Any, density: Density) -> Any:
-    """A draw in the form of the data, with which it must agree."""
+def draw(density: Density, key: Array) -> Any:
+    """One of the sampler's, in the form of the data, with which it must agree."""
+    y = density.sample(key)
     if density.like is None:
         return y
     if jax.tree.map(np.size, y) != jax.tree.map(np.size, density.like):

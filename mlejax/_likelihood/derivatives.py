@@ -35,6 +35,8 @@ _MANY_SUMS = 21
 _BLOCK_ROWS = 4096
 _DENSE_ELEMENTS = 2**21
 
+_OfScalars = Callable[[Sequence[Array]], Array]
+
 
 class Expansion(NamedTuple):
     """A sum to second order. `magnitude` sums its terms' absolute values, to size its rounding."""
@@ -86,14 +88,17 @@ def is_entrywise(problem: Problem) -> bool:
     return len(direct) + sum(len(each.entries) for each in linear) <= _MAX_ENTRYWISE
 
 
-def by_predictors(problem: Problem, tuned: bool, entrywise: bool) -> Callable[[Array], Expansion]:
+def by_predictors(
+    problem: Problem, tuned: bool, entrywise: bool, curved: bool = True
+) -> Callable[[Array], Expansion]:
     """The function from `theta` to the expansion in its free entries.
 
     Work on the data alone is done here, once, unless the rows come in several blocks. `tuned`
-    selects the arithmetic that suits our own CPU programs, and is not differentiable.
+    selects the arithmetic that suits our own CPU programs, and is not differentiable. Unless
+    `curved`, the Hessian is not to be read.
     """
     predictors, free = problem.predictors, np.flatnonzero(problem.space.free)
-    route = _entrywise if entrywise else _by_design
+    route: Any = functools.partial(_entrywise, curved=curved) if entrywise else _by_design
     over_rows = rewrite_rows if tuned else _plain_rows
 
     def prepared(rows: Problem) -> Callable[[Array], Expansion]:
@@ -105,19 +110,17 @@ def by_predictors(problem: Problem, tuned: bool, entrywise: bool) -> Callable[[A
     return lambda theta: problem.sum_over_blocks(lambda rows: prepared(rows)(theta), _BLOCK_ROWS)
 
 
+def along(fn: _OfScalars, i: int) -> _OfScalars:
+    """∂fn/∂zᵢ. Differentiating in one scalar at a time lets JAX drop every term that is zero."""
+    return lambda z: jax.jvp(
+        lambda zi: fn([*z[:i], zi, *z[i + 1 :]]), (z[i],), (jnp.ones_like(z[i]),)
+    )[1]
+
+
 def _row_derivatives(
-    fn: Callable[[Sequence[Array]], Array], z: Sequence[Array]
+    fn: _OfScalars, z: Sequence[Array]
 ) -> tuple[Array, list[Array], dict[tuple[int, int], Array]]:
-    """A row's value, slopes, and second derivatives for i ≤ j, each a scalar of its own.
-
-    Differentiating in one scalar at a time lets JAX drop every term that is zero.
-    """
-
-    def along(f: Callable[[Sequence[Array]], Array], i: int) -> Callable[[Sequence[Array]], Array]:
-        return lambda z: jax.jvp(
-            lambda zi: f([*z[:i], zi, *z[i + 1 :]]), (z[i],), (jnp.ones_like(z[i]),)
-        )[1]
-
+    """A row's value, slopes, and second derivatives for i ≤ j, each a scalar of its own."""
     value, first, second = fn(z), [], dict[tuple[int, int], Array]()
     for i in range(len(z)):
         slope = jax.jit(along(fn, i))
@@ -143,7 +146,8 @@ def _as_is(tree: Any) -> Any:
     return tree
 
 
-def _sums(terms: Sequence[Array], tuned: bool) -> list[Array]:
+def sums_of(terms: Sequence[Array], tuned: bool) -> list[Array]:
+    """The sum of each vector."""
     return sum_together(terms) if tuned and terms else list(map(jnp.sum, terms))
 
 
@@ -173,17 +177,18 @@ def _entrywise(
     weights: Array | None,
     n_rows: int,
     tuned: bool,
+    curved: bool,
 ) -> Callable[[Array], Expansion]:
     if tuned and n_rows % vector_length() > 1:
         features, weights, n_rows = _in_whole_vectors(features, weights, n_rows)
     columns = [list(features[linear.design].T) for linear in predictors.linear]
-    pairs = [(i, j) for i in range(len(free)) for j in range(i, len(free))]
+    pairs = [(i, j) for i in range(len(free)) for j in range(i, len(free)) if curved]
     # XᵀWX comes last. If it is large it has a loop of its own, whose sums all stay in registers;
     # unless W takes long to compute again there.
     in_design = ~np.isin(free, predictors.direct)
     pairs.sort(key=lambda pair: bool(in_design[pair[0]] & in_design[pair[1]]))
     apart = math.comb(int(in_design.sum()) + 1, 2)
-    apart *= apart >= _MANY_SUMS and not predictors.is_long
+    apart *= curved and apart >= _MANY_SUMS and not predictors.is_long
     together = 2 + len(free) + len(pairs) - apart
 
     def row(theta: Array, features: Features, columns: list[list[Array]], weight: Any) -> Any:
@@ -217,15 +222,17 @@ def _entrywise(
         return _weighted([value, jnp.abs(value), *gradient, *hessian], weight)
 
     def summed(terms: list[Array]) -> list[Array]:
-        return _sums(terms[:together], tuned) + _sums(terms[together:], tuned)
+        return sums_of(terms[:together], tuned) + sums_of(terms[together:], tuned)
 
     def at(theta: Array) -> Expansion:
         value, magnitude, *sums = (rewrite_rows if tuned else _plain_rows)(
             row, (None, 0, 0, 0), n_rows, summed, theta, features, columns, weights
         )
         entry = dict(zip(pairs, sums[len(free) :], strict=True))
-        index = range(len(free))
-        hessian = jnp.array([[entry[min(i, j), max(i, j)] for j in index] for i in index])
+        index, zero = range(len(free)), jnp.zeros_like(value)
+        hessian = jnp.array(
+            [[entry.get((min(i, j), max(i, j)), zero) for j in index] for i in index]
+        )
         return Expansion(value, magnitude, jnp.stack(sums[: len(free)]), hessian)
 
     return at
@@ -281,7 +288,7 @@ def _by_design(
             hessian = (whole + whole.T) / 2
         if len(free) < len(theta):
             gradient, hessian = gradient[free], hessian[np.ix_(free, free)]
-        total, magnitude = _sums([value, jnp.abs(value)], tuned)
+        total, magnitude = sums_of([value, jnp.abs(value)], tuned)
         return Expansion(total, magnitude, gradient, hessian)
 
     return at

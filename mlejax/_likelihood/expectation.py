@@ -5,7 +5,6 @@ by QR as it goes. The matrix itself, whose condition number is the square, is fo
 rows that lie apart.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,17 +14,17 @@ import numpy as np
 from jax import Array, lax
 
 from mlejax._core.control import select
-from mlejax._core.linalg import matmul
+from mlejax._core.linalg import all_finite, matmul
 from mlejax._core.roots import absorb, absorb_matrix
-from mlejax._jaxpr.predictors import Predictors
-from mlejax._likelihood.averaging import Fold, average, chunk_width, count_draws, some_outcome
+from mlejax._likelihood.averaging import Fold, average, chunk_width, count_draws
+from mlejax._likelihood.family import localiser
 from mlejax._likelihood.problem import Problem
 from mlejax._model import faults
 from mlejax._model.faults import Check, Fault
 from mlejax._model.quadrature import accuracy
 from mlejax._model.row import Density
 from mlejax._model.space import Space
-from mlejax._model.support import Finite, Range
+from mlejax._model.support import Finite
 
 # Standard deviations by which the mean score may miss 0; E[s sᵀ] errs by the square of this.
 _MEAN_LIMIT = 1e-4
@@ -84,28 +83,20 @@ def expected_information(
     theta, rows = jnp.asarray(theta), problem.cleaned()
     dtype, size = theta.dtype, space.dimension
     y, x = jax.tree.map(jnp.asarray, (rows.y, rows.x))
-    floor = _noise(jnp.max(jnp.abs(theta)[:, None] * (space.tangent != 0).astype(dtype), axis=0))
-    predictors = _shortcut(problem, theta, y, x, draws)
+    zeros, nowhere = jnp.zeros(size, dtype), jnp.full((), -1, np.int32)
+    totals = _Totals(jnp.zeros((size, size), dtype), zeros, zeros, faults.passed(dtype), nowhere)
+    if not (problem.n_rows and size):
+        return Expectation(_in_theta(space, totals.root), *totals.check, nowhere)
+    floor = noise(jnp.max(jnp.abs(theta)[:, None] * (space.tangent != 0).astype(dtype), axis=0))
+    local, scalars = localiser(problem, theta, draws)
 
     def one_row(y: Any, x: Any, index: Array) -> tuple[Array, Array, Check]:
         own = None if draws is None or key is None else jax.random.fold_in(key, index)
-        if predictors is None:
-            return _row_root(
-                lambda step: Density(model, _moved(space, theta, step), x, y), floor, draws, own
-            )
-        # With z = A·theta, the expectation is in the few scalars z, and s = Aᵀ ∂log f/∂z.
-        plain = Density(model, space.unravel(theta), x, y)
-        features = predictors.features(some_outcome(plain, draws), x)
-        z = jnp.stack(predictors.scalars(theta, features))
-
-        def density_at(step: Array) -> Density:
-            def kernel(y: Any) -> Array:
-                return predictors.logpdf(list(z + step), theta, predictors.features(y, x))
-
-            return dataclasses.replace(plain, shortcut=kernel)
-
-        factor, mean, check = _row_root(density_at, _noise(jnp.abs(z)), draws, own)
-        design = space.only_free(predictors.matrix(features, dtype).T).T
+        density_at, _, sizes, design = local(y, x)
+        factor, mean, check = _row_root(density_at, noise(sizes), draws, own)
+        if design is None:
+            return factor, mean, check
+        check = check.unless(~all_finite(design), Fault.NONFINITE)
         return jnp.sum(factor[:, :, None] * design[None], axis=1), matmul(mean, design), check
 
     def add(totals: _Totals, y: Any, x: Any, index: Array, weights: Array) -> _Totals:
@@ -133,10 +124,6 @@ def expected_information(
             *select(failed.any() & (totals.row < 0), found, (totals.check, totals.row)),
         )
 
-    zeros, nowhere = jnp.zeros(size, dtype), jnp.full((), -1, np.int32)
-    totals = _Totals(jnp.zeros((size, size), dtype), zeros, zeros, faults.passed(dtype), nowhere)
-    if not (problem.n_rows and size):
-        return Expectation(_in_theta(space, totals.root), *totals.check, nowhere)
     if problem.has_one_density:
         # One density stands for the whole sample.
         y, x = jax.tree.map(lambda a: a[:1], problem.units.stacked((y, x)))
@@ -145,7 +132,7 @@ def expected_information(
     else:
         count = problem.n_rows
         weights = jnp.ones(count, dtype) if rows.weights is None else jnp.asarray(rows.weights)
-        blocks = -(-count // _rows_at_once(problem, draws, predictors.size if predictors else size))
+        blocks = -(-count // rows_at_once(problem, draws, scalars))
         width = -(-count // blocks)
 
         def add_block(block: Any, totals: _Totals) -> _Totals:
@@ -188,34 +175,14 @@ def _over_blocks(
     return Expectation(absorb_matrix(jnp.zeros_like(matrix), matrix), fault, figure, jnp.int32(-1))
 
 
-def _noise(size: Array) -> Array:
+def noise(size: Array) -> Array:
     """A score in a parameter of this size may be rounding noise, if it is small beside this."""
     return 4 * jnp.finfo(size.dtype).eps / accuracy(size.dtype) / (1 + lax.stop_gradient(size))
 
 
-def _shortcut(
-    problem: Problem, theta: Array, y: Any, x: Any, draws: int | None
-) -> Predictors | None:
-    """The kernel in terms of linear predictors, if there are fewer of them than parameters."""
-    model, space = problem.model, problem.space
-    moving = model.normalize and isinstance(model.support, Range) and model.support.moves
-    if problem.has_one_density or not problem.n_rows or moving or not space.elementwise:
-        return None
-
-    def arguments() -> tuple[Any, Any, Any]:
-        like, row = jax.tree.map(lambda leaf: leaf[0], (y, x))
-        params = space.unravel(theta)
-        return params, some_outcome(Density(model, params, row, like), draws), row
-
-    # Traced anew, since the rules' outcomes need not have the type of the observed y.
-    predictors = Predictors(
-        lambda params, y, x: Density(model, params, x).kernel(y),
-        space.free,
-        *jax.eval_shape(arguments),
-    )
-    held = any(not space.free[linear.entries].any() for linear in predictors.linear)
-    useful = 0 < predictors.size < space.dimension
-    return predictors if useful and not held and not predictors.design_depends_on_y else None
+def slope_for(size: int) -> Callable[..., Any]:
+    """The mode in which to take a score of this size."""
+    return jax.jacfwd if 0 < size <= _FORWARD else jax.grad
 
 
 def _row_root(
@@ -224,7 +191,7 @@ def _row_root(
     """For one row, a factor F with FᵀF = E[s sᵀ], and E[s], in the coordinates of `density_at`."""
     origin = jnp.zeros_like(floor)
     density = density_at(origin)
-    slope = jax.jacfwd if 0 < len(origin) <= _FORWARD else jax.grad
+    slope = slope_for(len(origin))
     constant, centre = None, origin
     if density.model.normalize:
 
@@ -259,7 +226,7 @@ def _row_root(
     return factor / jnp.sqrt(mass), mean, check
 
 
-def _rows_at_once(problem: Problem, draws: int | None, scores: int) -> int:
+def rows_at_once(problem: Problem, draws: int | None, scores: int) -> int:
     """A block of rows whose scores fit in the cache."""
     support = problem.model.support
     outcomes = draws or (support.shape[0] if isinstance(support, Finite) else 64)
@@ -268,20 +235,6 @@ def _rows_at_once(problem: Problem, draws: int | None, scores: int) -> int:
     rows = np.clip(2**15 // (min(outcomes, chunk_width(like)) * numbers), 1, 2048)
     # Each block's QR also works through the p rows of the root so far.
     return int(max(rows, problem.space.dimension // max(scores, 1)))
-
-
-def _moved(space: Space, theta: Array, step: Array) -> Any:
-    """The parameters after `step` along the tangent basis.
-
-    Off the tangent space (of a simplex, say) the density's mass would change.
-    """
-    if space.elementwise:
-        moved = theta + step if space.free.all() else theta.at[np.flatnonzero(space.free)].add(step)
-    else:
-        moved = theta + matmul(jnp.asarray(space.tangent, theta.dtype), step)
-    # A fixed parameter may lie on a bound, where even a zero tangent would give NaN.
-    parts = zip(space.leaves, space.split(moved), space.split(theta), strict=True)
-    return space.tree.unflatten([new if leaf.free.any() else old for leaf, new, old in parts])
 
 
 def _in_theta(space: Space, root: Array) -> Array:

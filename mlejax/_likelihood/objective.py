@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlejax._core.linalg import diagonal, matmul, norm
+from mlejax._core.evaluator import RoughPoints
+from mlejax._core.linalg import diagonal, matmul, norm, scale_both
 from mlejax._core.point import Point
 from mlejax._core.seeds import DEFAULT_SAMPLING, Sampling
 from mlejax._core.statics import revealed
-from mlejax._likelihood import edges, roots
+from mlejax._jaxpr.gathering import gathered
+from mlejax._likelihood import derivatives, edges, quick, roots
 from mlejax._likelihood.chart import Chart, Unconstrained
 from mlejax._likelihood.derivatives import Expansion
+from mlejax._likelihood.family import Family
 from mlejax._likelihood.problem import Problem
 from mlejax._likelihood.terms import Term, terms_of
 
@@ -121,10 +124,49 @@ class Objective:
         find_root: Any = roots.outer_root
         if curvature == "expected":
             find_root = functools.partial(roots.expected_root, sampling=sampling)
-        return functools.partial(self._with_root, find_root)
+        return lambda u: self._rooted(find_root, self._first_order(u))
 
-    def _expander(self, term: Term) -> Callable[[Array], Expansion]:
-        in_theta = term.by_predictors(self.tuned) if type(self._chart) is Unconstrained else None
+    def rough_points(self) -> RoughPoints | None:
+        if (family := quick.family_of(self.problem)) is None:
+            return None
+        first_order = self._first_order
+        if self.tuned and self._is_plain and derivatives.has_few_scalars(self.problem):
+            parts = [self._expander(term, curved=False) for term in self._terms]
+
+            def first_order(u: Array) -> Point:
+                sums = _total(part(u) for part in parts)
+                return Point(u, sums.value, sums.gradient, sums.magnitude, jnp.zeros((), u.dtype))
+
+        return RoughPoints(first_order, functools.partial(self._with_root, family))
+
+    def roughly_rooted(self, family: Family, wanted: Any, at_start: Array, point: Point) -> Point:
+        """`point` with a root by the quick rules, which is NaN if they fail."""
+
+        def find_root(problem: Problem, theta: Array, basis: Array) -> Array:
+            demands = quick.rough(family, self.dtype, at_start)
+            matrix = quick.information(family, problem, theta, demands, self.tuned, wanted)
+            if self._is_plain and problem.space.elementwise and problem.space.free.all():
+                return roots.rough_root(scale_both(matrix, diagonal(basis)))
+            return roots.rough_root(matmul(basis.T, matmul(matrix, basis)))
+
+        return self._rooted(find_root, point)
+
+    def _with_root(self, family: Family, wanted: Array, at_start: Array, point: Point) -> Point:
+        problem, knots = self.problem, quick.rough(family, self.dtype, at_start).knots
+        roughly = functools.partial(self.roughly_rooted, family, wanted, at_start, point)
+        work = quick.work_of(family, problem, knots) if self.tuned else None
+        point = gathered(wanted, roughly, point, work)
+        find_root = functools.partial(roots.expected_root, sampling=DEFAULT_SAMPLING)
+        exactly = functools.partial(self._rooted, find_root, point)
+        work = max(16 * problem.n_rows * family.varies, 256) if self.tuned else None
+        return gathered(wanted & ~point.finite, exactly, point, work)
+
+    @property
+    def _is_plain(self) -> bool:
+        return type(self._chart) is Unconstrained
+
+    def _expander(self, term: Term, curved: bool = True) -> Callable[[Array], Expansion]:
+        in_theta = term.by_predictors(self.tuned, curved) if self._is_plain else None
         if in_theta is None:
             return functools.partial(term.expand, self.theta)
         return lambda u: self._pulled(u, in_theta(self.theta(u)))
@@ -158,10 +200,11 @@ class Objective:
         (value, magnitude), gradient = jax.value_and_grad(self._value, has_aux=True)(u, False)
         return Point(u, value, gradient, magnitude, jnp.zeros_like(value))
 
-    def _with_root(self, find_root: Callable[..., Array], u: Array) -> Point:
+    def _rooted(self, find_root: Callable[..., Array], point: Point) -> Point:
+        u = point.position
         theta, basis = self.theta(u), self.basis(u)
         root = roots.with_penalty(find_root(self.problem, theta, basis), self.problem, theta, basis)
-        point = self._first_order(u)._replace(root=root[-self.size :, -self.size :])
+        point = point._replace(root=root[-self.size :, -self.size :])
         return point._replace(blur=self._blur(u, point._curvature.diagonal()))
 
     def _point(self, u: Array, sums: Expansion) -> Point:

@@ -6,9 +6,10 @@ since their blocks can share nothing but sums.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from mlejax._core.linalg import matmul
+from mlejax._core.linalg import matmul, whiten_within
 from mlejax._core.roots import absorb, absorb_matrix
 from mlejax._core.seeds import Sampling
 from mlejax._likelihood.expectation import expected_information
@@ -22,6 +23,12 @@ def expected_root(problem: Problem, theta: Array, basis: Array, sampling: Sampli
     found = expected_information(problem, theta, sampling.draws, sampling.key)
     root = absorb(_nothing(basis), matmul(found.root, basis).T)
     return jnp.where(found.fault == 0, root, jnp.nan)
+
+
+def rough_root(matrix: Array) -> Array:
+    """The root of a matrix that is wanted to a few digits; NaN if forming it has lost those."""
+    root = matmul(whiten_within(matrix, 0.6), matrix)
+    return jnp.where(np.tri(len(root), dtype=bool).T, root, 0)
 
 
 def outer_root(problem: Problem, theta: Array, basis: Array) -> Array:

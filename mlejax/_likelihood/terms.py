@@ -28,7 +28,7 @@ class Term(abc.ABC):
     def expand(self, place: Callable[[Array], Array], origin: Array) -> Expansion:
         """The expansion at ``theta = place(v)``, in v, by the route that compiles fastest."""
 
-    def by_predictors(self, tuned: bool) -> Callable[[Array], Expansion] | None:
+    def by_predictors(self, tuned: bool, curved: bool) -> Callable[[Array], Expansion] | None:
         """From `theta` to the expansion in its free entries, if that has a quicker route."""
         return None
 
@@ -50,11 +50,11 @@ class Joint(Term):
 class Rows(Joint):
     """One that is a weighted sum over independent rows."""
 
-    def by_predictors(self, tuned: bool) -> Callable[[Array], Expansion] | None:
+    def by_predictors(self, tuned: bool, curved: bool) -> Callable[[Array], Expansion] | None:
         if not derivatives.has_few_scalars(self.problem):
             return None
         return derivatives.by_predictors(
-            self.problem, tuned, derivatives.is_entrywise(self.problem)
+            self.problem, tuned, derivatives.is_entrywise(self.problem), curved
         )
 
 

@@ -45,13 +45,17 @@ def passed(dtype: Any) -> Check:
     return Check(jnp.zeros((), np.int32), jnp.zeros((), dtype))
 
 
+def mass_limit(dtype: Any) -> float:
+    """By how much a density's mass may miss 1."""
+    return accuracy(dtype) + _LIBRARY_ERROR
+
+
 def check_mass(log_mass: Array, error: Array | float, *, normalized: bool) -> Check:
     """Whether a density's integral is accurate, and 1 or at least positive."""
     limit = accuracy(log_mass.dtype)
     error = jnp.asarray(error)
-    wrong = (
-        ~(jnp.abs(log_mass) <= limit + _LIBRARY_ERROR) if normalized else ~jnp.isfinite(log_mass)
-    )
+    near = jnp.abs(log_mass) <= mass_limit(log_mass.dtype)
+    wrong = ~(near if normalized else jnp.isfinite(log_mass))
     return (
         passed(log_mass.dtype)
         .unless(~(error < 1) & (log_mass > 1), Fault.DIVERGES)

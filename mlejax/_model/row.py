@@ -24,7 +24,7 @@ class Density:
 
     ``like`` is an observed y, if there is one. It gives the form in which ``logpdf`` expects an
     outcome, and is a last resort in the search for the mass. ``shortcut`` is another way to
-    compute the kernel, such as from linear predictors.
+    compute the kernel, such as from the distribution's own few parameters.
     """
 
     model: Definition

@@ -123,6 +123,14 @@ class Space:
         """`theta` as the user's pytree; leading axes go to every leaf."""
         return self.tree.unflatten(self.split(theta))
 
+    def moved(self, theta: Array, step: Array) -> Any:
+        """The parameters at ``theta + step``, without the step in a leaf that is all fixed.
+
+        Such a leaf may lie on a bound, where even a zero tangent would give NaN.
+        """
+        parts = zip(self.leaves, self.split(theta + step), self.split(theta), strict=True)
+        return self.tree.unflatten([new if leaf.free.any() else old for leaf, new, old in parts])
+
     def ravel(self, params: Any) -> Array:
         """One problem's pytree as `theta`."""
         return jnp.concatenate([jnp.ravel(leaf) for leaf in self.tree.flatten_up_to(params)])

@@ -38,11 +38,15 @@ def map_problems(
     settings: tuple[Hashable, ...],
     batch: Batch,
     width: int,
+    tunes: bool = False,
 ) -> Any:
     """``fn(*settings, tree)`` for each problem of `batch`, stacked; NumPy unless traced.
 
     `fn` is a module-level function, and `settings` are hashable: together they key the program.
+    If it `tunes`, it first takes whether to use the arithmetic of our own CPU programs.
     """
+    tuned = (is_tuned(), *settings) if tunes else settings
+    settings = (False, *settings) if tunes else settings
     if is_staging():
         return _map_traced(fn, settings, batch, width)
     if not any(batch.mapped):
@@ -51,7 +55,7 @@ def map_problems(
         program = interpreted(fn, settings, batch.one(0).tree)
         with contextlib.suppress(NeedsCompiling):
             return in_lanes(lambda tree: program(jax.tree.leaves(tree)), batch)
-    return map_compiled(fn, settings, batch, width)
+    return map_compiled(fn, tuned, batch, width)
 
 
 def bound(

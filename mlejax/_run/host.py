@@ -11,12 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from mlejax._core.control import when
+from mlejax._core.evaluator import RoughPoints
 from mlejax._core.point import Point
 from mlejax._core.seeds import DEFAULT_SAMPLING, Sampling
-from mlejax._likelihood import derivatives
+from mlejax._likelihood import derivatives, quick
 from mlejax._likelihood.derivatives import Expansion
 from mlejax._likelihood.edges import has_edges
 from mlejax._likelihood.estimates import Estimates, to_estimates
+from mlejax._likelihood.family import Family
 from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.problem import Problem
 from mlejax._model.space import Space
@@ -90,6 +93,17 @@ class HostEvaluator:
 
         return observed
 
+    def rough_points(self) -> RoughPoints | None:
+        if not self._ask(_has_rough_points, self._rows):
+            return None
+        exact = self.points("expected")
+
+        def with_root(wanted: Any, at_start: Any, point: Point) -> Point:
+            found = when(wanted, lambda: self._ask(_rooted, self._rows, at_start, point), point)
+            return when(wanted & ~found.finite, lambda: exact(point.position), found)
+
+        return RoughPoints(self.points(None), with_root)
+
     def in_basis(self, origin: Any, basis: Any, offset: Any) -> Point:
         return self._ask(Objective.in_basis, self._rows, origin, basis, offset)
 
@@ -147,6 +161,14 @@ def _ends(objective: Objective) -> Any:
 
 def _point(objective: Objective, curvature: str | None, sampling: Sampling, u: Any) -> Point:
     return objective.points(curvature, sampling)(u)
+
+
+def _has_rough_points(objective: Objective) -> Any:
+    return np.bool_(quick.family_of(objective.problem) is not None)
+
+
+def _rooted(objective: Objective, at_start: Any, point: Point) -> Point:
+    return objective.roughly_rooted(Family(objective.problem), True, at_start, point)
 
 
 def _estimates(objective: Objective, examined: bool, found: Solution) -> Estimates:

@@ -12,6 +12,7 @@ import numpy as np
 
 from mlejax._core.options import current
 from mlejax._core.precision import float_dtype
+from mlejax._likelihood import quick
 from mlejax._likelihood.problem import Problem
 from mlejax._run import devices
 from mlejax._run.batch import Batch, shapes_of
@@ -70,7 +71,8 @@ def choose(method: Method, batch: Batch, is_long: bool = False) -> ExecutionPlan
         rows = jax.tree.leaves(problem.y)[0].shape[int(batch.mapped[0])]
         dimension = problem.space.dimension
         work = _ROW * rows * (dimension + 2) * (1 + dimension / 50)
-        work *= 20 if method.direction.curvature == "expected" else 1
+        if method.direction.curvature == "expected":
+            work *= 4 if method._safeguarded and quick.may_apply(problem) else 20
         cost = _SEARCH + (work if size is None else size * (work + _LANE))
         if size is not None and (is_long or cost > _ONE_BATCH * min(dimension + 1, _FIRST_FEW)):
             cost = np.inf

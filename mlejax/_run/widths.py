@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from mlejax._core.precision import is_staging
+from mlejax._likelihood import quick
 from mlejax._likelihood.derivatives import has_few_scalars, is_entrywise
 from mlejax._likelihood.problem import Problem
 from mlejax._run import devices
@@ -48,6 +49,9 @@ def fit_width(method: Method, batch: Batch) -> int:
         leaves, structure = jax.tree.flatten(problem)
         has_loops, is_long, by_scalars, fused = _nature(structure, shapes_of(leaves, batch.mapped))
 
+    if curvature == "expected" and method._safeguarded and is_tuned() and not is_staging():
+        # Its expectations are taken for a few lanes at a time.
+        curvature = "observed" if quick.may_apply(problem) and by_scalars else curvature
     if curvature == "expected":
         rows = max(16 * rows, 2 * _NODES) if problem.x is not None else max(rows, 2 * _NODES)
     work = max(rows * max(size // 2, 1) * (32 if has_loops else 2 if is_long else 1), 4 * size**2)

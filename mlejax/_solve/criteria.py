@@ -137,3 +137,8 @@ MANY_ORDERS = 10
 LIMIT_REACH, LIMIT_MISS = 0.01, 0.25
 # An entry is not identified if directions that are not regular move it by this power of its error.
 LOOSE_POWER = 1 / 3
+
+# ---- When named scoring keeps its curvature
+# The square of a step's length in standard errors, within which the information is as good as
+# constant; and the share of the slope that the step may leave. On an asymptote it leaves 1/e.
+SHORT_STEP, SPENT_SLOPE = 2.5e-5, 0.25

@@ -12,9 +12,10 @@ from jax import Array
 
 from mlejax._core.arrays import xp
 from mlejax._core.control import barrier, lane_mean, put_rows, repeat_while, select
-from mlejax._core.evaluator import Evaluator
+from mlejax._core.evaluator import Evaluator, RoughPoints
 from mlejax._core.linalg import all_finite
 from mlejax._core.point import Point
+from mlejax._core.roots import gain_by_root
 from mlejax._core.status import RUNNING, UNDECIDED, Status
 from mlejax._solve import acceleration, certificate, criteria
 from mlejax._solve.certificate import Quadratic
@@ -61,6 +62,7 @@ class Loop:
     measured_noise: Array | None = None  # The value's rounding error, once it has been measured.
     strictness: Any = 1.0  # Multiplies the tolerance of a method that stops on its own gain.
     first_order: Callable[[Array], Point] | None = None  # If given, Newton's steps are accelerated.
+    rough: RoughPoints | None = None  # If given, it serves wherever it can.
 
     def __post_init__(self) -> None:
         parts = self.method.direction._on(self.terrain), self.method.step._on(self.terrain)
@@ -244,6 +246,19 @@ class Loop:
         purpose = xp.where(closing, _CLOSE, xp.where(probing, _PROBE, _STEP))
         return status, purpose.astype(xp.int32)
 
+    def _roughly(self, rough: RoughPoints, state: SolverState) -> Point:
+        """The trial. It keeps the old curvature if it will be rejected, or that will do."""
+        old, trial = state.point, rough.first_order(state.trial)
+        assert old.root is not None
+        step, at_start = trial.position - old.position, state.purpose == _START
+        before, after = (xp.abs(xp.sum(point.gradient * step)) for point in (old, trial))
+        short = before < criteria.SHORT_STEP * xp.minimum(old.magnitude / 100, 1)
+        last = gain_by_root(old.root, trial.gradient) <= self.own_tol(old)
+        kept = (short | last) & (after < criteria.SPENT_SLOPE * before)
+        wanted = at_start | ((old.rise_to(trial) > 0) & ~kept)
+        wanted &= (state.status == RUNNING) & trial.finite
+        return rough.with_root(wanted, at_start, trial._replace(root=old.root, blur=old.blur))
+
     def run(
         self, state: SolverState, evaluate: Callable[[Array], Point], yields: Any = None
     ) -> SolverState:
@@ -254,6 +269,8 @@ class Loop:
         """
 
         def one_pass(state: SolverState) -> SolverState:
+            if self.rough is not None:
+                return self.advance(state, self._roughly(self.rough, state))
             return self.advance(state, evaluate(state.trial))
 
         if yields is None:

@@ -73,7 +73,11 @@ def search(
             return found._replace(status=status, factor=None)
         method = method._with(direction, AUTO.step)
     first_order = terrain.points(None) if method == AUTO else None
-    loop = Loop(method, terrain, limits, start, terrain is objective, first_order=first_order)
+    scores = method._safeguarded and direction.curvature == "expected"
+    rough = terrain.rough_points() if scores else None
+    loop = Loop(
+        method, terrain, limits, start, terrain is objective, first_order=first_order, rough=rough
+    )
     evaluate = terrain.points(direction.curvature, direction._sampling())
     if loop.informed:
         return conclude(climb(loop, evaluate, start, path_length, yields), method._safeguarded)
