@@ -5,7 +5,6 @@ A = ½ Σ E[s · tr(I⁻¹(s sᵀ + H))], and the bias of Cox and Snell (1968) i
 that whiten I the trace is a sum of second derivatives, so that no third-order array is formed.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,6 @@ from mlejax._core.roots import absorb
 from mlejax._core.status import Status
 from mlejax._inference.covariance import Flaw, without_rows
 from mlejax._inference.fitted import AtEstimates, Fitted
-from mlejax._jaxpr.gathering import gathered
 from mlejax._likelihood import quick
 from mlejax._likelihood.averaging import count_draws, expect
 from mlejax._likelihood.estimates import Estimates
@@ -57,14 +55,11 @@ def adjustment(problem: Problem, theta: Array, draws: int | None, key: Array) ->
 
 def quick_adjustment(tuned: bool, problem: Problem, theta: Array, wanted: Array) -> Adjustment:
     """The same by the quick rules; NaN, with no flaw, where they fail or are not `wanted`."""
-    factor = jnp.full((len(theta), problem.space.dimension), jnp.nan, theta.dtype)
-    found = factor, factor[0]
-    if (family := quick.family_of(problem)) is not None:
-        compute = functools.partial(quick.adjustment, family, problem, theta, tuned, wanted)
-        work = quick.work_of(family, problem, quick.close(family).knots) if tuned else None
-        listed = isinstance(family.support, Finite)  # Every lane then takes as long.
-        found = compute() if listed else gathered(wanted, compute, found, work)
-    return Adjustment(*found, Flaw.none(theta.dtype))
+    flaw = Flaw.none(theta.dtype)
+    if (family := quick.family_of(problem)) is None:
+        factor = jnp.full((len(theta), problem.space.dimension), jnp.nan, theta.dtype)
+        return Adjustment(factor, factor[0], flaw)
+    return Adjustment(*quick.adjustment(family, problem, theta, tuned, wanted), flaw)
 
 
 def _shift(

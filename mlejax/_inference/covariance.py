@@ -4,7 +4,6 @@ All work in the coordinates of the fit's factor F, where its information is the 
 constraints and fixed values are then taken care of, and the matrices are well conditioned.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +16,6 @@ from mlejax._core.errors import InputError
 from mlejax._core.linalg import add_diagonal, diagonal, matmul, whiten
 from mlejax._core.precision import is_staging
 from mlejax._inference.fitted import AtEstimates, Fitted, is_maximum
-from mlejax._jaxpr.gathering import gathered
 from mlejax._likelihood import derivatives, quick
 from mlejax._likelihood.estimates import Estimates
 from mlejax._likelihood.expectation import expected_information
@@ -142,12 +140,8 @@ def _quick_inverse(tuned: bool, tree: tuple[Problem, Any, Estimates]) -> tuple[A
         return (at.factor, flaw), jnp.asarray(False)
     basis = at.basis
     wanted = jnp.any(basis != 0)
-    demands, zeros = quick.close(family), jnp.zeros((len(basis),) * 2, basis.dtype)
-    compute = functools.partial(
-        quick.information, family, problem, at.theta, demands, tuned, wanted
-    )
-    work = quick.work_of(family, problem, demands.knots) if tuned else None
-    whole = gathered(wanted, compute, zeros, work)
+    whole = quick.information(family, problem, at.theta, quick.close(family), tuned, wanted)
+    whole = jnp.where(wanted, whole, 0)
     matrix = matmul(basis.T, matmul(whole, basis))
     # Unlike a root, the matrix loses digits by the square of what cancels along the basis.
     terms = matmul(jnp.sqrt(diagonal(whole)), jnp.abs(basis)) ** 2

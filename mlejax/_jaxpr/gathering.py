@@ -5,23 +5,23 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from mlejax._core.control import when
+from mlejax._core.control import select, when
+from mlejax._core.linalg import take
 from mlejax._jaxpr.closures import hoisted
 
 _T = TypeVar("_T")
 # A group waits for its slowest lane, and a small one for the launches of its loops.
-_ELEMENTS, _MOST_LANES = 7000, 128
+_ELEMENTS, _MOST_LANES = 13500, 128
 
 
-def gathered(flag: Array, compute: Callable[[], _T], otherwise: _T, work: int | None) -> _T:
+def gathered(flag: Array, compute: Callable[[], _T], otherwise: _T, work: int) -> _T:
     """`when`; but under `vmap` the lanes that raise the `flag` are taken in groups of their own.
 
-    `work` is the size of one lane's arrays. With None the lanes stay together, as suits a GPU.
+    `work` is the size of one lane's arrays. Such small groups suit a CPU alone.
     """
-    if work is None:
-        return when(flag, compute, otherwise)
     pure, tracers, _ = hoisted(compute)
     width = min(max(_ELEMENTS // work, 1), _MOST_LANES)
 
@@ -34,17 +34,23 @@ def gathered(flag: Array, compute: Callable[[], _T], otherwise: _T, work: int | 
         def spread(own: bool, a: Array) -> Array:
             return a if own else jnp.broadcast_to(a, (size, *a.shape))
 
-        def some(state: tuple[Array, _T]) -> tuple[Array, _T]:
-            left, results = state
-            (lanes,) = jnp.nonzero(left, size=min(width, size), fill_value=jnp.argmax(left))
-            taken = [a[lanes] if own else a for own, a in zip(mapped[1], tracers, strict=True)]
-            axes = [0 if own else None for own in mapped[1]]
-            found = jax.vmap(pure, (axes,), axis_size=len(lanes))(taken)
-            results = jax.tree.map(lambda a, b: a.at[lanes].set(b), results, found)
-            return left.at[lanes].set(False), results
+        count, flags = -(-size // -(-size // width)), spread(mapped[0], flags)
+        ranks = jnp.cumsum(flags, dtype=np.int32) - 1
 
-        first = spread(mapped[0], flags), jax.tree.map(spread, mapped[2], otherwise)
-        results = lax.while_loop(lambda state: jnp.any(state[0]), some, first)[1]
+        def some(group: Array, results: _T) -> _T:
+            # A short group is filled with its last lane. Gathers, since XLA's scatter is slow.
+            wanted = jnp.minimum(group * count + np.arange(count, dtype=np.int32), ranks[-1])
+            lanes = jnp.searchsorted(ranks, wanted, method="compare_all")
+            taken = [
+                take(a, lanes) if own else a for own, a in zip(mapped[1], tracers, strict=True)
+            ]
+            axes = [0 if own else None for own in mapped[1]]
+            found = jax.vmap(pure, (axes,), axis_size=count)(taken)
+            places, here = jnp.maximum(ranks, 0) % count, flags & (ranks // count == group)
+            return jax.vmap(select)(here, jax.tree.map(lambda a: take(a, places), found), results)
+
+        first = jax.tree.map(spread, mapped[2], otherwise)
+        results = lax.fori_loop(np.int32(0), ranks[-1] // count + 1, some, first)
         return results, jax.tree.map(lambda _: True, results)
 
     return when(flag, lambda: chosen(flag, tracers, otherwise), otherwise)

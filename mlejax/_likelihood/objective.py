@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mlejax._core.control import select, when
 from mlejax._core.evaluator import RoughPoints
 from mlejax._core.linalg import diagonal, matmul, norm, scale_both
 from mlejax._core.point import Point
@@ -140,7 +141,7 @@ class Objective:
         return RoughPoints(first_order, functools.partial(self._with_root, family))
 
     def roughly_rooted(self, family: Family, wanted: Any, at_start: Array, point: Point) -> Point:
-        """`point` with a root by the quick rules, which is NaN if they fail."""
+        """`point` with a root by the quick rules; NaN if they fail, or it is not `wanted`."""
 
         def find_root(problem: Problem, theta: Array, basis: Array) -> Array:
             demands = quick.rough(family, self.dtype, at_start)
@@ -152,13 +153,13 @@ class Objective:
         return self._rooted(find_root, point)
 
     def _with_root(self, family: Family, wanted: Array, at_start: Array, point: Point) -> Point:
-        problem, knots = self.problem, quick.rough(family, self.dtype, at_start).knots
-        roughly = functools.partial(self.roughly_rooted, family, wanted, at_start, point)
-        work = quick.work_of(family, problem, knots) if self.tuned else None
-        point = gathered(wanted, roughly, point, work)
+        problem = self.problem
+        point = select(wanted, self.roughly_rooted(family, wanted, at_start, point), point)
         find_root = functools.partial(roots.expected_root, sampling=DEFAULT_SAMPLING)
         exactly = functools.partial(self._rooted, find_root, point)
-        work = max(16 * problem.n_rows * family.varies, 256) if self.tuned else None
+        if not self.tuned:
+            return when(wanted & ~point.finite, exactly, point)
+        work = max(32 * problem.n_rows * family.varies, 512)
         return gathered(wanted & ~point.finite, exactly, point, work)
 
     @property

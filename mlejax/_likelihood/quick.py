@@ -12,6 +12,7 @@ from jax import Array
 
 from mlejax._core.control import barrier
 from mlejax._core.linalg import matmul, whiten_within
+from mlejax._jaxpr.gathering import gathered
 from mlejax._jaxpr.rewriting import rewrite
 from mlejax._jaxpr.slopes import with_short_products
 from mlejax._likelihood.derivatives import sums_of
@@ -24,8 +25,6 @@ from mlejax._model.support import Finite
 from mlejax._numerics.gram import shared_gram, weighted_gram
 
 _MOST_SCALARS, _MOST_OUTCOMES, _MOST_ENTRYWISE, _BLOCK_ROWS = 8, 64, 10, 4096
-# In a panel of a rough table: more if the outcomes are listed, and so cheap.
-_KNOTS = {False: 6, True: 12}
 # The share of its digits that a reported matrix may lose to its condition.
 LOST_DIGITS = 0.38
 
@@ -50,16 +49,11 @@ def family_of(problem: Problem) -> Family | None:
 
 def rough(family: Family, dtype: Any, at_start: Any) -> Demands:
     """For a search. At its start the mass is held to the limit of a reported matrix."""
-    least, knots = mass_limit(dtype), _KNOTS[isinstance(family.support, Finite)]
+    least = mass_limit(dtype)
     mass = jnp.where(at_start, least, max(least, 1e-4))
+    # Knots are cheap if the outcomes are listed. Scores beside the index's vary most along it.
+    knots = 12 if isinstance(family.support, Finite) else 5 if family.size == 1 else 6
     return Demands(mass, max(least, 1e-3), None, 1e-2, knots)
-
-
-def work_of(family: Family, problem: Problem, knots: int) -> int:
-    """About how many elements the arrays of one problem's expectation have."""
-    rows, support = problem.n_rows if family.varies else 1, family.support
-    densities = min(rows, knots) if knots and family.index is not None else rows
-    return rows + densities * (support.shape[0] if isinstance(support, Finite) else 64)
 
 
 def close(family: Family) -> Demands:
@@ -72,30 +66,49 @@ def close(family: Family) -> Demands:
 def information(
     family: Family, problem: Problem, theta: Array, demands: Demands, tuned: bool, wanted: Any
 ) -> Array:
-    """The expected information in `theta`. The work may be skipped where it is not `wanted`."""
-    return problem.sum_over_blocks(
-        lambda part: _Rows(family, part, theta, 2, demands, tuned, wanted).information(),
-        _BLOCK_ROWS,
-    )
+    """The expected information in `theta`. It may be NaN where it is not `wanted`."""
+
+    def block(part: Problem) -> Array:
+        return _Rows(family, part, theta, 2, demands, tuned, wanted).information()
+
+    unknown = jnp.full(theta.shape * 2, jnp.nan, theta.dtype)
+    compute = functools.partial(problem.sum_over_blocks, block, _BLOCK_ROWS)
+    if not tuned:
+        return compute()
+    return gathered(wanted, compute, unknown, _work(family, problem, demands))
 
 
 def adjustment(
     family: Family, problem: Problem, theta: Array, tuned: bool, wanted: Any
 ) -> tuple[Array, Array]:
-    """F with I⁻¹ = F Fᵀ, and FᵀA for Firth's adjustment A."""
-    kept: list[_Rows] = []
+    """F with I⁻¹ = F Fᵀ, and FᵀA for Firth's adjustment A; likewise."""
+    demands, space = close(family), problem.space
 
-    def rows(part: Problem) -> _Rows:
-        if part is not problem or not kept:
-            kept[:] = [_Rows(family, part, theta, 3, close(family), tuned, wanted)]
-        return kept[0]
+    def compute() -> tuple[Array, Array]:
+        kept: list[_Rows] = []
 
-    matrix = problem.sum_over_blocks(lambda part: rows(part).information(), _BLOCK_ROWS)
-    free = problem.space.only_free
-    factor = whiten_within(free(free(matrix).T), LOST_DIGITS).T
-    if not problem.space.free.all():
-        factor = matmul(jnp.asarray(np.eye(len(theta))[:, problem.space.free]), factor)
-    return factor, problem.sum_over_blocks(lambda part: rows(part).shift(factor), _BLOCK_ROWS)
+        def rows(part: Problem) -> _Rows:
+            if part is not problem or not kept:  # A single block serves both sums.
+                kept[:] = [_Rows(family, part, theta, 3, demands, tuned, wanted)]
+            return kept[0]
+
+        matrix = problem.sum_over_blocks(lambda part: rows(part).information(), _BLOCK_ROWS)
+        factor = whiten_within(space.only_free(space.only_free(matrix).T), LOST_DIGITS).T
+        if not space.free.all():
+            factor = matmul(jnp.eye(len(theta), dtype=theta.dtype)[:, space.free], factor)
+        return factor, problem.sum_over_blocks(lambda part: rows(part).shift(factor), _BLOCK_ROWS)
+
+    if not tuned or isinstance(family.support, Finite):  # Listed outcomes keep no lane waiting.
+        return compute()
+    unknown = jnp.full((len(theta), space.dimension), jnp.nan, theta.dtype)
+    return gathered(wanted, compute, (unknown, unknown[0]), _work(family, problem, demands))
+
+
+def _work(family: Family, problem: Problem, demands: Demands) -> int:
+    """About how many elements the arrays of one problem's expectation have."""
+    rows, support = problem.n_rows if family.varies else 1, family.support
+    densities = min(rows, demands.knots) if demands.knots and family.index is not None else rows
+    return rows + densities * (support.shape[0] if isinstance(support, Finite) else 64)
 
 
 def _add(terms: Any) -> Any:

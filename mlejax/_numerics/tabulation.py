@@ -17,6 +17,7 @@ from jax import Array, lax
 from mlejax._core.control import any_lane, in_lanes_of
 
 _MOST_PANELS = 48
+_product = functools.partial(jnp.matmul, precision="highest")
 
 
 class _Progress(NamedTuple):
@@ -42,7 +43,7 @@ def tabulate(
     may this.
     """
     dtype = points.dtype
-    nodes, transform = (a.astype(dtype) for a in _chebyshev(knots))
+    nodes, transform, to_powers = (a.astype(dtype) for a in _chebyshev(knots))
     lowest, highest = _extremes(points)
 
     def panel(state: _Progress) -> _Progress:
@@ -50,15 +51,15 @@ def tabulate(
         start, end = state.start, jnp.where(last, highest, state.start + state.width)
         middle, half = (start + end) / 2, (end - start) / 2
         at = jnp.clip(middle + half * nodes, start, end)
-        series = jnp.stack(jax.vmap(fn, (0, None))(at, state.going)) @ transform
+        series = _product(jnp.stack(jax.vmap(fn, (0, None))(at, state.going)), transform)
         error = jnp.max(jnp.abs(series[:, -1]) + jnp.abs(series[:, -2]))
         error = jnp.where(jnp.all(jnp.isfinite(series)), error, jnp.inf)
         taken = state.going & (error <= tolerance)
         place = (points - middle) * jnp.where(half > 0, 1 / half, 0)
         inside = taken & (points >= start)  # Later panels overwrite those beyond the end.
         values = [
-            jnp.where(inside, _clenshaw(own, place), old)
-            for own, old in zip(series, state.values, strict=True)
+            jnp.where(inside, _polynomial(own, place), old)
+            for own, old in zip(_product(series, to_powers), state.values, strict=True)
         ]
         # The error falls with a power of the width.
         ratio = jnp.clip(0.8 * (tolerance / error) ** (1 / (knots - 2)), 0.25, 4)
@@ -88,15 +89,23 @@ def _extremes(points: Array) -> tuple[Array, Array]:
     return jnp.min(lows), jnp.max(highs)
 
 
-def _clenshaw(series: Array, x: Array) -> Array:
-    later, latest = series[-1], jnp.zeros((), x.dtype)
-    for coefficient in series[-2:0:-1]:
-        later, latest = coefficient + 2 * x * later - latest, later
-    return series[0] + x * later - latest
+def _polynomial(powers: Array, x: Array) -> Array:
+    """Its even and odd parts apart, which halves the chain of dependent steps."""
+    even, odd = (
+        functools.reduce(lambda a, b: a * (x * x) + b, list(powers[first::2])[::-1])
+        for first in (0, 1)
+    )
+    return even + x * odd
 
 
 @functools.cache
-def _chebyshev(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The points in [−1, 1], and the matrix that takes a row of values to its coefficients."""
-    nodes = np.polynomial.chebyshev.chebpts2(count)
-    return nodes, np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, count - 1)).T
+def _chebyshev(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points in [−1, 1]; and the matrices from a row of values to its series, and on to powers.
+
+    A series that has passed falls about as fast as the powers' coefficients grow.
+    """
+    chebyshev = np.polynomial.chebyshev
+    nodes, powers = chebyshev.chebpts2(count), np.zeros((count, count))
+    for degree, unit in enumerate(np.eye(count)):
+        powers[degree, : degree + 1] = chebyshev.cheb2poly(unit)
+    return nodes, np.linalg.inv(chebyshev.chebvander(nodes, count - 1)).T, powers

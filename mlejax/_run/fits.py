@@ -36,7 +36,7 @@ from mlejax._run.resumption import confirmed
 from mlejax._run.runs import Runs
 from mlejax._run.sources import window
 from mlejax._run.tall import from_sample
-from mlejax._run.widths import fit_width
+from mlejax._run.widths import fit_width, scores_roughly
 from mlejax._solve.examine import examinable, examine
 from mlejax._solve.loop import Limits
 from mlejax._solve.methods import AUTO, method_name
@@ -297,6 +297,7 @@ def _search_in_blocks(
     # A run of blocks gathers its own stragglers, and then only runaways repay a new start.
     queues = is_tuned() and plan == Plan(AUTO) and batch.tree.space.dimension <= SMALL
     queues = queues and Runs.of(batch, width).depth > 1
+    queues |= is_tuned() and scores_roughly(plan.method, batch.tree)  # Its ended lanes cost little.
 
     def searched(part: Batch, report: Any, few: int) -> tuple[Estimates, Solution]:
         blocks = -(-(part.size or 0) // width)

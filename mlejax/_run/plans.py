@@ -12,14 +12,13 @@ import numpy as np
 
 from mlejax._core.options import current
 from mlejax._core.precision import float_dtype
-from mlejax._likelihood import quick
 from mlejax._likelihood.problem import Problem
 from mlejax._run import devices
 from mlejax._run.batch import Batch, shapes_of
 from mlejax._run.hosted import Hosted
 from mlejax._run.routes import Route, Sharded, Widened, data_of
 from mlejax._run.sources import LARGE_BYTES, Streamed
-from mlejax._run.widths import fit_width
+from mlejax._run.widths import fit_width, scores_roughly
 from mlejax._solve.protocol import Method
 
 # Below these sizes a pass is too short to repay the host's driving it.
@@ -72,7 +71,7 @@ def choose(method: Method, batch: Batch, is_long: bool = False) -> ExecutionPlan
         dimension = problem.space.dimension
         work = _ROW * rows * (dimension + 2) * (1 + dimension / 50)
         if method.direction.curvature == "expected":
-            work *= 4 if method._safeguarded and quick.may_apply(problem) else 20
+            work *= 4 if scores_roughly(method, problem) else 20
         cost = _SEARCH + (work if size is None else size * (work + _LANE))
         if size is not None and (is_long or cost > _ONE_BATCH * min(dimension + 1, _FIRST_FEW)):
             cost = np.inf

@@ -13,6 +13,7 @@ from mlejax._run import devices
 from mlejax._run.batch import Batch, shapes_of
 from mlejax._run.compiler import is_tuned
 from mlejax._solve.protocol import Method
+from mlejax._solve.search import takes_rough_points
 
 _BLOCK_ELEMENTS = 2**15
 _MAX_WIDTH = 512
@@ -39,6 +40,11 @@ def power_below(count: int) -> int:
     return 1 << max(count, 1).bit_length() - 1
 
 
+def scores_roughly(method: Method, problem: Problem) -> bool:
+    """Whether the search is likely to take its curvature from the quick rules."""
+    return takes_rough_points(method) and quick.may_apply(problem)
+
+
 def fit_width(method: Method, batch: Batch) -> int:
     """The width for a batch of `Problem`s."""
     problem, curvature = batch.tree, method.direction.curvature
@@ -49,9 +55,8 @@ def fit_width(method: Method, batch: Batch) -> int:
         leaves, structure = jax.tree.flatten(problem)
         has_loops, is_long, by_scalars, fused = _nature(structure, shapes_of(leaves, batch.mapped))
 
-    if curvature == "expected" and method._safeguarded and is_tuned() and not is_staging():
-        # Its expectations are taken for a few lanes at a time.
-        curvature = "observed" if quick.may_apply(problem) and by_scalars else curvature
+    if by_scalars and scores_roughly(method, problem) and is_tuned():
+        curvature = "observed"  # Its expectations are taken for a few lanes at a time.
     if curvature == "expected":
         rows = max(16 * rows, 2 * _NODES) if problem.x is not None else max(rows, 2 * _NODES)
     work = max(rows * max(size // 2, 1) * (32 if has_loops else 2 if is_long else 1), 4 * size**2)

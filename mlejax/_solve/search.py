@@ -1,5 +1,6 @@
 """Run a method from the start to a certified maximum, or to a point that needs examining."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -73,11 +74,11 @@ def search(
             return found._replace(status=status, factor=None)
         method = method._with(direction, AUTO.step)
     first_order = terrain.points(None) if method == AUTO else None
-    scores = method._safeguarded and direction.curvature == "expected"
-    rough = terrain.rough_points() if scores else None
-    loop = Loop(
-        method, terrain, limits, start, terrain is objective, first_order=first_order, rough=rough
-    )
+    rough = terrain.rough_points() if takes_rough_points(method) else None
+    loop = Loop(method, terrain, limits, start, terrain is objective, first_order=first_order)
+    if rough is not None:
+        # Scoring's gain is seldom under half of Newton's, so that the first check passes.
+        loop = dataclasses.replace(loop, rough=rough, strictness=0.5)
     evaluate = terrain.points(direction.curvature, direction._sampling())
     if loop.informed:
         return conclude(climb(loop, evaluate, start, path_length, yields), method._safeguarded)
@@ -99,6 +100,11 @@ def search(
         n_steps=state.n_steps + found.n_steps,
         path=state.path if terrain is objective else _lifted(state, found, terrain),
     )
+
+
+def takes_rough_points(method: Method) -> bool:
+    """A named method promises a maximum, and an explicit one the textbook's iterates."""
+    return method._safeguarded and method.direction.curvature == "expected"
 
 
 def _charted(method: Method, objective: Evaluator) -> tuple[Method, Evaluator]:

@@ -74,7 +74,7 @@ def run_and_verify(
         return _Round(state._replace(idle=0 * state.idle), check, strictness, remaining, again)
 
     one, unchecked = xp.ones((), objective.dtype), checker(0, objective.start())[1]
-    first = _Round(state, unchecked, one, one * xp.inf, xp.asarray(True))
+    first = _Round(state, unchecked, one * loop.strictness, one * xp.inf, xp.asarray(True))
     state, check, *_ = repeat_while(lambda last: last.again, one_round, first)
 
     # A check that falls short says nothing: the search's own reason for stopping stands.
