@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from mlejax._core.errors import InputError
 from mlejax._core.precision import concrete_float64, is_staging, is_traced, to_numpy
@@ -17,7 +17,7 @@ from mlejax._inputs.problems import at_params, check_choice
 from mlejax._inputs.refusals import refuse_gaps
 from mlejax._likelihood import derivatives
 from mlejax._likelihood.averaging import count_draws
-from mlejax._likelihood.expectation import Expectation, expected_information
+from mlejax._likelihood.expectation import Expectation
 from mlejax._likelihood.problem import Problem
 from mlejax._likelihood.sensitivity import differentiable
 from mlejax._model.faults import Check, refuse
@@ -89,7 +89,9 @@ def information(
     The expectation is over the model's support, to a relative error of 1e-6. With `draws`, or
     with only a sampler, it is a Monte Carlo average fixed by `seed`: by default of 10,000 draws,
     or of 1,000 for each row of `x`. It is refused (NaN when traced) if the mass is not 1, the
-    score's mean is not 0, or the integral diverges or misses its accuracy.
+    score's mean is not 0, or the integral diverges or misses its accuracy. It can be
+    differentiated in `params`, `x` and `weights`: exactly with a support, and without bias with a
+    sampler.
 
     >>> import mlejax as mle
     >>> mle.information(lambda mu, y: -((y - mu) ** 2) / 2, 0.0, [1.0, 2.0])
@@ -141,9 +143,8 @@ def _constant_checks(problem: Problem) -> Check:
 
 def _expected(draws: int | None, given: tuple[Problem, Array]) -> tuple[Array, Expectation]:
     problem, key = given
-    still = lax.stop_gradient(problem)
-    found = expected_information(still, still.start, draws, key)
-    return differentiable(found.matrix(), problem, problem.start, draws, key), found
+    found, matrix = differentiable(problem, problem.start, draws, key)
+    return matrix, found
 
 
 def _loglik(problem: Problem) -> Array:

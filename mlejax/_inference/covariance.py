@@ -14,11 +14,9 @@ from jax import Array, lax
 from mlejax._core.curvature import lifted
 from mlejax._core.errors import InputError
 from mlejax._core.linalg import add_diagonal, diagonal, matmul, whiten
-from mlejax._core.precision import is_staging
 from mlejax._inference.fitted import AtEstimates, Fitted, is_maximum
 from mlejax._likelihood import derivatives, quick
 from mlejax._likelihood.estimates import Estimates
-from mlejax._likelihood.expectation import expected_information
 from mlejax._likelihood.problem import Problem
 from mlejax._likelihood.sensitivity import differentiable
 from mlejax._model import faults
@@ -63,13 +61,11 @@ def information_along(
     """BᵀIB for the information I of this `kind`, without any penalty."""
     problem, origin = at.problem, jnp.zeros(basis.shape[1], basis.dtype)
     if kind == "expected":
-        found = expected_information(*lax.stop_gradient((problem, at.theta)), draws, key)
+        found, whole = differentiable(problem, at.theta, draws, key)
         root = matmul(found.root, basis) * jnp.where(found.fault == 0, 1, jnp.nan)
-        matrix = matmul(root.T, root)
-        if is_staging():
-            whole = lax.stop_gradient(found.matrix())
-            change = differentiable(whole, problem, at.theta, draws, key) - whole
-            matrix += matmul(basis.T, matmul(change, basis))
+        # The root has the digits, and the matrix the derivatives.
+        change = matmul(basis.T, matmul(whole - lax.stop_gradient(whole), basis))
+        matrix = matmul(root.T, root) + jnp.where(jnp.isfinite(whole).all(), change, 0)
         return matrix, Flaw(found.fault, found.figure, found.row)
     if kind == "observed":
         matrix = -derivatives.dense(problem, lambda step: at.along(basis, step), origin).hessian

@@ -1,4 +1,4 @@
-"""Expectations for many problems or many rows: by the quick rules, and then by the adaptive one."""
+"""Expectations to report: by the quick rules, and by the adaptive one where those fail."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,8 +10,9 @@ from mlejax._core.precision import float_dtype, is_staging, is_traced
 from mlejax._likelihood import quick
 from mlejax._run.batch import Batch
 from mlejax._run.blocks import map_problems
+from mlejax._run.compiler import is_tuned
 from mlejax._run.widths import fit_width
-from mlejax._solve.methods import AUTO
+from mlejax._solve.methods import AUTO, resolve
 
 _T = TypeVar("_T")
 # Without x a problem has one integral, and one program for the adaptive rule serves all sizes.
@@ -32,7 +33,10 @@ def quickly(
     many = problem.x is not None or (batch.size or 0) >= _FEWEST_PROBLEMS
     if not (concrete and many and draws is None and batch.size != 0 and quick.may_apply(problem)):
         return surely(None)
-    width = 1 if batch.size is None else fit_width(AUTO, problems)
+    # On the tuned path the rules take a few lanes at a time, and elsewhere the whole block.
+    width = 1
+    if batch.size is not None:
+        width = fit_width(AUTO if is_tuned() else resolve("scoring", True), problems)
     results, done = map_problems(fn, (), batch, width, tunes=True)
     if not done.any():
         return surely(None)

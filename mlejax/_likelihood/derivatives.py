@@ -95,7 +95,7 @@ def by_predictors(
 
     Work on the data alone is done here, once, unless the rows come in several blocks. `tuned`
     selects the arithmetic that suits our own CPU programs, and is not differentiable. Unless
-    `curved`, the Hessian is not to be read.
+    `curved`, the Hessian may be left as zeros.
     """
     predictors, free = problem.predictors, np.flatnonzero(problem.space.free)
     route: Any = functools.partial(_entrywise, curved=curved) if entrywise else _by_design

@@ -20,7 +20,13 @@ from mlejax._jaxpr.closures import frozen
 from mlejax._jaxpr.modes import is_real
 from mlejax._jaxpr.smoothness import is_smooth
 from mlejax._likelihood.averaging import chunk_width, draw
-from mlejax._likelihood.expectation import noise, rows_at_once, slope_for
+from mlejax._likelihood.expectation import (
+    Expectation,
+    expected_information,
+    noise,
+    rows_at_once,
+    slope_for,
+)
 from mlejax._likelihood.family import Local, localiser
 from mlejax._likelihood.problem import Problem
 from mlejax._model import quadrature
@@ -28,9 +34,13 @@ from mlejax._model.support import Finite, Range
 
 
 def differentiable(
-    matrix: Array, problem: Problem, theta: Array, draws: int | None, key: Array | None
-) -> Array:
-    """`matrix`, the expected information at `theta`, with its derivatives in all the leaves."""
+    problem: Problem, theta: Array, draws: int | None, key: Array | None
+) -> tuple[Expectation, Array]:
+    """`expected_information` without derivatives, and its matrix with those in all the leaves."""
+    if problem.is_apart:  # Such rows are never traced by the user, and must not be read at once.
+        found = expected_information(problem, theta, draws, key)
+        return found, found.matrix()
+    found = expected_information(*lax.stop_gradient((problem, theta)), draws, key)
     leaves, structure = jax.tree.flatten((problem, theta, key))
 
     @jax.custom_jvp
@@ -49,7 +59,7 @@ def differentiable(
         change = jax.jvp(total, ({k: leaves[k] for k in moving},), (moving,))[1]
         return attached(*primals), change * jnp.where(all_finite(matrix), 1, np.nan)
 
-    return attached(matrix, *leaves)
+    return found, attached(found.matrix(), *leaves)
 
 
 def _total(draws: int | None, problem: Problem, theta: Array, key: Any) -> Array:
