@@ -204,7 +204,13 @@ def in_chunks(
     """`compute` of consecutive positions in ``range(count)``, each costing `numbers`, joined."""
     size = 1 << max(CHUNK_ELEMENTS // max(numbers, 1), least).bit_length() - 1
     parts = [compute(np.arange(k, min(k + size, count))) for k in range(0, max(count, 1), size)]
-    return jax.tree.map(lambda *leaves: array_module(leaves).concatenate(leaves), *parts)
+    structure, joined = jax.tree.structure(parts[0]), []
+    # One leaf at a time, so that the results are never all held twice.
+    parts = list(map(jax.tree.leaves, parts))
+    while parts[0]:
+        leaves = [part.pop(0) for part in parts]
+        joined.append(array_module(leaves).concatenate(leaves))
+    return jax.tree.unflatten(structure, joined)
 
 
 def restart(space: Space, estimates: Estimates, interior: Any, share: float) -> Any:
