@@ -2,7 +2,6 @@
 
 Run ``python -m benchmarks.methods {published,r,nist} [method ...]``; it needs the test extras and
 ../shared/reference. A run succeeds if it is CONVERGED at the reference log-likelihood.
-On NIST, `scoring` and `levenberg` take minutes, since each step needs integrals.
 """
 
 import functools
