@@ -11,6 +11,7 @@ from mlejax._likelihood import quick
 from mlejax._run.batch import Batch
 from mlejax._run.blocks import map_problems
 from mlejax._run.compiler import is_tuned
+from mlejax._run.jobs import scatter
 from mlejax._run.widths import fit_width
 from mlejax._solve.methods import AUTO, resolve
 
@@ -42,6 +43,5 @@ def quickly(
         return surely(None)
     if not done.all():
         (failed,) = np.nonzero(~done)
-        for whole, part in zip(*map(jax.tree.leaves, (results, surely(failed))), strict=True):
-            whole[failed] = part
+        scatter(results, failed, surely(failed))
     return results

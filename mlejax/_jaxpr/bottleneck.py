@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mlejax._jaxpr.tape import Operation, Swap, Tape
+from mlejax._jaxpr.tape import Swap, Tape
 
 
 class Link(NamedTuple):
@@ -70,11 +70,11 @@ class Bottleneck:
         later = [op for op in tape.operations if links.keys().isdisjoint(op.outputs)]
         used = links.keys() & {*tape.outputs, *(slot for op in later for slot in op.inputs)}
         cut = _least_cut({slot: link.cost for slot, link in links.items()}, needs, used)
-        self._after = _leading_to(tape.operations, tape.outputs, cut)
+        self._after = tape.needed(tape.operations, tape.outputs, cut)
         read = {*tape.outputs, *(slot for op in self._after for slot in op.inputs)}
         self.links = [links[slot] for slot in sorted(cut & read)]
         earlier = [op for op in tape.operations if op not in later]
-        self._before = _leading_to(earlier, cut & read, set())
+        self._before = tape.needed(earlier, cut & read)
 
     @property
     def has_branches(self) -> bool:
@@ -100,17 +100,6 @@ class Bottleneck:
         given |= {link.slot: value for link, value in zip(self.links, links, strict=True)}
         values = self._tape.run(self._after, given, swap)
         return [values[slot] for slot in self._tape.outputs]
-
-
-def _leading_to(
-    operations: Sequence[Operation], wanted: Iterable[int], known: set[int]
-) -> list[Operation]:
-    live, kept = set(wanted) - known, []
-    for op in reversed(operations):
-        if op.eqn.effects or not live.isdisjoint(op.outputs):
-            live.update(set(op.inputs) - known)
-            kept.append(op)
-    return kept[::-1]
 
 
 def _least_cut(costs: dict[int, int], needs: dict[int, list[int]], used: set[int]) -> set[int]:

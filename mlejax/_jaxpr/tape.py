@@ -1,7 +1,7 @@
 """A jaxpr as one flat list of operations, of which any part can be run."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Set
 from typing import Any
 
 import jax
@@ -122,12 +122,17 @@ class Flat:
         return [read(atom) for atom in jaxpr.outvars]
 
     @staticmethod
-    def needed(operations: Sequence[Operation], wanted: Iterable[int]) -> list[Operation]:
-        """Those of `operations` that lead to a wanted slot or have an effect, in order."""
-        live, kept = set(wanted), []
+    def needed(
+        operations: Sequence[Operation], wanted: Iterable[int], known: Set[int] = frozenset()
+    ) -> list[Operation]:
+        """Those of `operations` that lead to a wanted slot or have an effect, in order.
+
+        Nothing is needed for a slot that is `known`.
+        """
+        live, kept = set(wanted) - known, []
         for op in reversed(operations):
             if op.eqn.effects or not live.isdisjoint(op.outputs):
-                live.update(op.inputs)
+                live.update(slot for slot in op.inputs if slot not in known)
                 kept.append(op)
         return kept[::-1]
 

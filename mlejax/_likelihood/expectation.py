@@ -87,7 +87,7 @@ def expected_information(
     totals = _Totals(jnp.zeros((size, size), dtype), zeros, zeros, faults.passed(dtype), nowhere)
     if not (problem.n_rows and size):
         return Expectation(_in_theta(space, totals.root), *totals.check, nowhere)
-    floor = noise(jnp.max(jnp.abs(theta)[:, None] * (space.tangent != 0).astype(dtype), axis=0))
+    floor = noise(space.tangent_sizes(theta))
     local, scalars = localiser(problem, theta, draws)
 
     def one_row(y: Any, x: Any, index: Array) -> tuple[Array, Array, Check]:
@@ -244,4 +244,4 @@ def _in_theta(space: Space, root: Array) -> Array:
     if space.elementwise:
         free = np.flatnonzero(space.free)
         return root if len(free) == size else zeros.at[np.ix_(free, free)].set(root)
-    return absorb(zeros, matmul(root, jnp.asarray(np.linalg.pinv(space.tangent), root.dtype)).T)
+    return absorb(zeros, matmul(root, jnp.asarray(space.tangent_inverse, root.dtype)).T)

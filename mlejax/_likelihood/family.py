@@ -56,8 +56,7 @@ class Family:
         self._outcome, self._density = form_of(outcome), Density(model, None, like=form_of(like))
         free = [leaf.free for leaf in self.space.leaves]
         self._neck = Bottleneck(traced, free, params, outcome, x)
-        self._moving = [link for link in self._neck.links if link.leaves]
-        scalars = [link for link in self._moving for _ in range(link.size)]
+        scalars = [link for link in self._neck.links if link.leaves for _ in range(link.size)]
         self.size, self.has_branches = len(scalars), self._neck.has_branches
         self.has_fixed = any(link.has_fixed for link in scalars)
         # For each scalar, the leaves of the parameters that it may depend on.
@@ -138,11 +137,10 @@ def localiser(
     model, space = problem.model, problem.space
 
     def in_theta(y: Any, x: Any) -> Local:
-        moved = (space.tangent != 0).astype(theta.dtype)
         return Local(
             lambda step: Density(model, _moved(space, theta, step), x, y),
-            matmul(jnp.asarray(np.linalg.pinv(space.tangent), theta.dtype), theta),
-            jnp.max(jnp.abs(theta)[:, None] * moved, axis=0),
+            matmul(jnp.asarray(space.tangent_inverse, theta.dtype), theta),
+            space.tangent_sizes(theta),
             None,
         )
 

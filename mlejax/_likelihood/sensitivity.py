@@ -109,7 +109,7 @@ def _total(draws: int | None, problem: Problem, theta: Array, key: Any) -> Array
             return block(own[0], own[1], index, jnp.where(real, own[2], 0))
 
         matrix = _in_chunks(part, count, rows_at_once(problem, draws, scalars))
-    inverse = jnp.asarray(np.linalg.pinv(space.tangent), theta.dtype)
+    inverse = jnp.asarray(space.tangent_inverse, theta.dtype)
     return matmul(inverse.T, matmul(matrix, inverse))
 
 

@@ -105,6 +105,15 @@ class Space:
         """A basis, in columns, of the directions in which `theta` may move. It is constant."""
         return block_diagonal([leaf.constraint._tangent(leaf.free) for leaf in self.leaves])
 
+    @functools.cached_property
+    def tangent_inverse(self) -> np.ndarray:
+        """The pseudo-inverse of `tangent`, which for `elementwise` constraints only selects."""
+        return self.tangent.T if self.elementwise else np.linalg.pinv(self.tangent)
+
+    def tangent_sizes(self, theta: Array) -> Array:
+        """For each column of `tangent`, the size of the largest entry of `theta` that it moves."""
+        return jnp.max(jnp.abs(theta)[:, None] * (self.tangent != 0).astype(theta.dtype), axis=0)
+
     def project(self, vector: Array) -> Array:
         """The orthogonal projection of a flat `vector` onto the constraints' tangent space."""
         parts = (leaf.constraint._project(part) for leaf, part in self._moving(vector))
