@@ -96,8 +96,8 @@ class Space:
 
     @functools.cached_property
     def limits(self) -> np.ndarray:
-        """The lower and the upper bound of each entry of `theta`, if `elementwise`."""
-        bounds = [leaf.constraint.limits(leaf.shape) for leaf in self.leaves]  # type: ignore[attr-defined]
+        """The lower and the upper bound of each entry of `theta`, taken alone."""
+        bounds = [leaf.constraint.limits(leaf.shape) for leaf in self.leaves]
         return np.concatenate([np.reshape(pair, (2, -1)) for pair in bounds], axis=1)
 
     @functools.cached_property

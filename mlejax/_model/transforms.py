@@ -44,6 +44,10 @@ class Constraint(abc.ABC):
     def _violations(self, value: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Where `value`, with any leading axes, is outside. Only fixed elements may touch."""
 
+    def limits(self, shape: tuple[int, ...]) -> list[np.ndarray]:
+        """The lower and upper bound of each element of a parameter of this shape."""
+        return [np.full(shape, -np.inf), np.full(shape, np.inf)]
+
     def _refusal(self, free: np.ndarray) -> str | None:
         """Why a parameter of this shape, with these free elements, cannot be handled."""
         return None
@@ -75,7 +79,6 @@ class Bounds(Constraint):
     shape: tuple[int, ...]
 
     def limits(self, shape: tuple[int, ...]) -> list[np.ndarray]:
-        """The lower and upper bound of each element of a parameter of this shape."""
         return [np.broadcast_to(np.reshape(b, self.shape), shape) for b in (self.lower, self.upper)]
 
     def _refusal(self, free: np.ndarray) -> str | None:
@@ -201,6 +204,9 @@ def _mend_stick(shares: Array) -> Array:
 class Simplex(_Stacked):
     """The free elements share what the fixed ones leave."""
 
+    def limits(self, shape: tuple[int, ...]) -> list[np.ndarray]:
+        return [np.zeros(shape), np.ones(shape)]
+
     def _ends_one(self, free: np.ndarray) -> list[tuple[bool, bool]]:
         return [(True, True)] * max(int(free.sum()) - 1, 0)
 
@@ -289,6 +295,12 @@ class Covariance(_Stacked):
 
     unit_diagonal: bool
     rank = 2
+
+    def limits(self, shape: tuple[int, ...]) -> list[np.ndarray]:
+        diagonal = np.broadcast_to(np.eye(shape[-1], dtype=bool), shape)
+        if self.unit_diagonal:
+            return [np.where(diagonal, 1.0, -1.0), np.ones(shape)]
+        return [np.where(diagonal, 0.0, -np.inf), np.full(shape, np.inf)]
 
     def _refusal(self, free: np.ndarray) -> str | None:
         if (reason := super()._refusal(free)) is not None:

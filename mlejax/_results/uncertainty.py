@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from mlejax._core.errors import InputError
 from mlejax._core.precision import concrete_float64
 from mlejax._inference import delta
 from mlejax._inference.delta import Quantity
@@ -108,6 +109,7 @@ class Uncertain:
         self,
         level: float = 0.95,
         method: str = "wald",
+        side: str = "both",
         *,
         kind: str | None = None,
         cluster: Any = None,
@@ -122,20 +124,41 @@ class Uncertain:
         within z²/2 of its peak (Wilks, 1938). An end that does not exist is the bound or
         infinity. One that cannot be found is NaN, and a `ConvergenceWarning` gives the reason.
 
+        With ``side="upper"`` the upper end is the one-sided limit at `level`, for z = Φ⁻¹(level),
+        and the lower end is the parameter's bound or −∞. ``"lower"`` is its mirror image.
+
         >>> import mlejax as mle
         >>> fit = mle.fit(lambda mu, y: -((y - mu) ** 2) / 2, [1, 2, 3, 6], init=0.0)
         >>> print("%.2f to %.2f" % fit.confint())
         2.02 to 3.98
         """
         check_choice("method", method, ("wald", "profile"))
+        check_choice("side", side, ("both", "upper", "lower"))
         choice, z = Choice(kind, cluster, lags, draws, seed), normal_quantile(level)
+        if side != "both":
+            if level <= 0.5:
+                raise InputError(f"level is {level!r}. A one-sided limit needs more than 0.5.")
+            z = normal_quantile(2 * level - 1)
         if method == "profile":
             choice.refuse_for("a profile")
             lower, upper = self._fit._profile_ends(self._quantity, z)
         else:
             estimate, margin = self._flat(), z * self._errors(choice)
             lower, upper = estimate - margin, estimate + margin
+        if side == "upper":
+            lower = self._open_end(upper, 0)
+        elif side == "lower":
+            upper = self._open_end(lower, 1)
         return self._quantity.shaped(lower), self._quantity.shaped(upper)
+
+    def _open_end(self, limit: Any, end: int) -> Any:
+        """What stands opposite a one-sided `limit`: the lower bound, or if `end` the upper."""
+        xp, space = array_module(limit), self._quantity.space
+        bound, free = np.asarray(np.inf if end else -np.inf), np.True_
+        if self._quantity.fn is None:
+            bound, free = space.limits[end], space.free
+        bound, free = (np.broadcast_to(a, limit.shape) for a in (bound.astype(limit.dtype), free))
+        return xp.where(free & ~xp.isnan(limit), bound, limit)
 
 
 @jax.tree_util.register_pytree_node_class
