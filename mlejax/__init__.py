@@ -15,6 +15,7 @@ from mlejax._core.options import options
 from mlejax._core.status import Status
 from mlejax._inputs.design import design
 from mlejax._inputs.streams import Block
+from mlejax._model.effects.marginal import marginal
 from mlejax._model.model import Model
 from mlejax._report.versions import show_versions
 from mlejax._results.comparison import compare
@@ -51,6 +52,7 @@ __all__ = [
     "loglik",
     "logsf",
     "lr_test",
+    "marginal",
     "models",
     "multistart",
     "options",

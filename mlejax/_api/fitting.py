@@ -17,6 +17,7 @@ from mlejax._core.reach import Reach
 from mlejax._inference import firth
 from mlejax._inference.multistart import fit_with_restarts
 from mlejax._inputs import problems, refusals
+from mlejax._inputs.effects import check_estimable
 from mlejax._inputs.entry import entry_point
 from mlejax._inputs.formulas import by_position, labelled, read_formulas
 from mlejax._likelihood.averaging import count_draws
@@ -171,6 +172,8 @@ def prepare(
     if batch.size is None:
         _refuse_empty(batch.tree)
         check_constant(batch.tree)
+    problem = batch.tree
+    check_estimable(problem.definition, problem.x, problem.weights, problem.space, weight_kind)
     facts = {
         "order": order,
         "index": index,

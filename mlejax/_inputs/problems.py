@@ -14,7 +14,7 @@ import numpy as np
 from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype, is_traced
 from mlejax._core.statics import hidden, is_module
-from mlejax._inputs import data, streams
+from mlejax._inputs import data, effects, streams
 from mlejax._inputs.formulas import Encodings, read_formulas
 from mlejax._inputs.lookups import check_lookups
 from mlejax._inputs.start import (
@@ -31,7 +31,7 @@ from mlejax._model.model import Model
 from mlejax._model.pinning import as_model, pinned_function
 from mlejax._model.space import Space, path_name
 from mlejax._model.units import EachRow, is_null, units_of
-from mlejax._run.batch import Batch, pinned
+from mlejax._run.batch import Batch, arguments_of, pinned
 from mlejax._run.checkpoints import Folder, digest_data
 from mlejax._run.devices import to_host
 from mlejax._run.jobs import Job
@@ -91,7 +91,7 @@ def read_rows(
         return Rows(y, x, weights, (False,) * len(jax.tree.leaves((y, x, weights))))
     for name, value in (("x", x), ("weights", weights)):
         streams.refuse_source(name, value)
-    reader = data.Reader(rows=True)
+    reader, (x, labels) = data.Reader(rows=True), effects.take_labels(model, x)
     y, x = reader.tree("y", y), reader.tree("x", x)
     for name, tree in (("y", y), ("x", x)):
         if not jax.tree.leaves(tree) and (name == "y" or tree is not None):
@@ -123,7 +123,11 @@ def read_rows(
     elif gaps:
         flags = [any(flags) or any(column.mapped for column, _ in gaps)]
         weights = _without_rows(weights, [rows for _, rows in gaps])
-    return Rows(y, x, weights, (*(column.mapped for column in observed), *flags))
+    mapped = [column.mapped for column in observed]
+    if labels:
+        x = effects.grouped(model, x, labels, weights)
+        mapped = effects.flags_of(x, mapped)
+    return Rows(y, x, weights, (*mapped, *flags))
 
 
 def _with_nan(weights: Any, leaf: Any) -> Any:
@@ -187,9 +191,11 @@ def at_params(model: Any, params: Any, y: Any, x: Any, weights: Any, missing: st
 def _looked_over(batch: Batch) -> Batch:
     problem = batch.tree
     if (logpdf := pinned_function(problem.model, "logpdf")) is not None and logpdf.code.has_lookups:
-        own = problem.y, problem.x, problem.weights, problem.start
-        given = Batch(own, batch.mapped[: len(jax.tree.leaves(own))])
-        check_lookups(logpdf, problem.space, given, problem.units.divisible)
+        rows, rest = (problem.y, problem.x), (problem.weights, problem.start)
+        arguments, flags = arguments_of(problem.units, Batch(rows, batch.mapped))
+        flags += batch.mapped[len(jax.tree.leaves(rows)) :][: len(jax.tree.leaves(rest))]
+        given = Batch((*arguments, *rest), tuple(flags))
+        check_lookups(logpdf, problem.space, given, problem.units.by_row)
     return batch
 
 

@@ -69,7 +69,7 @@ class Bottleneck:
                 needs[slot] = [link.slot for link in known]
         later = [op for op in tape.operations if links.keys().isdisjoint(op.outputs)]
         used = links.keys() & {*tape.outputs, *(slot for op in later for slot in op.inputs)}
-        cut = _least_cut({slot: link.cost for slot, link in links.items()}, needs, used)
+        cut = least_cut({slot: link.cost for slot, link in links.items()}, needs, used)
         self._after = tape.needed(tape.operations, tape.outputs, cut)
         read = {*tape.outputs, *(slot for op in self._after for slot in op.inputs)}
         self.links = [links[slot] for slot in sorted(cut & read)]
@@ -102,7 +102,7 @@ class Bottleneck:
         return [values[slot] for slot in self._tape.outputs]
 
 
-def _least_cut(costs: dict[int, int], needs: dict[int, list[int]], used: set[int]) -> set[int]:
+def least_cut(costs: dict[int, int], needs: dict[int, list[int]], used: set[int]) -> set[int]:
     """The cheapest slots that part the inputs from those `used`; of several such, the first."""
     room: dict[Hashable, dict[Hashable, float]] = collections.defaultdict(dict)
 

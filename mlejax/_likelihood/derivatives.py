@@ -66,10 +66,12 @@ def expand(terms: Callable[[Array], Array], origin: Array, cost: int = 1) -> Exp
 
 def dense(problem: Problem, place: Callable[[Array], Array], origin: Array) -> Expansion:
     """The expansion of the log-likelihood at ``theta = place(v)``, in v."""
-    return problem.sum_over_blocks(
-        lambda rows: expand(lambda v: rows.contributions(place(v)), origin, rows.n_rows),
-        _BLOCK_ROWS,
-    )
+
+    def of_rows(rows: Problem) -> Expansion:
+        cost = rows.units.work(rows.n_rows, rows.x)
+        return expand(lambda v: rows.contributions(place(v)), origin, cost)
+
+    return problem.sum_over_blocks(of_rows, _BLOCK_ROWS)
 
 
 def has_few_scalars(problem: Problem) -> bool:

@@ -10,6 +10,8 @@ from mlejax._core.errors import InputError
 from mlejax._jaxpr.closures import frozen
 from mlejax._model import quadrature
 from mlejax._model.density import call
+from mlejax._model.effects.groups import Groups
+from mlejax._model.effects.marginal import Marginal, conditional_model
 from mlejax._model.faults import Check, check_mass, passed
 from mlejax._model.model import Model
 from mlejax._model.row import Density, form_of
@@ -169,6 +171,9 @@ def simulate(
 
     The check is one for each row if the densities differ. For a joint model `rows` may be None.
     """
+    if isinstance(model, Marginal):
+        first, key = jax.random.split(key)
+        model, x = conditional_model(model), Groups(model).given_draws(first, x)
     by_row = units_of(model).divisible
     if model.sampler is not None and not by_row:
         density = Density(model, params, x)

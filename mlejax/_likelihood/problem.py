@@ -131,9 +131,9 @@ class Problem:
         """Each row's score in `theta`, unweighted, and the rows' weights."""
         rows = self.cleaned()
         scores = self.units.scores(self.space.unravel, theta, rows.y, rows.x, self.weights)
-        if self.weights is None:
+        if (weights := self.units.score_weights(self.x, self.weights)) is None:
             return scores, jnp.ones(len(scores), scores.dtype)
-        return jnp.where(self.weights[:, None] > 0, scores, 0), self.weights
+        return jnp.where(weights[:, None] > 0, scores, 0), weights
 
     @property
     def is_apart(self) -> bool:

@@ -120,7 +120,7 @@ def pinned_model(model: Model, values: Values, forms: Forms) -> tuple[Model, Val
         elif _is_dear(name, fn):
             fn.is_deferred = True
         else:
-            is_joint = name == "logpdf" and not units_of(model).divisible
+            is_joint = name == "logpdf" and not units_of(model).by_row
             try:
                 found[name] = fn.pinned(Use(_joint_logpdf if is_joint else _INVOKE[name], forms))
             except Exception as error:

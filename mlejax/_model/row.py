@@ -90,12 +90,7 @@ class Density:
 
     def sample(self, key: Array) -> Any:
         """One outcome from the model's sampler."""
-        sampler = self.model.sampler
-        assert sampler is not None
-        y = call("sampler", lambda p, _, *x: sampler(key, p, *x), self.params, (), self.x)
-        if not jax.tree.leaves(y):
-            raise InputError("sampler returned nothing. It must return one y.")
-        return jax.tree.map(jnp.asarray, y)
+        return units_of(self.model).sample(key, self.params, self.x)
 
     def hint(self) -> Array | None:
         """The observed y as one number."""

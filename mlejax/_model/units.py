@@ -10,7 +10,7 @@ from jax import Array
 
 from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype
-from mlejax._model.density import Definition, has_keyword, log_density
+from mlejax._model.density import Definition, call, has_keyword, log_density
 from mlejax._model.support import Support
 
 # From `theta` to the parameters.
@@ -28,6 +28,8 @@ class EachRow:
     """Rows that are `divisible` may be summed in any blocks, padded or resampled."""
 
     divisible: ClassVar[bool] = True
+    # Whether the model's functions take one row.
+    by_row: ClassVar[bool] = True
     # For messages: the model, one unit's outcome, and what lets it draw one or average over it.
     name: ClassVar[str] = "this model"
     outcome: ClassVar[str] = "a row of y"
@@ -52,6 +54,26 @@ class EachRow:
 
     def require_rows(self, what: str, remedy: str = "") -> None:
         """Refuse `what` unless the rows are independent."""
+
+    def arguments(self, y: Any, x: Any) -> tuple[Any, Any]:
+        """A problem's data in the form that the model's functions take."""
+        return y, x
+
+    def flags(self, y: Any, x: Any) -> tuple[Any, Any]:
+        """For trees of flags: those of the leaves of `arguments`."""
+        return y, x
+
+    def work(self, n_rows: int, x: Any) -> int:
+        """About how many numbers an array of the log-likelihood's working holds."""
+        return n_rows
+
+    def sample(self, key: Array, params: Any, x: Any) -> Any:
+        """One unit's outcome, from the model's sampler."""
+        sampler = self.model.sampler
+        y = call("sampler", lambda p, _, *x: sampler(key, p, *x), params, (), x)
+        if not jax.tree.leaves(y):
+            raise InputError("sampler returned nothing. It must return one y.")
+        return jax.tree.map(jnp.asarray, y)
 
     def stacked(self, data: Any) -> Any:
         """`data` with a first axis for the units."""
@@ -84,11 +106,15 @@ class EachRow:
         score = jax.grad(lambda theta, y, x: self.logpdf(place(theta), y, x))
         return jax.vmap(score, (None, 0, 0))(theta, y, x)
 
+    def score_weights(self, x: Any, weights: Array | None) -> Array | None:
+        """How often each of the `scores` counts."""
+        return weights
+
 
 class Whole(EachRow):
     """A joint model applies its weights itself, and may give just the total of its terms."""
 
-    divisible = False
+    divisible = by_row = False
     name = "a joint model"
     outcome = "y"
     sources = averages = "Model(..., sampler=...)"
@@ -157,4 +183,4 @@ class Whole(EachRow):
 
 
 def units_of(model: Definition) -> EachRow:
-    return (Whole if model.joint else EachRow)(model)
+    return getattr(model, "_units", Whole if model.joint else EachRow)(model)

@@ -11,6 +11,7 @@ import numpy as np
 from mlejax._core.lanes import Block
 from mlejax._model.pinning import pinned_model, pinned_penalty
 from mlejax._model.snapshots import Forms
+from mlejax._model.units import EachRow
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,19 +100,25 @@ def padded_rows(data: Any, weights: Any) -> tuple[Any, Any]:
     return data, (real if weights is None else weights * real).astype(float)
 
 
+def arguments_of(units: EachRow, batch: Batch) -> tuple[Any, list[bool]]:
+    """The ``(y, x)`` of a batch as the model's functions take them, and their leaves' flags."""
+    structure = jax.tree.structure(batch.tree)
+    flags = structure.unflatten(batch.mapped[: structure.num_leaves])
+    return units.arguments(*batch.tree), jax.tree.leaves(units.flags(*flags))
+
+
 def pinned(batch: Batch) -> Batch:
     """A batch of `Problem`s with the user's functions pinned, for its data and the precision."""
     problem, own = batch.tree, batch.mapped
-    data, rows = (problem.y, problem.x), int(problem.units.divisible)
-    axes = [rows + flag for flag in own[: len(jax.tree.leaves(data))]]
-    forms = Forms.of(problem.space, data, axes)
+    data, flags = arguments_of(problem.units, Batch((problem.y, problem.x), own))
+    forms = Forms.of(problem.space, data, [problem.units.by_row + flag for flag in flags])
     definition, values = pinned_model(problem.definition, problem.values, forms)
     penalty = pinned_penalty(problem.penalty, problem.space)
     if definition is problem.definition and penalty is None:
         return batch
     # Only the user's own `vmap` gives the functions' values a problem axis.
-    count = len(axes) + 1 + (problem.weights is not None)
-    flags = dict(zip(map(id, jax.tree.leaves(problem)[count:]), own[count:], strict=False))
-    later = (flags.get(id(leaf), False) for leaf in jax.tree.leaves((penalty, values)))
+    count = len(jax.tree.leaves((problem.y, problem.x, problem.weights))) + 1
+    known = dict(zip(map(id, jax.tree.leaves(problem)[count:]), own[count:], strict=False))
+    later = (known.get(id(leaf), False) for leaf in jax.tree.leaves((penalty, values)))
     problem = problem.replace(definition=definition, penalty=penalty, values=values)
     return Batch(problem, (*own[:count], *later))

@@ -1,0 +1,209 @@
+"""From the labels in a marginal model's x to its groupings, and how they nest."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mlejax._core.errors import InputError
+from mlejax._core.precision import is_traced
+from mlejax._inputs import data
+from mlejax._inputs.labels import Labels, read_labels
+from mlejax._model.effects.groupings import Grouped, Grouping, Levels, Structure
+from mlejax._model.effects.marginal import Marginal
+from mlejax._run.limits import MAX_DENSE
+
+# No array of the integral may have more numbers than this, which is 512 MB.
+_MOST_ELEMENTS = 2**26
+
+
+class Column(NamedTuple):
+    """A grouping's labels: each row's position among them or −1, with any problem axis first."""
+
+    ranks: Any
+    levels: Levels | None
+
+
+def read_column(name: str, labels: Any) -> Column:
+    if is_traced(labels):
+        return Column(labels, None)
+    nested = isinstance(labels, list) and labels and isinstance(labels[0], list | np.ndarray)
+    shape = None
+    if nested or getattr(labels, "ndim", 1) == 2:
+        shape, labels = np.shape(labels), np.ravel(labels)
+    try:
+        found: Labels = read_labels({name: labels})
+    except InputError as error:
+        raise InputError(str(error).replace("by ", f"x[{name!r}] ", 1)) from None
+    return Column(found.codes.reshape(shape or -1).astype(np.int32), Levels(found.labels))
+
+
+def columns_of(model: Marginal, x: Any) -> dict[Any, Any]:
+    """`x` as a dict, which has a column for each grouping."""
+    x, names = data.from_arrow(x), [name for name, _ in model.effects]
+    if isinstance(x, np.ndarray) and x.dtype.names:
+        x = {key: x[key] for key in x.dtype.names}
+    elif not isinstance(x, Mapping | np.ndarray) and hasattr(type(x), "columns"):
+        x = {key: x[key] for key in x.columns}
+    if not isinstance(x, Mapping):
+        raise InputError(
+            f"x is {'missing' if x is None else 'no dict'}, and a marginal model finds its labels "
+            f"there. Pass a dict or a frame, as in {{'design': X, {names[0]!r}: labels}}."
+        )
+    if absent := [name for name in names if name not in x]:
+        raise InputError(
+            f"effects names {absent[0]!r}, and x has only {list(x)}. Put each row's label in "
+            f"x[{absent[0]!r}]."
+        )
+    return dict(x)
+
+
+def as_numbers(column: Column, ranks: Any = None) -> Any:
+    """What the density sees of labels: numbers as they are, and else their `ranks`."""
+    if column.levels is None:
+        return column.ranks
+    labels = column.levels.labels
+    is_number = labels.dtype.kind in "biuf" and len(labels)
+    values = labels[column.ranks] if is_number else column.ranks if ranks is None else ranks
+    if not (gaps := column.ranks < 0).any():
+        return values
+    return np.ma.array(values.astype(int) if values.dtype == bool else values, mask=gaps)
+
+
+def take_labels(model: Any, x: Any) -> tuple[Any, dict[str, Column]]:
+    """`x` with numbers in place of the labels of any random effects; and those labels."""
+    if not isinstance(model, Marginal):
+        return x, {}
+    if isinstance(x, Grouped):
+        pairs = zip(x.structure.groupings, x.ranks, strict=True)
+        return x.x, {own.name: Column(ranks, own.levels) for own, ranks in pairs}
+    x = columns_of(model, x)
+    labels = {name: read_column(name, x[name]) for name, _ in model.effects}
+    return x | {name: as_numbers(column) for name, column in labels.items()}, labels
+
+
+def grouped(model: Marginal, x: Any, labels: dict[str, Column], weights: Any) -> Grouped:
+    """The checked `x` with its groupings. Only a row of weight 0 may lack a label."""
+    shapes, ranks = dict(model.effects), {name: own.ranks for name, own in labels.items()}
+    if is_traced(ranks):
+        return _traced(model, x, labels)
+    for name, own in ranks.items():
+        gaps = own < 0
+        if gaps.any() and weights is not None and not is_traced(weights):
+            gaps = gaps & (np.asarray(weights) > 0)
+        if gaps.any() and not is_traced(weights):
+            where = data.position(np.unravel_index(np.argmax(gaps), gaps.shape))
+            raise InputError(f"x[{name!r}] has no label in {where}. Pass missing='drop'.")
+    codes = dict(zip(ranks, map(_in_problem, _filled(list(ranks.values()))), strict=True))
+    groupings = [
+        Grouping(name, shapes[name], int(own.max(initial=0)) + 1, labels[name].levels)
+        for name, own in codes.items()
+    ]
+    groupings.sort(key=lambda own: (-own.count * own.size, own.name))
+    chain = _chain(groupings, codes)
+    structure = Structure((*chain, *(own for own in groupings if own not in chain)), len(chain))
+    _check_size(model, structure)
+    names = [own.name for own in structure.groupings]
+    return Grouped(x, *(tuple(own[name] for name in names) for own in (ranks, codes)), structure)
+
+
+def _filled(ranks: list[np.ndarray]) -> list[np.ndarray]:
+    """A row that lacks any label takes all those of a row that has them."""
+    known = functools.reduce(np.logical_and, np.broadcast_arrays(*(own >= 0 for own in ranks)))
+    if known.all():
+        return ranks
+    rows = np.where(known, np.arange(known.shape[-1]), np.argmax(known, axis=-1, keepdims=True))
+    return [np.take_along_axis(np.broadcast_to(own, rows.shape), rows, -1) for own in ranks]
+
+
+def _in_problem(ranks: np.ndarray) -> np.ndarray:
+    """Along the last axis, how many distinct values are smaller than each."""
+    order = np.argsort(ranks, axis=-1)
+    ordered = np.take_along_axis(ranks, order, axis=-1)
+    codes = np.empty(ranks.shape, np.int32)
+    steps = np.diff(ordered, axis=-1, prepend=ordered[..., :1]) != 0
+    np.put_along_axis(codes, order, np.cumsum(steps, axis=-1), axis=-1)
+    return codes
+
+
+def _chain(groupings: list[Grouping], codes: dict[str, np.ndarray]) -> list[Grouping]:
+    """The nested groupings that hold the most effects, from the finest outwards."""
+
+    def is_within(inner: Grouping, outer: Grouping) -> bool:
+        fine, coarse = np.broadcast_arrays(codes[inner.name], codes[outer.name])
+        parents = np.zeros((*fine.shape[:-1], inner.count), np.int32)
+        np.put_along_axis(parents, fine, coarse, axis=-1)
+        return np.array_equal(np.take_along_axis(parents, fine, axis=-1), coarse)
+
+    def size(chain: list[Grouping]) -> int:
+        return sum(own.count * own.size for own in chain)
+
+    chains: list[list[Grouping]] = []
+    for own in sorted(groupings, key=lambda own: -own.count):
+        inner = [chain for chain in chains if is_within(chain[-1], own)]
+        chains.append([*max(inner, key=size, default=[]), own])
+    return max(chains, key=size)
+
+
+def _traced(model: Marginal, x: Any, labels: dict[str, Column]) -> Grouped:
+    if len(labels) > 1:
+        raise InputError(
+            f"The labels {list(labels)} are traced, and how they nest sets the shapes. Let the "
+            "function close over them, as NumPy arrays."
+        )
+    ((name, shape),), (own,) = model.effects, (column.ranks for column in labels.values())
+    # Each row's group goes by the place of its first row in sorted order.
+    places = jnp.vectorize(lambda a: jnp.searchsorted(jnp.sort(a), a), signature="(n)->(n)")
+    structure = Structure((Grouping(name, shape, own.shape[-1], None),), 1)
+    _check_size(model, structure)
+    return Grouped(x, (own,), (places(own).astype(np.int32),), structure)
+
+
+def _check_size(model: Marginal, structure: Structure) -> None:
+    first, size = structure.groupings[0], structure.dense_size
+    if size > MAX_DENSE or structure.border_size > _MOST_ELEMENTS:
+        names = [own.name for own in structure.groupings[structure.depth :]]
+        raise InputError(
+            f"The {first.count:,} groups of {first.name!r} are crossed with {names}, whose "
+            f"{size:,} effects form a dense block. It may have {MAX_DENSE:,}, and "
+            f"{_MOST_ELEMENTS:,} links to the groups; this has {structure.border_size:,}. Use "
+            "fewer levels or smaller effects. If the groups are meant to nest, check their labels."
+        )
+    if model.nodes > 1 and (points := model.nodes**first.size) * first.count > _MOST_ELEMENTS // 4:
+        raise InputError(
+            f"nodes={model.nodes} makes a grid of {points:,} points for each of {first.count:,} "
+            f"groups, and the limit is {_MOST_ELEMENTS // 4:,} in all. Use fewer nodes."
+        )
+
+
+def flags_of(x: Grouped, own: list[bool]) -> list[bool]:
+    """Whether each leaf has a problem axis, given that for those of the user's x."""
+    return [*own, *(leaf.ndim > 1 for leaf in jax.tree.leaves((x.ranks, x.codes)))]
+
+
+def check_estimable(model: Any, x: Any, weights: Any, space: Any, weight_kind: str) -> None:
+    """Refuse a fit of a marginal model that could not mean what it seems to."""
+    if not isinstance(model, Marginal):
+        return
+    if weight_kind == "sampling":
+        raise InputError(
+            "Sampling weights of rows do not weight a marginal likelihood, whose units are groups. "
+            "Fit without them."
+        )
+    for own, codes in zip(x.structure.groupings, x.codes, strict=True):
+        count = own.count
+        if type(codes) is type(weights) is np.ndarray and codes.ndim == weights.ndim == 1:
+            count = len(np.unique(codes[weights > 0]))
+        if count == 1 and own.levels and (codes.ndim == 1 or len(own.levels.labels) == 1):
+            raise InputError(
+                f"x[{own.name!r}] has a single group, which cannot show how groups vary. Leave "
+                "that effect out, or check the labels."
+            )
+    if any(leaf.name == model._restricted and leaf.fixed for leaf in space.leaves):
+        raise InputError(
+            "reml=True integrates over all the coefficients, so none can be fixed. Move the term "
+            "into an offset, or use reml=False."
+        )

@@ -1,0 +1,1 @@
+"""Random effects, and the integral over them."""
