@@ -165,7 +165,7 @@ def _solve(
         jnp.int32(0),
         jnp.zeros(len(theta), bool),
         jnp.where(warm, plain.n_steps, 0).astype(jnp.int32),
-        jnp.where(problem.n_obs > 0, RUNNING, Status.NO_DATA).astype(jnp.int32),
+        jnp.where(problem.has_data, RUNNING, Status.NO_DATA).astype(jnp.int32),
         path,
     )
     advance = functools.partial(_advance, evaluate, problem, limits)

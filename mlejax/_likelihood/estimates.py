@@ -61,7 +61,7 @@ def identified(estimates: Estimates) -> Any:
 def to_estimates(objective: Objective, found: Solution, examined: bool) -> Estimates:
     """Only a solution that was `examined` can involve coordinates, or lie on a bound."""
     problem, space = objective.problem, objective.problem.space
-    status = jnp.where(problem.n_obs > 0, found.status, Status.NO_DATA).astype(jnp.int8)
+    status = jnp.where(problem.has_data, found.status, Status.NO_DATA).astype(jnp.int8)
     position, involved = found.position, jnp.zeros(len(space.free), jnp.int8)
     justified = jnp.broadcast_to(status == Status.CONVERGED, involved.shape)
     on_bound = status == Status.BOUNDARY

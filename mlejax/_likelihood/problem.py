@@ -76,6 +76,10 @@ class Problem:
         return jnp.sum(self.weights)
 
     @property
+    def has_data(self) -> Any:
+        return self.n_obs > 0
+
+    @property
     def n_units(self) -> Any:
         return self.n_obs if self.units.divisible else 1
 

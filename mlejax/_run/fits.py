@@ -83,7 +83,7 @@ def solve(plan: Plan, problem: Problem, limits: Limits) -> Estimates:
 
     def searched() -> tuple[Solution, Any]:
         found = search(plan.method, objective(), limits, plan.path_length, verify)
-        return found, (found.status == UNDECIDED) & (problem.n_obs > 0)
+        return found, (found.status == UNDECIDED) & problem.has_data
 
     found, undecided = frozen(searched)
     # Under grad alone the flag is concrete, and a regular fit need not compile the examination.

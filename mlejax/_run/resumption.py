@@ -63,7 +63,7 @@ def _reproduces(maxima: bool, tuned: bool, arguments: tuple[Problem, Limits, Est
     point = objective.points("observed" if maxima and space.dimension else None)(u)
     loglik = point.value + problem.penalty_at(saved.theta)
     level = jnp.finfo(objective.dtype).eps ** (2 / 3) * point.magnitude + 8 * point.blur
-    same = (jnp.abs(loglik - saved.loglik) <= level) & (problem.n_obs > 0)
+    same = (jnp.abs(loglik - saved.loglik) <= level) & problem.has_data
     same &= jnp.all(space.free | (saved.theta == problem.start))
     if point.information is not None:
         model = certificate.quadratic(point)
@@ -73,7 +73,7 @@ def _reproduces(maxima: bool, tuned: bool, arguments: tuple[Problem, Limits, Est
         regular &= jnp.all(gaps <= _leeway(limits) * errors)
         same &= regular | (saved.status != Status.CONVERGED)
     same = jnp.where(saved.status == Status.NONFINITE, ~jnp.isfinite(loglik), same)
-    return jnp.where(saved.status == Status.NO_DATA, problem.n_obs == 0, same)
+    return jnp.where(saved.status == Status.NO_DATA, ~problem.has_data, same)
 
 
 def _contradicts(saved: Estimates, again: Estimates, limits: Limits) -> np.ndarray:
