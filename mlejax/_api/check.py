@@ -10,6 +10,7 @@ from mlejax._core.precision import concrete_float64, is_staging, is_traced
 from mlejax._core.seeds import read_seed
 from mlejax._inputs.problems import at_params
 from mlejax._likelihood import probes
+from mlejax._likelihood.effects import conditional_problem
 from mlejax._likelihood.problem import Problem
 from mlejax._report.check_derivatives import check_derivatives
 from mlejax._report.check_distribution import check_distribution, check_support
@@ -35,7 +36,7 @@ def check(
     derivatives are not finite; automatic derivatives against finite differences; parameters
     without effect; the total mass; and ``logcdf``, ``logsf`` and the sampler against the density.
     docs/densities.md says how each is decided. Rows of weight 0 are left out, and `missing` is
-    that of `fit`.
+    that of `fit`. A marginal model's rows are checked given effects that `seed` draws.
 
     Returns:
         A report that prints as a table, with ``ok``, ``failures`` and ``findings``. A density that
@@ -50,6 +51,7 @@ def check(
     if is_traced(params, y, x, weights, seed) or is_staging():
         raise InputError("check needs concrete values. Call it outside jit, vmap and grad.")
     problem, key = at_params(model, params, y, x, weights, missing), read_seed(seed)
+    problem = conditional_problem(problem, key)
     problem, rows = jax.tree.map(np.asarray, problem), np.arange(problem.n_rows)
     if problem.weights is not None and problem.units.divisible:
         rows = np.flatnonzero(problem.weights)

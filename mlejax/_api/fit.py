@@ -22,6 +22,7 @@ from mlejax._report.summary import Summary, summarise
 from mlejax._results import hypotheses, profiles
 from mlejax._results.bootstrap import Bootstrap, bootstrap
 from mlejax._results.covariances import Choice, factor_of, normal_quantile, read_draws, refuse_flaw
+from mlejax._results.effects import Effects, effects_of
 from mlejax._results.hypotheses import ChiSquare
 from mlejax._results.predict import Prediction, predict
 from mlejax._results.profiles import Profile
@@ -331,6 +332,9 @@ class Fit(Result, Uncertain):
         form that it had in the fit, except that a frame may stand for a design matrix made by a
         formula. By default it is the fit's own. All the problems of a batch share one `x`.
 
+        With random effects, a known group is taken at its mode, and the quantity is averaged over
+        the effects of a new one. `fn` may then be ``fn(params, x, z)``.
+
         Returns:
             An object with ``estimate``, ``stderr()``, ``confint()`` for the predicted quantity,
             ``interval()`` for a new observation, and ``to_frame()``.
@@ -343,6 +347,26 @@ class Fit(Result, Uncertain):
             [20.] [2.]
         """
         return predict(self, x, fn)
+
+    def effects(self) -> dict[str, Effects]:
+        """For each grouping of a marginal model, its effects' conditional modes and errors.
+
+        The modes maximise the density of the effects given the data, at the estimates. The errors
+        are from its curvature there, and take the estimates as known. They are those of z, or for
+        a `mixed` model on the predictor's scale.
+
+        >>> import mlejax as mle
+        >>> model = mle.marginal(lambda mu, y, x, z: -((y - mu - z["g"]) ** 2) / 2, {"g": ()})
+        >>> own = mle.fit(model, [1, 5], {"g": ["b", "a"]}, init=0.0).effects()["g"]
+        >>> print(own.labels, own.mode.round(6), own.stderr.round(4))
+        ['a' 'b'] [ 1. -1.] [0.7071 0.7071]
+        """
+        if not (found := self._effects()):
+            raise InputError("This fit holds no random effects. See mle.marginal.")
+        return found
+
+    def _effects(self) -> dict[str, Effects]:
+        return effects_of(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results, without the model or the data, to a file that `load` reads.

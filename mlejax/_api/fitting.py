@@ -249,7 +249,8 @@ def _read_plan(batch: Batch, method: Any, record: Any, limits: Limits) -> Plan:
 
 def _has_expectation(problem: Problem) -> bool:
     units = problem.units
-    return units.can_draw and (units.divisible or problem.weights is None)
+    # A marginal model's would take thousands of integrals for each step.
+    return units.can_draw and (units.divisible or not (units.by_row or problem.weights is not None))
 
 
 def _refuse_empty(problem: Problem) -> None:

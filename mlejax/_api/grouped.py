@@ -103,7 +103,7 @@ class GroupedFit(Fit):
                 "A fit from fit_groups can be compared only with fits to the same groups. Make "
                 "each with fit_groups and the same `by`, and attach any that was loaded."
             )
-        padded = all(fit._problem.units.divisible for fit in fits)
+        padded = all(fit._problem.units.by_row for fit in fits)
         parts = zip(*(fit._layout.classes(padded=padded) for fit in fits), strict=True)
         return self._by_class(
             lambda *_: compute(*map(GroupedFit._batch_of, fits, next(parts))), padded=padded
@@ -113,7 +113,7 @@ class GroupedFit(Fit):
     def _by_class(self, compute: Callable[[Fit, SizeClass], Any], *, padded: bool = True) -> Any:
         """`compute` of each class's ordinary batch, stitched; with one warning for them all."""
         members, results, notes = [], [], []
-        for part in self._layout.classes(padded=padded and self._problem.units.divisible):
+        for part in self._layout.classes(padded=padded and self._problem.units.by_row):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", ConvergenceWarning)
                 results.append(compute(self._batch_of(part), part))

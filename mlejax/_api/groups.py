@@ -17,7 +17,7 @@ from mlejax._core.precision import concrete_float64, is_traced
 from mlejax._inference.fitted import array_module
 from mlejax._inputs import data, problems, streams
 from mlejax._inputs.entry import entry_point
-from mlejax._inputs.formulas import Encodings, by_position, labelled, read_formulas
+from mlejax._inputs.formulas import Encodings, by_position, labelled, model_for, read_formulas
 from mlejax._inputs.labels import label_columns, read_labels
 from mlejax._inputs.layout import Layout, stitch
 from mlejax._inputs.start import read_params
@@ -72,14 +72,18 @@ def fit_groups(
 
 def read_long(
     model: Model, y: Any, x: Any, weights: Any, by: Any, missing: str
-) -> tuple[problems.Rows, Layout, Encodings, Any]:
-    """The checked long data, its groups and its index. Messages give positions in the long data."""
+) -> tuple[Model, problems.Rows, Layout, Encodings, Any]:
+    """The model, the checked long data, its groups and its index.
+
+    Messages give positions in the long data.
+    """
     columns = label_columns(_named_columns(by, data.from_arrow(x)) if isinstance(y, str) else by)
     if isinstance(by, str) and not isinstance(y, str):
         raise InputError(f"by is {by!r}. Without a formula, pass the labels: by=data[{by!r}].")
     if streams.is_source(y):
         raise InputError("y is a function or an iterator, and groups need arrays. Load the data.")
     y, x, encodings, index = read_formulas(model, y, x, weights=weights, by=by)
+    model = as_model(model_for(model, x))
     rows = problems.read_rows(model, y, x, weights, missing, {}, encodings)
     found = read_labels(columns)
     # Groups are gathered on the host.
@@ -98,7 +102,7 @@ def read_long(
         )
     if not len(found.labels):
         raise InputError("by has no labelled rows, so there is no group to fit.")
-    return rows, Layout.of(found), encodings, index
+    return model, rows, Layout.of(found), encodings, index
 
 
 def _named_columns(by: Any, frame: Any) -> Any:
@@ -162,7 +166,7 @@ def _fit_groups(
         problems.check_choice("A key of in_axes", key, ("init", "fixed"))
     if options["weight_kind"] == "sampling" and weights is None:
         raise InputError("weight_kind is 'sampling', and there are no weights. Pass weights=.")
-    rows, layout, encodings, index = read_long(model, y, x, weights, by, missing)
+    model, rows, layout, encodings, index = read_long(model, y, x, weights, by, missing)
     count, (options["fixed"], held) = len(layout.sizes), by_position(options["fixed"], encodings)
     own = {
         key: _per_group(key, options.pop(key), axes.get(key), layout.labels)
@@ -170,7 +174,7 @@ def _fit_groups(
     }
 
     members, results = [], []
-    for part in layout.classes(padded=units_of(model).divisible):
+    for part in layout.classes(padded=units_of(model).by_row):
         padded = dict(
             zip(("y", "x", "weights"), part.gather(rows.y, rows.x, rows.weights), strict=True)
         )

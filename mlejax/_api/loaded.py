@@ -1,5 +1,6 @@
 """A fit read from a file: its stored results, and the way back to the model and the data."""
 
+import copy
 import dataclasses
 import os
 from collections.abc import Callable, Mapping
@@ -16,7 +17,7 @@ from mlejax._core.errors import InputError
 from mlejax._core.precision import concrete_float64
 from mlejax._inference.fitted import is_maximum
 from mlejax._inputs import problems
-from mlejax._inputs.formulas import LabelledSpace, read_formulas
+from mlejax._inputs.formulas import LabelledSpace, model_for, read_formulas
 from mlejax._inputs.layout import Layout
 from mlejax._inputs.start import build_start, read_params
 from mlejax._likelihood import probes
@@ -24,6 +25,7 @@ from mlejax._model.model import Model
 from mlejax._model.pinning import as_model
 from mlejax._model.space import Space
 from mlejax._report import structure
+from mlejax._results.effects import Effects
 from mlejax._results.saving import Stored, read
 from mlejax._run.batch import Batch
 from mlejax._run.blocks import map_problems
@@ -67,6 +69,9 @@ class LoadedFit(Fit):
             f"{what} needs the model and the data, and a loaded fit holds only its results. Give "
             "them back first: fit = fit.attach(model, y, x)."
         )
+
+    def _effects(self) -> dict[str, Effects]:
+        return copy.deepcopy(self._stored.effects)
 
     def predict(self, x: Any = None, fn: Callable[..., Any] | None = None) -> NoReturn:
         """Refuse: a prediction needs `attach`."""
@@ -112,10 +117,11 @@ class LoadedFit(Fit):
         if in_axes is not None and (grouped or not is_batch):
             raise InputError("The saved fit is not from fit_batch. Leave in_axes out.")
         if grouped:
-            rows, layout, encodings, index = read_long(model, y, x, weights, by, missing)
+            model, rows, layout, encodings, index = read_long(model, y, x, weights, by, missing)
         else:
             axes = problems.read_axes({"y": 0} if in_axes is None else in_axes) if is_batch else {}
             y, x, encodings, index = read_formulas(model, y, x, weights=weights)
+            model = as_model(model_for(model, x))
             rows = problems.read_rows(model, y, x, weights, missing, axes, encodings)
 
         space, start = self._space_under(model, like), self._stored.start.astype(float)

@@ -12,6 +12,8 @@ from mlejax._core.errors import InputError
 from mlejax._core.precision import concrete_float64, is_staging, is_traced
 from mlejax._core.seeds import read_seed
 from mlejax._inputs import data
+from mlejax._inputs.effects import grouped, take_labels
+from mlejax._inputs.formulas import model_for
 from mlejax._inputs.lookups import check_covariates
 from mlejax._inputs.start import build_start, read_params
 from mlejax._likelihood import distribution
@@ -41,8 +43,8 @@ def simulate(model: Any, params: Any, x: Any = None, *, n: int | None = None, se
     >>> simulate(coin, 1.0, n=3)
     array([1, 1, 1])
     """
-    model = as_model(model)
-    params = _read_inside(model, params)
+    model = as_model(model_for(model, x))
+    params, (x, labels) = _read_inside(model, params), take_labels(model, x)
     if n is not None and (isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 1):
         raise InputError(f"n is {n!r}. Pass the number of draws, a positive Python integer.")
     rows = n
@@ -56,6 +58,7 @@ def simulate(model: Any, params: Any, x: Any = None, *, n: int | None = None, se
             gaps = data.missing_rows(column)
             if gaps is not None and not is_traced(gaps) and gaps.any():
                 raise InputError(f"{column.name} has a NaN or null in row {np.argmax(gaps)}.")
+        x = grouped(model, x, labels, None) if labels else x
         _check_codes(model, params, x)
     elif n is None and units_of(model).divisible:
         raise InputError("n is missing. Pass the number of draws, or x with a row for each.")

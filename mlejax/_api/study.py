@@ -18,7 +18,9 @@ from mlejax._inference import study as simulation
 from mlejax._inference.fitted import in_chunks, is_maximum
 from mlejax._inference.study import Figure, average
 from mlejax._inputs import data
+from mlejax._inputs.effects import take_labels, with_groupings
 from mlejax._inputs.entry import entry_point
+from mlejax._inputs.formulas import model_for
 from mlejax._inputs.problems import check_choice
 from mlejax._inputs.start import Start, build_start, check_inside, read_params
 from mlejax._model.faults import refuse
@@ -134,7 +136,7 @@ def study(
     """
     if is_staging():
         raise InputError("study needs a concrete call. Call it outside jit, vmap and grad.")
-    model, key, _ = as_model(model), read_seed(seed), normal_quantile(level)
+    model, key, _ = as_model(model_for(model, x)), read_seed(seed), normal_quantile(level)
     if not is_count(replicates, 2):
         raise InputError(f"replicates is {replicates!r}. Give a whole number, at least 2.")
     options, rivals = with_defaults("study", options), _read_rivals(rivals)
@@ -155,7 +157,7 @@ def study(
             ),
         )
 
-    results, designs = [], _read_designs(sizes, x)
+    results, designs = [], _read_designs(model, sizes, x)
     for size, own in designs:
         chunk = functools.partial(
             _chunk,
@@ -199,11 +201,11 @@ def _read_rivals(rivals: Any) -> dict[str, Callable[..., Any]]:
     return dict(rivals)
 
 
-def _read_designs(sizes: Any, x: Any) -> list[tuple[int, Any]]:
+def _read_designs(model: Model, sizes: Any, x: Any) -> list[tuple[int, Any]]:
     """Each sample size with its covariates."""
 
     def read(x: Any) -> tuple[Any, int]:
-        x = jax.tree.map(np.asarray, data.Reader().tree("x", x))
+        x = jax.tree.map(np.asarray, data.Reader().tree("x", take_labels(model, x)[0]))
         if not (columns := data.columns("x", x, None)):
             raise InputError("x holds no data. Pass arrays with a row per observation.")
         return x, data.count_rows(columns)
@@ -236,7 +238,8 @@ def _chunk(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """For some samples: each estimator's `theta` and success, and whether each interval covers."""
     space = truth.space
-    y, check = simulation.samples(model, space.unravel(truth.theta), x, size, key, numbers)
+    params = space.unravel(truth.theta)
+    y, check = simulation.samples(model, params, with_groupings(model, x), size, key, numbers)
     refuse("study", check)
     fits = fitting.fit_quietly(model, y, x, **options, in_axes={"y": 0})
     if fits._facts.space.names != space.names:

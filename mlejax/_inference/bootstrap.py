@@ -221,9 +221,8 @@ def _leave_out(scheme: Scheme, arguments: tuple[Source, Array]) -> tuple[dict[st
     source, unit = arguments
     weights = weights_of(source.problem)
     rest = 0 if scheme.units else jnp.maximum(weights - 1, 0)
-    return {"weights": jnp.where(_unit_of_row(source) == unit, rest, weights)}, passed(
-        weights.dtype
-    )
+    left = jnp.where(_unit_of_row(source) == unit, rest, weights)
+    return {source.problem.units.resampled: left}, passed(weights.dtype)
 
 
 def _linear_jackknife(scheme: Scheme, arguments: tuple[Source, Array]) -> tuple[Array, Array]:
@@ -233,7 +232,8 @@ def _linear_jackknife(scheme: Scheme, arguments: tuple[Source, Array]) -> tuple[
 
     def influence(column: Array) -> Array:
         def slope(weights: Array) -> Array:
-            score = jax.grad(at.problem.replace(weights=weights).loglik)(at.theta)
+            problem = at.problem.replace(**{at.problem.units.resampled: weights})
+            score = jax.grad(problem.loglik)(at.theta)
             return jnp.sum(jnp.where(column != 0, score, 0) * column)
 
         return jax.grad(slope)(weights)

@@ -54,8 +54,12 @@ def unfolded(problem: Problem, rows: int) -> Problem:
 
 
 def weights_of(problem: Problem) -> Array:
+    """What the cases bootstrap multiplies, and puts in the field `problem.units.resampled`."""
     ones = jnp.ones(problem.n_rows, problem.start.dtype)
-    return ones if problem.weights is None else jnp.asarray(problem.weights)
+    if problem.weights is None:
+        return ones
+    weights = jnp.asarray(problem.weights)
+    return weights if problem.units.resampled == "weights" else ones * (weights > 0)
 
 
 def means(source: Source) -> tuple[Array, Check]:
@@ -83,7 +87,7 @@ def draw(scheme: Scheme, arguments: tuple[Source, Array]) -> tuple[dict[str, Any
     problem, key = source.problem, jax.random.fold_in(source.key, number)
     fine = passed(source.theta.dtype)
     if scheme.kind == "cases":
-        return {"weights": _cases(problem, scheme.units, source.extra, key)}, fine
+        return {problem.units.resampled: _cases(problem, scheme.units, source.extra, key)}, fine
     if scheme.kind == "residual":
         return {"y": _residuals(problem, source.extra, key)}, fine
     like = jax.tree.map(lambda leaf: leaf[0], problem.y)

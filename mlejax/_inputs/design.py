@@ -4,13 +4,14 @@ import contextlib
 import dataclasses
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from mlejax._core.errors import InputError
 from mlejax._core.extras import require
+from mlejax._inputs import bars
 from mlejax._inputs.data import index_of
 from mlejax._inputs.tables import as_pandas, complete_rows, typed_like
 
@@ -21,10 +22,10 @@ _TOKENS = re.compile(
 _CATEGORIES = re.compile(r"""\bC\(\s*(?:`([^`]*)`|Q\(\s*["'](.*?)["']\s*\)|([\w.]+))\s*[,)]""")
 _NUMBERS = ["number", "bool"]
 _REMEDIES = {
-    "name 'offset'": "An offset goes in x: {'design': mle.design(...), 'offset': ...}.",
+    "name 'offset'": "An offset is a term of its own, as in 'a + offset(np.log(b))'.",
     "name 'factor'": "Write C(...) for a factor.",
     "name 'Surv'": "Name the columns as the model needs them, as in 'time + event ~ ...'.",
-    "name 'cbind'": "Binomial trials go in x: {'design': mle.design(...), 'trials': ...}.",
+    "name 'cbind'": "cbind(successes, failures) is the whole left side.",
     "NameError": "Pass names that are no columns with mle.design(..., context={name: value}).",
     "xor": "Write ** for a power.",
     "M8[": "Turn dates into numbers, or write C(...).",
@@ -48,6 +49,8 @@ class Encoding:
     sizes: Any
     # For messages: the rows without values, and for each the column that is null there, if one is.
     gaps: Mapping[int, Any] = dataclasses.field(default_factory=dict)
+    # How a frame gives the formula's other entries of x, such as an offset.
+    recipes: Mapping[str, Callable[[Any], Any]] = dataclasses.field(default_factory=dict)
 
     def apply(self, data: Any) -> "Design":
         frame = as_pandas(data)
@@ -136,12 +139,15 @@ class Design(np.ndarray):
 
 def design(
     formula: str, data: Any, *, intercept: bool = True, context: Mapping[str, Any] | None = None
-) -> Design:
+) -> Any:
     """The design matrix of a formula's right side (Wilkinson and Rogers, 1973), for use in `x`.
 
     A fit names the coefficients of its columns after them, and encodes new frames the same way.
     A row with a null in any column that the formula names is all NaN, which the fit's ``missing``
     then refuses or drops. It needs the extra ``mlejax[formula]``.
+
+    With ``offset(...)`` or random effects such as ``(1 | g)``, the result is the whole dict `x` of
+    such a model, with the matrix under ``"design"``.
 
     Args:
         formula: Terms in formulaic's notation, such as ``"age + C(sex) + np.log(dose)"``.
@@ -165,16 +171,35 @@ def design(
             f"design takes only the right side of {formula!r}. To fit both sides, call "
             "fit(model, formula, data)."
         )
-    return x if intercept else x._without_intercept()
+    if intercept:
+        return x
+    is_whole = isinstance(x, Design)
+    return x._without_intercept() if is_whole else x | {"design": x["design"]._without_intercept()}
 
 
-def evaluate(formula: Any, data: Any, context: Any = None) -> tuple[Any, Design]:
-    """A formula's left side (None, an array, or a dict of several), and its design matrix."""
-    formulaic = require("formulaic", "formula", "A formula")
+def evaluate(formula: Any, data: Any, context: Any = None) -> tuple[Any, Any]:
+    """A formula's left side (None, an array, or a dict of several), and its x."""
     if not isinstance(formula, str):
         raise InputError(f"formula is a {type(formula).__name__}. Pass text, such as 'a + C(b)'.")
-    frame = as_pandas(data)
-    rows = complete_rows(frame, used := _variables(formula, frame), _categories(formula))
+    parts, frame = bars.parse(formula), as_pandas(data)
+    # All the matrices take their levels and centres from the same rows.
+    used, index = _variables(formula, frame), index_of(data=data)
+    factors = {name for bar in parts.bars for name in bar.factors}
+    labels = factors - set(_variables(" + ".join([parts.plain, *parts.right_sides]), frame))
+    rows = complete_rows(frame, used, _categories(formula) | labels)
+    y, matrix = _evaluated(parts.plain, frame, rows, index, context)
+    others, recipes = bars.covariates(
+        parts, lambda side: _evaluated(side, frame, rows, index, context)[1], frame
+    )
+    if not others:
+        return y, matrix
+    encoding = dataclasses.replace(matrix._known(), recipes=recipes)
+    return y, {"design": Design._keeping(matrix, encoding, index), **others}
+
+
+def _evaluated(formula: str, frame: Any, rows: Any, index: Any, context: Any) -> tuple[Any, Design]:
+    """The same for a formula that formulaic knows, from the complete `rows` of `frame`."""
+    formulaic = require("formulaic", "formula", "A formula")
     if rows.empty and rows.shape[1]:
         raise InputError(f"No row of the data is complete in the columns that {formula!r} uses.")
     for name in rows.select_dtypes("category"):
@@ -195,7 +220,7 @@ def evaluate(formula: Any, data: Any, context: Any = None) -> tuple[Any, Design]
     samples = tuple((end, right.__wrapped__.reindex(end.index)) for end in ends)
     columns, sizes = tuple(right.columns), right.__wrapped__.select_dtypes(_NUMBERS).abs().max()
     encoding = Encoding(formula, right.model_spec, variables, columns, context, samples, sizes)
-    x = _as_design(right, frame, encoding, used, index_of(data=data))
+    x = _as_design(right, frame, encoding, tuple(rows.columns), index)
     if left is None:
         return None, x
     if coded := [str(term) for term in left.model_spec.terms if _is_coded(term, left.model_spec)]:

@@ -97,7 +97,8 @@ def grouped(model: Marginal, x: Any, labels: dict[str, Column], weights: Any) ->
         if gaps.any() and not is_traced(weights):
             where = data.position(np.unravel_index(np.argmax(gaps), gaps.shape))
             raise InputError(f"x[{name!r}] has no label in {where}. Pass missing='drop'.")
-    codes = dict(zip(ranks, map(_in_problem, _filled(list(ranks.values()))), strict=True))
+    ranks = dict(zip(ranks, _filled(list(ranks.values())), strict=True))
+    codes = {name: _in_problem(own) for name, own in ranks.items()}
     groupings = [
         Grouping(name, shapes[name], int(own.max(initial=0)) + 1, labels[name].levels)
         for name, own in codes.items()
@@ -177,6 +178,53 @@ def _check_size(model: Marginal, structure: Structure) -> None:
             f"nodes={model.nodes} makes a grid of {points:,} points for each of {first.count:,} "
             f"groups, and the limit is {_MOST_ELEMENTS // 4:,} in all. Use fewer nodes."
         )
+
+
+def with_groupings(model: Any, x: Any) -> Any:
+    """One problem's checked `x`, as the model's `Problem` holds it."""
+    x, labels = take_labels(model, x)
+    return grouped(model, x, labels, None) if labels else x
+
+
+def known_labels(x: Grouped) -> list[tuple[np.ndarray, Any]]:
+    """For each grouping, the labels that its rows have, and each row's position among them."""
+    found = []
+    for own, ranks in zip(x.structure.groupings, x.ranks, strict=True):
+        if not is_traced(ranks):
+            present, places = np.unique(np.asarray(ranks), return_inverse=True)
+            labels = present if own.levels is None else own.levels.labels[present]
+            found.append((labels, places.reshape(ranks.shape).astype(np.int32)))
+        elif own.levels is None:
+            raise InputError(f"The labels of {own.name!r} are traced. Return the fit first.")
+        else:
+            found.append((own.levels.labels, ranks))
+    return found
+
+
+def read_new(model: Marginal, x: Any, fitted: Grouped, labels: list[np.ndarray]) -> Any:
+    """New `x` with numbers for labels, and each row's position among `labels`; −1 if it is new."""
+    x, wanted = columns_of(model, x), []
+    for own, known in zip(fitted.structure.groupings, labels, strict=True):
+        column = read_column(own.name, x[own.name])
+        assert column.levels is not None
+        new = column.levels.labels
+        if len(new) and len(known) and isinstance(new[0], str) != isinstance(known[0], str):
+            raise InputError(
+                f"x[{own.name!r}] has labels such as {new[:1].tolist()[0]!r}, where the fit had "
+                f"{known[:1].tolist()[0]!r}, so that every group would be new. Convert them."
+            )
+        wanted.append(_positions(new, known)[column.ranks])
+        ranks = _positions(new, known if own.levels is None else own.levels.labels)
+        x[own.name] = as_numbers(column, ranks[column.ranks])
+    return x, tuple(wanted)
+
+
+def _positions(labels: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Of each label, or −1; and a last −1, for a row that has none."""
+    if labels.dtype.kind == among.dtype.kind == "M":
+        labels = labels.astype(among.dtype)
+    places = {label: at for at, label in enumerate(among.tolist())}
+    return np.array([*(places.get(label, -1) for label in labels.tolist()), -1], np.int32)
 
 
 def flags_of(x: Grouped, own: list[bool]) -> list[bool]:

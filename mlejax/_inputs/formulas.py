@@ -12,9 +12,11 @@ import numpy as np
 
 from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype
+from mlejax._inputs.bars import KINDS
 from mlejax._inputs.data import from_arrow, index_of
 from mlejax._inputs.design import Design, Encoding, evaluate
 from mlejax._inputs.start import check_names
+from mlejax._model.effects.conditional import Given
 from mlejax._model.model import Model
 from mlejax._model.pinning import unpinned
 from mlejax._model.space import Space
@@ -43,6 +45,8 @@ def _walk(visit: Callable[[tuple[Any, ...], Any], Any], x: Any, keys: tuple[Any,
     """`x` with `visit` applied to all that its dicts and tuples hold."""
     if type(x) is dict:
         return {key: _walk(visit, value, (*keys, key)) for key, value in x.items()}
+    if type(x) is Given:
+        return x._replace(x=_walk(visit, x.x, keys))
     if type(x) is tuple and not all(map(np.isscalar, x)):
         return tuple(_walk(visit, value, (*keys, at)) for at, value in enumerate(x))
     return visit(keys, x)
@@ -55,7 +59,15 @@ def read_formulas(model: Any, y: Any, x: Any, **others: Any) -> tuple[Any, Any, 
         if not y.partition("~")[0].strip() or "~" not in y:
             raise InputError(f"y is the text {y!r}. Pass data, or a formula such as 'y ~ a + b'.")
         y, x = evaluate(y, x)
-        if x.columns == ["Intercept"] and getattr(model, "takes_x", None) is False:
+        if type(x) is dict and x.keys() & KINDS and not hasattr(model, "_for_covariates"):
+            raise InputError(
+                "The formula has random effects, which need a ready-made regression such as "
+                "mle.models.glm('poisson'). For a density of your own, use mle.marginal."
+            )
+        if (
+            getattr(x, "columns", None) == ["Intercept"]
+            and getattr(model, "takes_x", None) is False
+        ):
             return y, None, {_NOWHERE: x._known()}, index_of(x=x, **others)
     elif isinstance(x, str):
         raise InputError(f"x is the text {x!r}. A formula comes first: fit(model, formula, data).")
@@ -66,12 +78,22 @@ def read_formulas(model: Any, y: Any, x: Any, **others: Any) -> tuple[Any, Any, 
         if not isinstance(leaf, Design):
             return leaf
         if leaf._encoding is not None:
-            absorbed = getattr(model, "absorbs_intercept", False)
+            absorbed = getattr(model, "absorbs_intercept", False) and not _is_random(keys)
             designs[keys] = leaf = leaf._without_intercept() if absorbed else leaf
         return np.asarray(leaf)
 
     x = _walk(plain, x)
     return y, x, {keys: found._known() for keys, found in designs.items()}, index
+
+
+def _is_random(keys: tuple[Any, ...]) -> bool:
+    """Whether these keys of x lead to the columns of a random effect."""
+    return len(keys) == 2 and keys[0] in KINDS
+
+
+def model_for(model: Any, x: Any) -> Any:
+    """`model`, or the mixed model that a formula's bars make of it."""
+    return model._for_covariates(x) if hasattr(model, "_for_covariates") else model
 
 
 def by_position(fixed: Any, encodings: Encodings) -> tuple[Any, list[str]]:
@@ -81,7 +103,7 @@ def by_position(fixed: Any, encodings: Encodings) -> tuple[Any, list[str]]:
     named = {key: found for key in fixed if (found := re.fullmatch(r"(\w+)\[(.+)\]", str(key)))}
     result = {key: value for key, value in fixed.items() if key not in named}
     for key, (leaf, column) in ((key, found.groups()) for key, found in named.items()):
-        designs = [own.columns for own in encodings.values()]
+        designs = [own.columns for keys, own in encodings.items() if not _is_random(keys)]
         places = {columns.index(column) for columns in designs if column in columns}
         if len(places) != 1 or type(others := result.get(leaf, {})) is not dict:
             raise InputError(
@@ -113,17 +135,26 @@ def encode_new(space: Space, x: Any, fitted_x: Any) -> Any:
         if isinstance(old, tuple):
             parts = new if isinstance(new, tuple) and len(new) == len(old) else (new,) * len(old)
             return tuple(encode((*keys, at), parts[at], old[at]) for at in range(len(old)))
-        if isinstance(new, dict) and new.keys() == old.keys():
+        is_frame = len(keys) == 1 and keys[0] in KINDS and not _holds_matrices(new)
+        if isinstance(new, dict) and new.keys() == old.keys() and not is_frame:
             return {key: encode((*keys, key), new[key], old[key]) for key in old}
-        others = [key for key in old if (*keys, key) not in encodings]
+        inner = {own[len(keys)] for own in encodings if own[: len(keys)] == keys}
+        recipes = getattr(encodings.get((*keys, "design")), "recipes", {})
+        others = [key for key in old if key not in inner and key not in recipes]
         if not is_table or any(key not in new for key in others):
             raise InputError(
                 f"x must be a dict of {list(old)}, as in the fit, with a frame for each design "
                 f"matrix; or one frame that also has the columns {others}."
             )
-        return {k: new[k] if k in others else encode((*keys, k), new, old[k]) for k in old}
+        made = {key: recipes[key](new) for key in old if key in recipes}
+        made |= {key: encode((*keys, key), new, old[key]) for key in old if key in inner}
+        return made | {key: new[key] for key in others}
 
     return encode((), x, fitted_x)
+
+
+def _holds_matrices(new: Any) -> bool:
+    return isinstance(new, dict) and all(np.ndim(own) == 2 for own in new.values())
 
 
 def _same_columns(new: Design, encoding: Encoding) -> np.ndarray:
@@ -145,12 +176,17 @@ def labelled(batch: Batch, encodings: Encodings, held: Sequence[str] = ()) -> Sp
         return space
     model = unpinned(problem.definition)
     one = batch.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype))
-    leaves, structure = jax.tree.flatten((one.y, one.x))
+    leaves, structure = jax.tree.flatten(problem.units.arguments(one.y, one.x))
     leaves = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
     labels = [[[str(i) for i in range(size)] for size in leaf.shape] for leaf in space.leaves]
     for keys, encoding in encodings.items():
         width = len(encoding.columns)
-        for at, axis in _coefficients(model, space, structure, tuple(leaves), keys, width):
+        if _is_random(keys):
+            own = (f"{name}.{keys[1]}" for name in ("sd", "corr"))
+            axes = _axes_of(space, set(own), width)
+        else:
+            axes = _coefficients(model, space, structure, tuple(leaves), keys, width)
+        for at, axis in axes:
             labels[at][axis] = list(encoding.columns)
     names = tuple(
         f"{leaf.name}[{', '.join(index)}]" if index else leaf.name
@@ -182,20 +218,25 @@ def _coefficients(
         )
         params = space.tree.unflatten(jax.ShapeDtypeStruct(s, float_dtype()) for s in shapes)
         try:
-            jax.eval_shape(units_of(model).contributions, params, y, _walk(widened, x), None)
+            jax.eval_shape(units_of(model).rows.contributions, params, y, _walk(widened, x), None)
         except (ValueError, TypeError, AssertionError):
             continue
         return grown
     return ()
 
 
-def _subsets(space: Space, width: int) -> Iterator[tuple[tuple[int, int], ...]]:
-    """The smallest 64 sets of axes of this length."""
-    axes = [
+def _axes_of(space: Space, names: set[str] | None, width: int) -> tuple[tuple[int, int], ...]:
+    """The (leaf, axis) pairs of this length, in the leaves of these names or in all."""
+    return tuple(
         (at, axis)
         for at, leaf in enumerate(space.leaves)
         for axis, size in enumerate(leaf.shape)
-        if size == width
-    ]
+        if size == width and (names is None or leaf.name in names)
+    )
+
+
+def _subsets(space: Space, width: int) -> Iterator[tuple[tuple[int, int], ...]]:
+    """The smallest 64 sets of axes of this length."""
+    axes = _axes_of(space, None, width)
     sets = (itertools.combinations(axes, count) for count in range(len(axes) + 1))
     return itertools.islice(itertools.chain.from_iterable(sets), 64)

@@ -15,7 +15,7 @@ from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype, is_traced
 from mlejax._core.statics import hidden, is_module
 from mlejax._inputs import data, effects, streams
-from mlejax._inputs.formulas import Encodings, read_formulas
+from mlejax._inputs.formulas import Encodings, model_for, read_formulas
 from mlejax._inputs.lookups import check_lookups
 from mlejax._inputs.start import (
     Start,
@@ -181,8 +181,8 @@ def _refuse_missing(
 
 def at_params(model: Any, params: Any, y: Any, x: Any, weights: Any, missing: str) -> Problem:
     """The problem whose `start` is `params`, for evaluating the likelihood's parts."""
-    model = as_model(model)
     y, x, encodings, _ = read_formulas(model, y, x, weights=weights)
+    model = as_model(model_for(model, x))
     rows = read_rows(model, y, x, weights, missing, {}, encodings)
     start = build_start("params", read_params("params", params, model), model.constraints)
     return _looked_over(assembled(model, start.space, rows, start.theta, False)).tree
@@ -237,7 +237,7 @@ def to_fit(
         )
         given = {"x": x, "weights": weights, "init": init, "fixed": fixed}
         return streams.read_batch(y, given, read)
-    model, axes, count = as_model(model), in_axes or {}, _Counter()
+    model, axes, count = as_model(model_for(model, x)), in_axes or {}, _Counter()
     for name, value in (("x", x), ("weights", weights), ("init", init), ("fixed", fixed)):
         if value is None and axes.get(name) is not None:
             raise InputError(f"in_axes maps {name}, which was not given.")

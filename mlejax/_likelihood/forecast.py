@@ -10,6 +10,9 @@ from jax import Array
 from mlejax._core.errors import InputError
 from mlejax._likelihood import distribution
 from mlejax._likelihood.averaging import count_draws, expect
+from mlejax._model.effects.conditional import Given
+from mlejax._model.effects.groupings import Structure
+from mlejax._model.effects.marginal import conditional_model
 from mlejax._model.faults import Check, passed
 from mlejax._model.model import Model
 from mlejax._model.pinning import of_covariates, with_values
@@ -28,6 +31,7 @@ class Forecast(NamedTuple):
     lo: Array
     hi: Array
     check: Check
+    variance: Array | None = None  # Any that would remain if the parameters were known.
 
 
 def _over_rows(function: Callable[[Any], Any], x: Any, block: int) -> Any:
@@ -46,27 +50,34 @@ def _one_array(name: str, value: Any) -> Array:
 def forecast(definition: Model, space: Space, given: tuple[Any, Array, Any]) -> Forecast:
     """A function of the user's for each row of x; or else E[y | x], with the support's range."""
     (x, like, key, fn), theta, values = given
-    model, is_mean = with_values(definition, values), fn is None
-    fn = getattr(model, "mean", None) if is_mean else fn
+    model = with_values(definition, values)
 
     def one_row(x: Any) -> Forecast:
         def value(theta: Array) -> tuple[Array, tuple[Array, Check]]:
-            params = space.unravel(theta)
-            if fn is None:
-                found, check = _mean(Density(model, params, x, like), key)
-            else:
-                found = of_covariates(fn, params, (None, x))
-                found, check = _one_array("The result of fn", found), passed(theta.dtype)
+            found, check = quantity_of(Density(model, space.unravel(theta), x, like), fn, key)
             return found, (found, check)
 
         slopes, (found, check) = jax.jacfwd(value, has_aux=True)(theta)
-        ends: Any = -jnp.inf, jnp.inf
-        if is_mean:
-            ends = _range_of_mean(Density(model, space.unravel(theta), x, like), found)
-        lo, hi = (jnp.broadcast_to(jnp.asarray(end, found.dtype), found.shape) for end in ends)
-        return Forecast(found, slopes, lo, hi, check)
+        ends = range_of_mean(Density(model, space.unravel(theta), x, like), found, fn is None)
+        return Forecast(found, slopes, *ends, check)
 
-    return _over_rows(one_row, x, 128 if fn is None else 4096)
+    integrates = fn is None and getattr(model, "mean", None) is None
+    return _over_rows(one_row, x, 128 if integrates else 4096)
+
+
+def quantity_of(density: Density, fn: Any, key: Array) -> tuple[Array, Check]:
+    """`fn` of one row, or else its mean."""
+    if (fn := fn or getattr(density.model, "mean", None)) is None:
+        return _mean(density, key)
+    found = of_covariates(fn, density.params, (None, density.x))
+    return _one_array("The result of fn", found), passed(density.dtype)
+
+
+def range_of_mean(density: Density, found: Array, is_mean: bool) -> tuple[Array, Array]:
+    """The ends between which a mean lies; any other quantity has none."""
+    ends = _ends(density, found) if is_mean else (-jnp.inf, jnp.inf)
+    lo, hi = (jnp.broadcast_to(jnp.asarray(end, found.dtype), found.shape) for end in ends)
+    return lo, hi
 
 
 def _mean(density: Density, key: Array) -> tuple[Array, Check]:
@@ -83,7 +94,7 @@ def _mean(density: Density, key: Array) -> tuple[Array, Check]:
     return total / mass, check
 
 
-def _range_of_mean(density: Density, mean: Array) -> tuple[Any, Any]:
+def _ends(density: Density, mean: Array) -> tuple[Any, Any]:
     support, like = density.model.support, jax.tree.leaves(density.like)
     if mean.size > 1 and len(like) == 1 and like[0].size == 1:
         return 0, 1  # The probabilities of a category.
@@ -97,15 +108,15 @@ def _range_of_mean(density: Density, mean: Array) -> tuple[Any, Any]:
 
 
 def future_quantiles(
-    definition: Model, space: Space, each: int, given: tuple[Any, tuple[Array, Array, Array], Any]
+    definition: Model, space: Space, each: int, structure: Structure | None, given: Any
 ) -> tuple[Array, Check]:
     """Quantiles of a new y for each row of x, on the last axis, with the estimates' own error.
 
     The parameters are drawn on the unconstrained scale, as û + F z for each of the `pivots` z, and
     `each` outcomes from the model at each draw (King, Tomz and Wittenberg, 2000).
     """
-    (x, like, key, levels), (theta, factor, pivots), values = given
-    model = with_values(definition, values)
+    (x, like, key, levels), (theta, factor, effects, pivots), values = given
+    model, estimate = with_values(definition, values), theta
     u = space.unconstrain(theta)
     root = space.root_in_u(theta, factor)
     thetas = jax.vmap(lambda z: space.constrain(u + root @ z, theta))(pivots)
@@ -113,9 +124,19 @@ def future_quantiles(
     thetas = jnp.where(known, thetas, theta[None])
     keys = jax.random.split(key, len(pivots))
 
-    def one_row(x: Any) -> tuple[Array, Check]:
+    def one_row(row: Any) -> tuple[Array, Check]:
         def draw(theta: Array, key: Array) -> tuple[Array, Check]:
-            y, check = distribution.draw(Density(model, space.unravel(theta), x, like), key, each)
+            params = space.unravel(theta)
+            if structure is None:
+                y, check = distribution.draw(Density(model, params, row, like), key, each)
+            else:
+                first, key = jax.random.split(key)
+                z = structure.named(row[1].drawn(first, theta - estimate, each))
+                x = Given(jax.tree.map(lambda a: jnp.repeat(a[None], each, axis=0), row[0]), z)
+                y, check = distribution.simulate(
+                    conditional_model(model), params, x, each, key, like
+                )  # type: ignore[arg-type]
+                check = jax.tree.map(lambda leaf: leaf[jnp.argmax(check.fault != 0)], check)
             return _one_array("A row of y", y), check
 
         y, check = jax.vmap(draw)(thetas, keys)
@@ -126,4 +147,5 @@ def future_quantiles(
         check = check._replace(fault=check.fault * known)
         return jnp.moveaxis(jnp.where(valid, found, jnp.nan), 0, -1), check
 
-    return _over_rows(one_row, x, 8 if model.sampler is not None else 1)
+    rows = x if structure is None else (x, effects)
+    return _over_rows(one_row, rows, 8 if model.sampler is not None else 1)

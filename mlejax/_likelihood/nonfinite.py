@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from mlejax._likelihood.problem import Problem
 
-# The lowest derivative that is not finite; FINE if there is none.
-VALUE, GRADIENT, HESSIAN, FINE = range(4)
+# The lowest derivative that is not finite; FINE if there is none, and MODES if the rows are fine
+# but their random effects cannot be integrated out.
+VALUE, GRADIENT, HESSIAN, FINE, MODES = range(5)
 _ROWS_AT_ONCE = 1024
 
 

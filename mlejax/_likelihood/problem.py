@@ -89,6 +89,9 @@ class Problem:
         return self.x is None or not self.units.divisible
 
     def replace(self, **changes: Any) -> "Problem":
+        """With other fields; `repeats` are those of the `Grouped` x of a marginal model."""
+        if "repeats" in changes:
+            changes["x"] = dataclasses.replace(self.x, repeats=changes.pop("repeats"))
         return dataclasses.replace(self, **changes)
 
     @property

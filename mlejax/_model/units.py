@@ -30,6 +30,8 @@ class EachRow:
     divisible: ClassVar[bool] = True
     # Whether the model's functions take one row.
     by_row: ClassVar[bool] = True
+    # The field of a `Problem` that says how often each row's unit is in a bootstrap sample.
+    resampled: ClassVar[str] = "weights"
     # For messages: the model, one unit's outcome, and what lets it draw one or average over it.
     name: ClassVar[str] = "this model"
     outcome: ClassVar[str] = "a row of y"
@@ -38,6 +40,11 @@ class EachRow:
 
     def __init__(self, model: Definition) -> None:
         self.model = model
+
+    @property
+    def rows(self) -> "EachRow":
+        """The units that the model's functions take."""
+        return self
 
     @property
     def support(self) -> Support | None:

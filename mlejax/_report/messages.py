@@ -122,6 +122,11 @@ def describe_culprit(culprit: Culprit | None, space: Space) -> str:
     """Which row failed, and whether in its value or a derivative."""
     if culprit is None or (culprit.order == nonfinite.FINE and not culprit.penalty):
         return "the log-likelihood or a derivative is not finite"
+    if culprit.order == nonfinite.MODES:
+        return (
+            "the rows are finite, but the random effects of some group have no regular mode, or "
+            "the density fails near it. It must be smooth in z, and not symmetric about z = 0"
+        )
     if culprit.order == nonfinite.FINE:
         return "the penalty or a derivative of it is not finite"
     where = f" in row {culprit.row}" if culprit.row >= 0 else ""

@@ -20,6 +20,7 @@ from mlejax._inference.fitted import Fitted, array_module, is_maximum
 from mlejax._inference.resampling import Scheme
 from mlejax._inputs.problems import check_choice
 from mlejax._model import faults, support
+from mlejax._model.effects.groups import Groups
 from mlejax._report.messages import among, counts
 from mlejax._results.covariances import is_count, normal_quantile, read_clusters
 from mlejax._results.result import Result
@@ -224,6 +225,10 @@ def _by_cases(fit: Result, fitted: Fitted, weights: Any, cluster: Any) -> tuple[
             "The cases bootstrap",
             "Use kind='parametric' with a sampler, or give its logpdf a `weights` keyword.",
         )
+    if isinstance(units, Groups):
+        units.require_units(x := fitted.problem.x, "The cases bootstrap", "Use kind='parametric'.")
+        if cluster is None:
+            return Scheme("cases", x.structure.n_units), x.units
     if cluster is not None:
         codes, count = read_clusters(cluster, fit, fitted)
         return Scheme("cases", count), codes
@@ -233,7 +238,7 @@ def _by_cases(fit: Result, fitted: Fitted, weights: Any, cluster: Any) -> tuple[
 
 def _by_model(fit: Result, fitted: Fitted, weights: Any, kind: str) -> Scheme:
     units = fitted.problem.units
-    if fitted.sampling or not (units.divisible or weights is None):
+    if fitted.sampling or not (units.by_row or weights is None):
         raise InputError(
             f"The {kind} bootstrap cannot reproduce sampling weights, or those of a joint model. "
             "Use kind='cases'."

@@ -19,6 +19,7 @@ from mlejax._inputs.problems import check_choice
 from mlejax._inputs.refusals import refuse_gaps
 from mlejax._likelihood.averaging import count_draws
 from mlejax._model import faults
+from mlejax._model.effects.groupings import Grouped
 from mlejax._report.messages import among
 from mlejax._results.result import Result
 
@@ -150,6 +151,8 @@ def is_count(value: Any, least: int) -> bool:
 def _read_lags(lags: Any, fit: Result, fitted: Fitted) -> int:
     if not is_count(lags, 0) or lags >= fitted.n_rows:
         raise InputError(f"lags is {lags!r}. Give a whole number from 0 to {fitted.n_rows - 1}.")
+    if isinstance(fitted.problem.x, Grouped):
+        fitted.problem.units.require_rows("lags", "kind='sandwich' works by group.")
     if fit._facts.weight_kind is not None:
         raise InputError(
             "lags needs rows in the order of time, which weights do not give. Fit without weights."
@@ -182,7 +185,20 @@ def read_clusters(cluster: Any, fit: Result, fitted: Fitted) -> Clusters:
         row = np.argmax(null & counts) % rows
         raise InputError(f"cluster has no label in row {row}. Label it, or give it weight 0.")
     codes = _ranks(labels)
+    if isinstance(x := fitted.problem.x, Grouped) and not (x.structure.is_crossed or is_traced(x)):
+        _refuse_split_groups(x, codes, counts)
     return Clusters(codes, int(codes.max(initial=0)) + 1)
+
+
+def _refuse_split_groups(x: Grouped, codes: np.ndarray, counts: np.ndarray) -> None:
+    units, codes, counts = np.broadcast_arrays(np.where(counts, x.units, -1), codes, counts)
+    clusters = np.zeros((*units.shape[:-1], x.structure.n_units + 1), int)
+    np.put_along_axis(clusters, units, codes, axis=-1)
+    if (split := counts & (np.take_along_axis(clusters, units, axis=-1) != codes)).any():
+        raise InputError(
+            f"cluster splits the group of {x.structure.groupings[-1].name!r} that has row "
+            f"{np.argmax(split) % split.shape[-1]}. A cluster must hold whole groups."
+        )
 
 
 def _as_labels(cluster: Any) -> np.ndarray:

@@ -9,13 +9,14 @@ import numpy as np
 
 from mlejax._core.errors import ConvergenceWarning, InputError
 from mlejax._core.notices import warn
-from mlejax._core.precision import concrete_float64
+from mlejax._core.precision import concrete_float64, is_traced
 from mlejax._core.status import Status
 from mlejax._inference import delta, hypotheses
 from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted, array_module, is_maximum
 from mlejax._inputs.problems import check_choice
 from mlejax._likelihood.estimates import has_supremum, is_level
+from mlejax._likelihood.problem import Problem
 from mlejax._model.pinning import unpinned
 from mlejax._report.messages import listed
 from mlejax._results.covariances import Choice, read_draws, refuse_flaw
@@ -207,6 +208,10 @@ def _on_boundary(null: Fitted, full: Fitted) -> tuple[list[str], list[str]]:
         names += [fitted.space.names[i] for i in np.unique(np.nonzero(pinned)[-1])]
     names = list(dict.fromkeys(names))
     tested += [name for name in names if name not in shared and name not in tested]
+    # Leaving out a random effect puts its variance on a bound too.
+    before, after = (dict(getattr(own.problem.definition, "effects", ())) for own in (null, full))
+    added = [name for name, shape in after.items() if np.prod(shape) > np.prod(before.get(name, 0))]
+    tested = tested or [f"the variance of {name}" for name in added]
     return tested, [name for name in names if name in shared]
 
 
@@ -236,6 +241,7 @@ def check_same_data(first: Fitted, second: Fitted, names: str) -> None:
         raise InputError(
             f"{names} are batches of {min(sizes)} and {max(sizes)} different problems."
         )  # type: ignore[type-var]
+    _check_restrictions(first.problem, second.problem, names)
     if array_module(first.problem, second.problem) is not np:
         same = first.n_rows == second.n_rows
     else:
@@ -249,6 +255,17 @@ def check_same_data(first: Fitted, second: Fitted, names: str) -> None:
         raise InputError(
             f"{names} were fitted to different data, so their likelihoods cannot be compared. "
             "Use the same y and weights, and leave out the same rows."
+        )
+
+
+def _check_restrictions(first: Problem, second: Problem, names: str) -> None:
+    """A restricted likelihood is that of the residuals, which differ with the design."""
+    own = [p for p in (first, second) if getattr(p.definition, "_restricted", None)]
+    designs = [problem.x.x["design"] for problem in own]
+    if own and not (len(own) == 2 and (is_traced(designs) or np.array_equal(*designs, True))):
+        raise InputError(
+            f"{names} cannot be compared: restricted likelihoods compare only with each other, "
+            "and for the same fixed effects. Fit with reml=False."
         )
 
 

@@ -1,6 +1,7 @@
 """Predictions at new covariates, with their intervals."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -15,10 +16,15 @@ from mlejax._inference.delta import lengths, propagate
 from mlejax._inference.fitted import Fitted, in_chunks, is_maximum, varied
 from mlejax._inference.resampling import Scheme
 from mlejax._inputs import data
+from mlejax._inputs.effects import read_new
 from mlejax._inputs.formulas import encode_new
 from mlejax._inputs.lookups import check_covariates
+from mlejax._likelihood import effects
+from mlejax._likelihood.effects import NewEffects
 from mlejax._likelihood.forecast import Forecast, forecast, future_quantiles
 from mlejax._likelihood.problem import Problem
+from mlejax._model.effects.conditional import Given
+from mlejax._model.effects.marginal import Marginal, WithCovariates, WithEffects
 from mlejax._model.faults import refuse
 from mlejax._model.model import Model
 from mlejax._model.pinning import of_covariates, pinned_function
@@ -26,6 +32,7 @@ from mlejax._model.row import form_of
 from mlejax._model.snapshots import Forms, Snapshot, Use
 from mlejax._report import frames
 from mlejax._results.covariances import normal_quantile
+from mlejax._results.effects import width_for, with_ranks
 from mlejax._results.result import Result
 from mlejax._run.batch import Batch, pinned
 from mlejax._run.blocks import map_problems
@@ -52,6 +59,7 @@ class Prediction:
     _gaps: np.ndarray
     _index: Any
     _is_mean: bool
+    _effects: NewEffects | None = None
 
     @property
     def estimate(self) -> Any:
@@ -67,6 +75,8 @@ class Prediction:
         slopes = slopes.reshape(*factor.shape[:-2], -1, slopes.shape[-1])
         free = np.where(self._fit._facts.space.free, slopes, 0)
         errors = lengths(propagate(free, factor)).reshape(value.shape)
+        if self._forecast.variance is not None:
+            errors = np.sqrt(errors**2 + self._forecast.variance)
         return np.where(np.isnan(value), np.nan, errors)[()]
 
     def confint(
@@ -80,7 +90,7 @@ class Prediction:
         from scipy.special import expit
 
         margin = normal_quantile(level) * self.stderr(kind, cluster=cluster, lags=lags)
-        value, _, lo, hi, _ = self._forecast
+        value, _, lo, hi = self._forecast[:4]
         above, below = value - lo, hi - value
 
         def end(step: Any) -> Any:
@@ -118,7 +128,8 @@ class Prediction:
         normal_quantile(level)
         fit, (problem, like) = self._fit, _template(self._fit)
         remedy = "confint gives the interval of the predicted quantity."
-        problem.units.require_rows("interval", remedy)
+        if not problem.units.by_row:
+            problem.units.require_rows("interval", remedy)
         if not self._is_mean:
             raise InputError(f"interval is for a new y, so it takes no fn. {remedy}")
         if level > 0.999:
@@ -129,7 +140,8 @@ class Prediction:
         first, second = jax.random.split(read_seed(seed))
         normals, fitted = _balanced_normals(first, factor.shape[-1]), fit._fitted("interval")
         shared = self._x, like, second, np.array([1 - level, 1 + level]) / 2
-        model, batch = _over_problems(fit, self._x, shared, (fit._estimates.theta, factor))
+        own = fit._estimates.theta, factor, self._effects
+        model, batch = _over_problems(fit, None if self._effects else self._x, shared, own)
 
         def quantiles(index: Any) -> Any:
             part = batch if index is None else batch.take(index)
@@ -137,7 +149,7 @@ class Prediction:
             at = len(jax.tree.leaves(part.tree[:2]))
             flags = *part.mapped[:at], index is not None, *part.mapped[at:]
             tree = shared, (*part.tree[1], own), part.tree[2]
-            settings = model, problem.space, _OUTCOME_DRAWS
+            settings = model, problem.space, _OUTCOME_DRAWS, getattr(problem.x, "structure", None)
             return map_problems(future_quantiles, settings, Batch(tree, flags), 1)
 
         size = batch.size
@@ -220,17 +232,17 @@ def _blanked(fit: Result, gaps: np.ndarray, values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _read_new(fit: Result, problem: Problem, x: Any, own: bool) -> tuple[Any, np.ndarray]:
+def _read_new(x: Any, fitted: Any, own: bool) -> tuple[Any, np.ndarray]:
     """The checked covariates, with a complete row in place of each that has a gap; and the gaps."""
-    x = data.Reader().tree("x", encode_new(fit._facts.space, x, problem.x))
+    x = data.Reader().tree("x", x)
     columns = data.columns("x", x, None)
     if not columns or not (rows := data.count_rows(columns)):
         raise InputError("x holds no data. Pass a row of covariates for each prediction.")
     if not own:
-        if isinstance(x, dict) and isinstance(problem.x, dict) and x.keys() > problem.x.keys():
-            x = {key: x[key] for key in problem.x}
+        if isinstance(x, dict) and isinstance(fitted, dict) and x.keys() > fitted.keys():
+            x = {key: x[key] for key in fitted}
             columns = data.columns("x", x, None)
-        new, old = (jax.tree.map(lambda a: list(a.shape[1:]), tree) for tree in (x, problem.x))
+        new, old = (jax.tree.map(lambda a: list(a.shape[1:]), tree) for tree in (x, fitted))
         if new != old:
             raise InputError(
                 f"A row of x has shape {new}, where the fit had {old}. Pass new rows of that form."
@@ -262,14 +274,15 @@ def predict(fit: Result, x: Any = None, fn: Callable[..., Any] | None = None) ->
         raise InputError(f"fn is {fn!r}. Pass a function fn(params, x) of one row.")
     (problem, like), is_mean = _template(fit), fn is None
     index, gaps = fit._facts.index if x is None else data.index_of(x=x), np.zeros(0, bool)
-    if x is None and problem.x is not None:
-        if np.ndim(fit._estimates.status):
-            raise InputError("x is missing. A batch predicts at rows that its problems share.")
-        x = problem.x
+    if x is None and problem.x is not None and np.ndim(fit._estimates.status):
+        raise InputError("x is missing. A batch predicts at rows that its problems share.")
+    if isinstance(problem.definition, Marginal):
+        return _with_effects(fit, x, fn, index)
+    x = problem.x if x is None else x
     if x is not None:
         if problem.x is None and is_mean:
             raise InputError("x was given, but the model was fitted without one. Leave it out.")
-        x, gaps = _read_new(fit, problem, x, own=not is_mean)
+        x, gaps = _read_new(encode_new(fit._facts.space, x, problem.x), problem.x, own=not is_mean)
 
     if fn is not None:
         forms = Forms.of(problem.space, (None, x), [1] * len(jax.tree.leaves(x)))
@@ -281,7 +294,45 @@ def predict(fit: Result, x: Any = None, fn: Callable[..., Any] | None = None) ->
     integrates = is_mean and getattr(model, "mean", None) is None
     work = max(len(gaps), 1) * len(problem.space.free) * (512 if integrates else 1)
     found = map_problems(forecast, (model, problem.space), batch, block_width(work))
-    if batch.size is None and is_maximum(fit._estimates.status):
+    return _prediction(fit, found, x, gaps, index, is_mean)
+
+
+def _prediction(fit: Result, found: Forecast, x: Any, gaps: Any, *others: Any) -> Prediction:
+    if not np.ndim(fit._estimates.status) and is_maximum(fit._estimates.status):
         refuse("predict", found.check)
     found = found._replace(value=_blanked(fit, gaps, found.value))
-    return Prediction(fit, found, x, gaps, index, is_mean)
+    return Prediction(fit, found, x, gaps, *others)
+
+
+def _with_effects(fit: Result, x: Any, fn: Any, index: Any) -> Prediction:
+    """For a marginal model, whose `fn` may take z too."""
+    fitted, (problem, like) = fit._fitted("predict"), _template(fit)
+    (batch, labels), grouped = with_ranks(fitted.batch), fitted.problem.x
+    if x is None:
+        x, wanted = grouped.x, batch.tree[1]
+    else:
+        x = encode_new(fit._facts.space, x, problem.x.x)
+        x, wanted = read_new(problem.definition, x, grouped, labels)
+        x = x if fn is not None else {key: x[key] for key in problem.x.x if key in x}
+    x, gaps = _read_new(x, problem.x.x, own=fn is not None)
+    pairs, structure = zip(wanted, batch.tree[1], strict=True), grouped.structure
+    is_new = [(new[~gaps] < 0).any() or old.ndim > 1 for new, old in pairs]
+    if fn is not None:
+        takes_z = _takes_three(fn)
+        is_new, fn = np.array(is_new) & takes_z, (WithEffects if takes_z else WithCovariates)(fn)
+        row = Given(x, structure.named(np.zeros((1, structure.width))))
+        forms = Forms.of(problem.space, (None, row), [1] * len(jax.tree.leaves(row)))
+        fn = Snapshot.of(fn).pinned(Use(of_covariates, forms))
+    varies = np.repeat(is_new, [own.size for own in structure.groupings])
+    settings = tuple(map(len, labels)), tuple(varies.tolist())
+    batch = batch.beside((x, wanted, like, jax.random.key(0), fn), fitted.estimates.theta)
+    found, own = map_problems(effects.forecast, settings, batch, width_for(fitted.batch))
+    return _prediction(fit, found, x, gaps, index, fn is None, own)
+
+
+def _takes_three(fn: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(fn).bind(0, 0, 0)
+    except (TypeError, ValueError):
+        return False
+    return True

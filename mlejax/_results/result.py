@@ -14,7 +14,9 @@ from mlejax._core.status import Status
 from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted
 from mlejax._inputs.refusals import first_infinite
+from mlejax._likelihood.effects import conditional_problem
 from mlejax._likelihood.estimates import Estimates, identified
+from mlejax._likelihood.nonfinite import FINE, MODES
 from mlejax._model.space import Space
 from mlejax._report import frames, messages
 from mlejax._run.batch import Batch, pinned
@@ -185,8 +187,10 @@ class Result:
     def _message(self) -> str:
         estimates, culprit, infinite = jax.tree.map(np.asarray, self._estimates), None, None
         if estimates.status == Status.NONFINITE and self._problem is not None:
-            problem = pinned(self._batch).tree
+            problem = conditional_problem(whole := pinned(self._batch).tree)
             culprit = locate_culprit(problem.replace(start=estimates.theta))
+            if problem is not whole and culprit is not None and culprit.order == FINE:
+                culprit = culprit._replace(order=FINE if culprit.penalty else MODES)
             if culprit is not None and not estimates.n_steps:
                 # A start that was computed from such a row spoils all the others.
                 anywhere = not np.isfinite(estimates.theta).all() or culprit.row < 0

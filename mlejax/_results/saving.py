@@ -17,6 +17,7 @@ from mlejax._model import constraints
 from mlejax._model.space import Leaf, path_name
 from mlejax._report import archive, structure
 from mlejax._report.archive import Arrays, expect
+from mlejax._results.effects import Effects, effects_of
 from mlejax._results.result import Facts, Result
 
 _NATIVE_LABELS = "biufUSmM"
@@ -42,12 +43,14 @@ class Stored:
     observed: np.ndarray | None
     groups: np.ndarray | None
     group_names: tuple[Any, ...]
+    effects: dict[str, Effects]
 
     def select(self, index: Any) -> "Stored":
         messages = np.asarray(self.messages[index], object)
         observed = None if self.observed is None else self.observed[index]
         groups = self.groups[index] if self.groups is not None and messages.ndim else None
-        return Stored(messages, self.start[index], observed, groups, self.group_names)
+        effects = {name: own._select(index) for name, own in self.effects.items()}
+        return Stored(messages, self.start[index], observed, groups, self.group_names, effects)
 
 
 def save(fit: Result, path: Any) -> None:
@@ -95,14 +98,44 @@ def save(fit: Result, path: Any) -> None:
         )
         arrays |= {"path_estimates": rows[..., :-1], "path_loglik": rows[..., -1]}
     if (labels := fit.groups) is not None:
-        native = labels.dtype.kind in _NATIVE_LABELS
-        header["groups"] = {
-            "names": structure.write_label(fit._group_names),
-            "labels": None if native else [structure.write_label(label) for label in labels],
-        }
-        arrays["groups"] = labels if native else None
+        listed, arrays["groups"] = _written_labels(labels)
+        header["groups"] = {"names": structure.write_label(fit._group_names), "labels": listed}
+    found = stored.effects if stored else effects_of(fit) if labels is None else {}
+    for at, (name, own) in enumerate(found.items()):
+        listed, arrays[f"effects_{at}_labels"] = _written_labels(own.labels)
+        entry = {"name": name, "labels": listed, "shape": own.mode.shape[own._is_batch + 1 :]}
+        header["effects"] = [*header.get("effects", ()), entry | {"entries": own._entries}]  # type: ignore[misc]
+        arrays |= {f"effects_{at}_mode": own.mode, f"effects_{at}_stderr": own.stderr}
     arrays = {name: array for name, array in arrays.items() if array is not None}
     archive.write(path, header | {"arrays": list(arrays)}, arrays)
+
+
+def _written_labels(labels: np.ndarray) -> tuple[Any, Any]:
+    """For the header, or else as an array."""
+    if labels.dtype.kind in _NATIVE_LABELS:
+        return None, labels
+    return [structure.write_label(label) for label in labels], None
+
+
+def _read_labels(listed: Any, arrays: Arrays, name: str, shape: tuple[int | None, ...]) -> Any:
+    if listed is None:
+        return arrays.read(name, _NATIVE_LABELS, shape)
+    return object_array(map(structure.read_label, listed))
+
+
+def _read_effects(entries: Any, arrays: Arrays, lead: tuple[int, ...]) -> dict[str, Effects]:
+    found = {}
+    for at, own in enumerate(entries):
+        labels = _read_labels(own["labels"], arrays, f"effects_{at}_labels", (None,))
+        shape, names = (*lead, len(labels), *own["shape"]), own["entries"]
+        values = (arrays.read(f"effects_{at}_{part}", "f", shape) for part in ("mode", "stderr"))
+        expect(
+            len(names or [""]) == math.prod(own["shape"]) and type(own["name"]) is str, "effects"
+        )
+        found[own["name"]] = Effects(
+            labels, *values, own["name"], names and tuple(names), bool(lead)
+        )
+    return found
 
 
 def read(path: Any) -> tuple[Estimates, Facts, Stored]:
@@ -118,7 +151,10 @@ def read(path: Any) -> tuple[Estimates, Facts, Stored]:
         expect((codes >= 0).all(), "message")
         messages = np.asarray(object_array(header["messages"])[codes], object)
         start = arrays.read("start", "f", (*lead, size))
-        stored = Stored(messages, start, observed, *_read_groups(header["groups"], arrays, lead))
+        effects = _read_effects(header.get("effects", ()), arrays, lead)
+        stored = Stored(
+            messages, start, observed, *_read_groups(header["groups"], arrays, lead), effects
+        )
         return estimates, _read_facts(header, space), stored
 
 
@@ -191,10 +227,7 @@ def _read_groups(
 ) -> tuple[np.ndarray | None, tuple[Any, ...]]:
     if groups is None:
         return None, ()
-    if groups["labels"] is None:
-        labels = arrays.read("groups", _NATIVE_LABELS, lead)
-    else:
-        labels = object_array(map(structure.read_label, groups["labels"]))
+    labels = _read_labels(groups["labels"], arrays, "groups", lead)
     names = structure.read_label(groups["names"])
     expect(labels.shape == lead and type(names) is tuple and names, "groups")
     return labels, names

@@ -35,6 +35,7 @@ from mlejax.models._glm import glm
 from mlejax.models._inflation import zero_inflated
 from mlejax.models._linear import linear
 from mlejax.models._location import logistic, multivariate_normal, normal, student_t
+from mlejax.models._mixed import mixed
 from mlejax.models._mixtures import mixture
 from mlejax.models._positive import beta, exponential, gamma, lognormal, weibull
 from mlejax.models._regression import regression
@@ -53,6 +54,7 @@ __all__ = [
     "linear",
     "logistic",
     "lognormal",
+    "mixed",
     "mixture",
     "multinomial",
     "multivariate_normal",

@@ -52,6 +52,16 @@ class ReadyModel(mle.Model):
         if self.check_data is not None:
             self.check_data(y, x, weights)
 
+    def _for_covariates(self, x: Any) -> mle.Model:
+        """For the engine: the model that this `x` calls for."""
+        return mle.models.mixed(self)._for_covariates(x) if effect_columns(x) else self
+
+
+def effect_columns(x: Any) -> dict[str, Any]:
+    """The columns of each random effect, in the x of a formula with bars."""
+    kinds = (x.get(kind) for kind in ("correlated", "independent")) if type(x) is dict else ()
+    return {name: own[name] for own in kinds if type(own) is dict for name in own}
+
 
 def choose(argument: str, value: Any, options: Any) -> None:
     """Refuse a `value` that is not one of the names in `options`."""

@@ -132,23 +132,23 @@ class Factor(NamedTuple):
             found.append(part.reshape(own.size, own.count))
         return found
 
-    def variance(self, slopes: Array, codes: Sequence[Array]) -> Array:
-        """bᵀH⁻¹b, for b with these `slopes` in one group of each grouping, and 0 elsewhere.
+    def covariance(self, slopes: Array, codes: Sequence[Array]) -> Array:
+        """That of ``slopes @ z``, for the effects z of one group of each grouping, under H⁻¹.
 
         Each nested group that has a slope must lie in the next one.
         """
-        structure, total = self.incidence.structure, jnp.zeros((), slopes.dtype)
+        structure, total = self.incidence.structure, jnp.zeros((len(slopes),) * 2, slopes.dtype)
         depth, cuts = structure.depth, structure.cuts
-        crossed = zip(cuts[depth:], codes[depth:], structure.groupings[depth:], strict=True)
         parts = [
-            jnp.outer(slopes[cut], code == np.arange(own.count)).reshape(-1)
-            for cut, code, own in crossed
+            jnp.kron(slopes[:, cut], (code == np.arange(own.count))[None].astype(slopes.dtype))
+            for cut, code, own in list(zip(cuts, codes, structure.groupings, strict=True))[depth:]
         ]
-        dense: Any = jnp.concatenate(parts) if parts else None
-        rest = slopes[: cuts[depth - 1].stop]
+        dense: Any = jnp.concatenate(parts, axis=1) if parts else None
+        rest = slopes[:, : cuts[depth - 1].stop]
         for code, pivots in zip(codes, self.pivots, strict=False):
             for pivot in pivots:
-                total += rest[0] ** 2 / pivot.value[code]
-                dense = None if pivot.border is None else dense - rest[0] * pivot.border[code]
-                rest = rest[1:] - rest[0] * pivot.column[:, code]
-        return total if self.inverse is None else total + dense @ self.inverse @ dense
+                own = rest[:, 0]
+                total += jnp.outer(own, own) / pivot.value[code]
+                dense = None if pivot.border is None else dense - jnp.outer(own, pivot.border[code])
+                rest = rest[:, 1:] - jnp.outer(own, pivot.column[:, code])
+        return total if self.inverse is None else total + dense @ self.inverse @ dense.T

@@ -1,6 +1,5 @@
 """The units of a marginal model: its outermost groups, or the whole if effects are crossed."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -22,12 +21,12 @@ class Groups(Whole):
     """The model's functions take one row, with a `Given` for its x."""
 
     model: Any
-    by_row = True
+    by_row, resampled = True, "repeats"
     name = "a marginal model"
     sources = "marginal(..., sampler=...) or support=..."
     averages = "marginal(..., sampler=...)"
 
-    @functools.cached_property
+    @property
     def rows(self) -> EachRow:
         """The rows, which are independent given the effects."""
         return EachRow(self.model)
@@ -47,13 +46,11 @@ class Groups(Whole):
         )
 
     def require_units(self, x: Grouped, what: str, remedy: str) -> None:
-        """Refuse `what` unless the sample has independent parts."""
-        if x.structure.is_crossed:
-            first, *_, last = (own.name for own in x.structure.groupings)
-            raise InputError(
-                f"{what} needs independent groups, and the effects of {first!r} and {last!r} are "
-                f"crossed. {remedy}"
-            )
+        """Refuse `what` unless the log-likelihood is a sum over independent groups."""
+        first, last = (x.structure.groupings[k].name for k in (0, -1))
+        crossed = f"the effects of {first!r} and {last!r} are crossed" * x.structure.is_crossed
+        if cause := crossed or "reml=True ties them together" * bool(self.model._restricted):
+            raise InputError(f"{what} needs independent groups, and {cause}. {remedy}")
 
     def arguments(self, y: Any, x: Grouped) -> tuple[Any, Given]:
         """With effects of 0, which have the leading axes of the codes."""
@@ -96,7 +93,9 @@ class Groups(Whole):
 
     def scores(self, place: Place, theta: Array, y: Any, x: Any, weights: Array | None) -> Array:
         """For each row, its unit's."""
-        self.refuse_resampling(x, "A sum over independent scores", "Use the observed information.")
+        self.require_units(
+            x, "A sandwich or an outer product of scores", "Use the observed information."
+        )
 
         def by_unit(theta: Array) -> Array:
             return self._terms(place(theta), y, x, weights)[0].by_unit(Incidence.of(x))
@@ -111,15 +110,6 @@ class Groups(Whole):
         ordered = jnp.asarray(units)[order]
         first = ((ordered != jnp.roll(ordered, 1)) | (rows == 0)) & (ordered < count)
         return jnp.zeros(len(rows), float_dtype()).at[order].set(first.astype(float_dtype()))
-
-    def refuse_resampling(self, x: Grouped, what: str, remedy: str) -> None:
-        """Refuse `what` unless the log-likelihood is a sum over independent groups."""
-        self.require_units(x, what, remedy)
-        if self.model._restricted is not None:
-            raise InputError(
-                f"{what} needs a sum over groups, and a restricted likelihood is none. Fit with "
-                f"reml=False. {remedy.replace('Use', 'Or use', 1)}"
-            )
 
     def given_draws(self, key: Array, x: Grouped) -> Given:
         """Each row's covariates, with new effects."""

@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar
 
 from mlejax._core.errors import InputError
+from mlejax._core.keys import by_value
 from mlejax._model.effects.groups import Groups
 from mlejax._model.model import Model
 from mlejax._model.support import Range, Support
@@ -43,39 +44,49 @@ class Marginal(Model):
         if self.check_data is not None:
             self.check_data(y, x.x, weights)
 
+    def _for_covariates(self, x: Any) -> "Marginal":
+        return self
+
     def __repr__(self) -> str:
-        return f"{self.name}(effects={dict(self.effects)}, nodes={self.nodes})"
+        return f"<{self.name} with effects {dict(self.effects)} and nodes={self.nodes}>"
 
 
-def conditional_model(model: Marginal) -> Model:
+def conditional_model(model: Any) -> Model:
     """The model of one row given its effects, whose x is a `Given`."""
     plain = Model(model.logpdf, support=model.support, sampler=model.sampler)
     vars(plain)["mean"] = model.mean
     return plain
 
 
-@dataclasses.dataclass(frozen=True)
-class _WithEffects:
+@dataclasses.dataclass(frozen=True, eq=False)
+class WithEffects:
     """``fn(..., x, z)``, called with a `Given` in their place."""
-
-    fn: Callable[..., Any]
-
-    @property
-    def __name__(self) -> str:
-        return getattr(self.fn, "__name__", "logpdf")
-
-    def __call__(self, *args: Any) -> Any:
-        return self.fn(*args[:-1], *args[-1])
-
-
-@dataclasses.dataclass(frozen=True)
-class _WithCovariates:
-    """``fn(first, x)``, called with a `Given` or a `Grouped`, of which it sees the user's x."""
 
     __wrapped__: Callable[..., Any]
 
-    def __call__(self, first: Any, x: Any, **keywords: Any) -> Any:
-        return self.__wrapped__(first, x.x, **keywords)
+    @property
+    def __name__(self) -> str:
+        return getattr(self.__wrapped__, "__name__", "logpdf")
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        return self.__wrapped__(*args[:-1], *self._last(args[-1]), **keywords)
+
+    def _last(self, x: Any) -> tuple[Any, ...]:
+        return tuple(x)
+
+    def __hash__(self) -> int:
+        return hash(by_value(self.__wrapped__))
+
+    def __eq__(self, other: Any) -> bool:
+        same = type(other) is type(self)
+        return same and by_value(self.__wrapped__) == by_value(other.__wrapped__)
+
+
+class WithCovariates(WithEffects):
+    """``fn(..., x)``, called with a `Given` or a `Grouped`, of which it sees the user's x."""
+
+    def _last(self, x: Any) -> tuple[Any, ...]:
+        return (x.x,)
 
 
 def marginal(
@@ -135,14 +146,14 @@ def marginal(
         )
     if isinstance(support, Range):
         ends = {"lo": support.lo, "hi": support.hi}
-        moving: Any = {name: _WithCovariates(end) for name, end in ends.items() if callable(end)}
+        moving: Any = {name: WithCovariates(end) for name, end in ends.items() if callable(end)}
         support = dataclasses.replace(support, **moving)
     return Marginal(
-        _WithEffects(logpdf),
+        WithEffects(logpdf),
         constraints=constraints,
         support=support,
-        sampler=sampler and _WithEffects(sampler),
-        init=_WithCovariates(init) if callable(init) else init,
+        sampler=sampler and WithEffects(sampler),
+        init=WithCovariates(init) if callable(init) else init,
         joint=True,
         effects=shapes,
         nodes=int(nodes),
@@ -163,6 +174,6 @@ def _read_effects(effects: Any) -> tuple[tuple[str, tuple[int, ...]], ...]:
     for name, shape in shapes.items():
         if not isinstance(shape, tuple | list) or not all(_is_whole(n) and n > 0 for n in shape):
             raise InputError(
-                f"effects[{name!r}] is {shape!r}. Give a shape: () for a number, or (2,) for a pair."
+                f"effects[{name!r}] is {shape!r}. Give a shape: () for a number, (2,) for a pair."
             )
     return tuple((name, tuple(map(int, shape))) for name, shape in shapes.items())

@@ -119,7 +119,7 @@ def _implicit(rows: Conditional, z: Effects) -> Effects:
 
 
 def _implicit_rule(primals: Any, tangents: Any) -> tuple[Effects, Effects]:
-    """The gradient stays 0, so that dz = H⁻¹ d(gradient). It calls itself, and so holds to any order."""
+    """The gradient stays 0, so dz = H⁻¹ d(gradient). It calls itself, and so holds to any order."""
     z = _implicit(*primals)
 
     def gradient(rows: Conditional) -> tuple[Effects, Array]:
