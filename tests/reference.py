@@ -60,9 +60,9 @@ def dataset(package, item):
 
 
 @functools.cache
-def r_fit(name):
-    """An entry of r_fits.json, with its `data` (a dict of arrays) and design matrix `X`."""
-    entry = json.loads(_file("r_fits.json").read_text())[name]
+def r_fit(name, file="r_fits.json"):
+    """An entry of `file`, with its `frame`, `data` (a dict of arrays) and design matrix `X`."""
+    entry = json.loads(_file(file).read_text())[name]
     frame = dataset(entry["package"], entry["item"])
     if entry["filter"]:
         frame = frame[eval(entry["filter"], {"d": frame})]
@@ -73,7 +73,7 @@ def r_fit(name):
 
     data = {key: column(expression) for key, expression in entry["variables"].items()}
     design = np.column_stack(list(map(column, entry["design"]))) if entry["design"] else None
-    return types.SimpleNamespace(**entry, data=data, X=design)
+    return types.SimpleNamespace(**entry, data=data, X=design, frame=frame)
 
 
 @functools.cache

@@ -157,7 +157,7 @@ def test_a_model_without_an_intercept_and_with_two_responses():
         ("y", DATA, "or a formula"),
         ("~ a", DATA, "or a formula"),
         (DATA, "y ~ a", "comes first"),
-        ("y ~ offset(a)", DATA, "An offset goes in x"),
+        ("y ~ a:offset(a)", DATA, "An offset is a term of its own"),
         ("y ~ a", {"y": [1, 2], "a": [1.5, "n/a"]}, "numbers and text"),
         ("y ~ a", {"y": DATA.y, "a": DATA.a[::-1]}, "indexes"),
         ("y ~ a", None, "needs a data frame"),

@@ -173,7 +173,7 @@ def _start(
         own = given.get(key, {})
         own = own if isinstance(own, Mapping) else dict.fromkeys(start[key], own)
         for name, value in own.items():
-            wanted = jnp.shape(start[key].get(name, ()))
+            wanted = jnp.shape(start[key].get(name, 0.0))
             if name not in start[key] or jnp.shape(value) not in ((), wanted):
                 shapes = {name: jnp.shape(own) for name, own in start[key].items()}
                 raise mle.InputError(

@@ -100,7 +100,7 @@ class Structure:
     data_fields=["x", "ranks", "codes", "repeats"],
     meta_fields=["structure"],
 )
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Grouped:
     """The covariates of a marginal model. Every leaf has an entry for each row.
 
@@ -121,6 +121,9 @@ class Grouped:
     def units(self) -> Any:
         """Each row's unit."""
         return self.codes[-1] * (not self.structure.is_crossed)
+
+    def __repr__(self) -> str:
+        return repr(self.x)
 
 
 def _numbers(ndim: int) -> tuple[tuple[int, ...], tuple[int], tuple[int]]:
