@@ -170,7 +170,9 @@ def test_a_design_with_bars_serves_simulations_and_batches():
     fits = mle.fit_batch(glm("binomial"), y, x)
     assert fits.names == fit.names and (y[1] <= herds["size"]).all()
     assert_allclose(fits.effects()["herd"].mode[0], fit.effects()["herd"].mode, atol=1e-8)
-    assert_allclose(fits.predict(herds.assign(trials=herds["size"])).estimate[0], fit.predict().estimate)
+    assert_allclose(
+        fits.predict(herds.assign(trials=herds["size"])).estimate[0], fit.predict().estimate
+    )
 
 
 def test_crossed_effects_have_no_independent_units():

@@ -19,6 +19,7 @@ from mlejax._core.status import Status
 from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted, array_module
 from mlejax._inputs.data import check_index
+from mlejax._inputs.effects import with_groupings
 from mlejax._inputs.labels import label_columns, read_labels
 from mlejax._inputs.layout import Layout, SizeClass, stitch
 from mlejax._likelihood.problem import Problem
@@ -83,6 +84,7 @@ class GroupedFit(Fit):
 
     def _holding(self, chosen: Fit, y: Any, x: Any, weights: Any, index: Any = None) -> Fit:
         """`chosen` with its own rows in place of the long data."""
+        x = with_groupings(chosen._problem.definition, x)
         problem: Problem = chosen._problem.replace(y=y, x=x, weights=weights)
         is_batch = bool(np.ndim(chosen._estimates.status))
         flags = [is_batch] * len(jax.tree.leaves((y, x, weights, problem.start)))

@@ -13,6 +13,7 @@ from mlejax._inference.fitted import array_module
 from mlejax._likelihood import distribution
 from mlejax._likelihood.averaging import count_draws, expect, with_gaps
 from mlejax._likelihood.problem import Problem
+from mlejax._model.effects.groupings import Grouped
 from mlejax._model.faults import Check, passed
 from mlejax._model.row import Density
 from mlejax._numerics.blocks import map_in_blocks
@@ -49,7 +50,8 @@ def unfolded(problem: Problem, rows: int) -> Problem:
     ends = xp.cumsum(xp.asarray(problem.weights))
     counts = xp.arange(rows) < ends[-1]
     index = xp.searchsorted(ends, xp.where(counts, xp.arange(rows), 0), side="right")
-    y, x = jax.tree.map(lambda leaf: xp.asarray(leaf)[index], (problem.y, problem.x))
+    x = problem.x.unchunked() if isinstance(problem.x, Grouped) else problem.x
+    y, x = jax.tree.map(lambda leaf: xp.asarray(leaf)[index], (problem.y, x))
     return problem.replace(y=y, x=x, weights=counts.astype(problem.start.dtype))
 
 

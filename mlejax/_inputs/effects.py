@@ -12,12 +12,14 @@ from mlejax._core.errors import InputError
 from mlejax._core.precision import is_traced
 from mlejax._inputs import data
 from mlejax._inputs.labels import Labels, read_labels
-from mlejax._model.effects.groupings import Grouped, Grouping, Levels, Structure
+from mlejax._model.effects.groupings import Chunks, Grouped, Grouping, Levels, Structure
 from mlejax._model.effects.marginal import Marginal
 from mlejax._run.limits import MAX_DENSE
 
 # No array of the integral may have more numbers than this, which is 512 MB.
 _MOST_ELEMENTS = 2**26
+# What scattering a row or a chunk costs, beside the rest of a row's work; and the widths to try.
+_SCATTER, _WIDTHS = 2, (2, 3, 4, 6, 8, 12, 16, 32)
 
 
 class Column(NamedTuple):
@@ -105,10 +107,33 @@ def grouped(model: Marginal, x: Any, labels: dict[str, Column], weights: Any) ->
     ]
     groupings.sort(key=lambda own: (-own.count * own.size, own.name))
     chain = _chain(groupings, codes)
-    structure = Structure((*chain, *(own for own in groupings if own not in chain)), len(chain))
+    chunks, slots = _chunked(codes[chain[0].name], chain[0].count)
+    groupings = [*chain, *(own for own in groupings if own not in chain)]
+    structure = Structure(tuple(groupings), len(chain), chunks)
     _check_size(model, structure)
-    names = [own.name for own in structure.groupings]
-    return Grouped(x, *(tuple(own[name] for name in names) for own in (ranks, codes)), structure)
+    ordered: Any = (tuple(table[own.name] for own in groupings) for table in (ranks, codes))
+    return Grouped(x, *ordered, structure, slots)  # type: ignore[call-arg]
+
+
+def _chunked(codes: np.ndarray, count: int) -> tuple[Chunks | None, np.ndarray | None]:
+    """The cheapest chunks for these groups, if any are cheaper than none, and each row's slot."""
+    if not codes.size:
+        return None, None
+    rows = np.atleast_2d(codes)
+    joint = (rows + count * np.arange(len(rows))[:, None]).ravel()
+    sizes = np.bincount(joint, minlength=len(rows) * count).reshape(len(rows), count)
+    options = [Chunks(count, int(sizes.max()), True)]
+    options += [Chunks(int((-(-sizes // w)).sum(axis=1).max()), w, False) for w in _WIDTHS]
+    costs = [own.count * (own.width + _SCATTER * (not own.are_groups)) for own in options]
+    if min(costs) > (1 + _SCATTER) * rows.shape[1] / 1.5:
+        return None, None
+    chunks, order = options[int(np.argmin(costs))], np.argsort(joint, kind="stable")
+    within = np.empty(len(joint), int)
+    within[order] = np.arange(len(joint)) - (np.cumsum(sizes) - sizes.ravel())[joint[order]]
+    taken = np.maximum(-(-sizes // chunks.width), chunks.are_groups)
+    chunk = (np.cumsum(taken, axis=1) - taken).ravel()[joint] + within // chunks.width
+    slots = chunk * chunks.width + within % chunks.width
+    return chunks, slots.reshape(codes.shape).astype(np.int32)
 
 
 def _filled(ranks: list[np.ndarray]) -> list[np.ndarray]:
@@ -181,7 +206,7 @@ def _check_size(model: Marginal, structure: Structure) -> None:
 
 
 def with_groupings(model: Any, x: Any) -> Any:
-    """One problem's checked `x`, as the model's `Problem` holds it."""
+    """Checked `x`, or some rows of a `Grouped`, as the model's `Problem` holds it."""
     x, labels = take_labels(model, x)
     return grouped(model, x, labels, None) if labels else x
 
@@ -229,7 +254,7 @@ def _positions(labels: np.ndarray, among: np.ndarray) -> np.ndarray:
 
 def flags_of(x: Grouped, own: list[bool]) -> list[bool]:
     """Whether each leaf has a problem axis, given that for those of the user's x."""
-    return [*own, *(leaf.ndim > 1 for leaf in jax.tree.leaves((x.ranks, x.codes)))]
+    return [*own, *(leaf.ndim > 1 for leaf in jax.tree.leaves((x.ranks, x.codes, x.slots)))]
 
 
 def check_estimable(model: Any, x: Any, weights: Any, space: Any, weight_kind: str) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from mlejax._jaxpr.bottleneck import least_cut
+from mlejax._jaxpr.slopes import with_cheap_slopes
 from mlejax._jaxpr.tape import Operation, Tape
 
 _SUMS = frozenset({"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "pad"})
@@ -75,7 +76,7 @@ class AffineCut:
             own, rest = rest[:size], rest[size:]
             value = jnp.asarray(own).reshape(shape) if shape else own[0]
             given[slot] = value.astype(self._tape.dtypes[slot])
-        return self._tape.run(self._after, given)[self._tape.output]
+        return self._tape.run(self._after, given, with_cheap_slopes)[self._tape.output]
 
 
 def _scalars(arrays: Sequence[Array]) -> list[Array]:

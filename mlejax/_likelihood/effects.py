@@ -10,8 +10,8 @@ from jax import Array
 from mlejax._likelihood.forecast import Forecast, quantity_of, range_of_mean
 from mlejax._likelihood.problem import Problem
 from mlejax._model.effects.conditional import Given
-from mlejax._model.effects.groupings import Incidence, of_groups
 from mlejax._model.effects.groups import Groups
+from mlejax._model.effects.incidence import Incidence, of_groups
 from mlejax._model.effects.integral import Posterior, hermite_rule
 from mlejax._model.effects.marginal import conditional_model
 from mlejax._model.row import Density

@@ -169,7 +169,7 @@ class Objective:
     def _expander(self, term: Term, curved: bool = True) -> Callable[[Array], Expansion]:
         in_theta = term.by_predictors(self.tuned, curved) if self._is_plain else None
         if in_theta is None:
-            return functools.partial(term.expand, self.theta)
+            return term.expander(self.theta, self.tuned)
         return lambda u: self._pulled(u, in_theta(self.theta(u)))
 
     def _pulled(self, u: Array, sums: Expansion) -> Expansion:

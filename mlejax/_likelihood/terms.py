@@ -1,6 +1,7 @@
 """The summands of an objective. A new kind joins `terms_of`, and the solver never knows."""
 
 import abc
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from mlejax._jaxpr.rewriting import rewrite
 from mlejax._likelihood import derivatives
 from mlejax._likelihood.derivatives import Expansion
 from mlejax._likelihood.problem import Problem
+from mlejax._model.effects.groups import Groups
+from mlejax._model.units import EachRow
 
 _VALUE_BLOCK_ROWS = 2**16
 
@@ -31,6 +34,10 @@ class Term(abc.ABC):
     def by_predictors(self, tuned: bool, curved: bool) -> Callable[[Array], Expansion] | None:
         """From `theta` to the expansion in its free entries, if that has a quicker route."""
         return None
+
+    def expander(self, place: Callable[[Array], Array], tuned: bool) -> Callable[..., Expansion]:
+        """`expand` as a function of its origin, for a search."""
+        return functools.partial(self.expand, place)
 
 
 class Joint(Term):
@@ -58,6 +65,14 @@ class Rows(Joint):
         )
 
 
+class Integral(Joint):
+    """One whose random effects are integrated out."""
+
+    def expander(self, place: Callable[[Array], Array], tuned: bool) -> Callable[..., Expansion]:
+        plain = super().expander(place, tuned)
+        return rewrite(plain) if tuned else plain
+
+
 class Penalty(Term):
     """Minus a penalty."""
 
@@ -69,7 +84,10 @@ class Penalty(Term):
         return derivatives.expand(lambda v: -self.problem.penalty_at(place(v)), origin)
 
 
+_KINDS: dict[type, type[Joint]] = {EachRow: Rows, Groups: Integral}
+
+
 def terms_of(problem: Problem) -> list[Term]:
     """The log-likelihood comes first."""
-    likelihood = (Rows if problem.units.divisible else Joint)(problem)
+    likelihood = _KINDS.get(type(problem.units), Joint)(problem)
     return [likelihood] if problem.penalty is None else [likelihood, Penalty(problem)]

@@ -32,6 +32,8 @@ class EachRow:
     by_row: ClassVar[bool] = True
     # The field of a `Problem` that says how often each row's unit is in a bootstrap sample.
     resampled: ClassVar[str] = "weights"
+    # What a fit spends on each number of its `work`, beside what a plain row costs.
+    effort: ClassVar[int] = 1
     # For messages: the model, one unit's outcome, and what lets it draw one or average over it.
     name: ClassVar[str] = "this model"
     outcome: ClassVar[str] = "a row of y"

@@ -169,7 +169,7 @@ def _by_host(fn: Callable[..., Any], setting: Any, batch: Batch, execution: Exec
         parts = (batch.take(slice(first, first + width)) for first in range(0, size, width))
         return piled((_by_host(fn, setting, part, execution) for part in parts), size)
     with on_host():
-        return in_lanes(functools.partial(fn, setting, execution.route is not None), batch)
+        return in_lanes(functools.partial(fn, setting, execution.compiles_sums), batch)
 
 
 def _fit_single(plan: Plan, batch: Batch, limits: Limits) -> Estimates:

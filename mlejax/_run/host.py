@@ -66,7 +66,7 @@ class HostEvaluator:
         """``question(objective, *settings, *args)``."""
         key = question, settings, *(a is None for a in args)
         if key not in self._bound:
-            rows = 1 if problem.y is None else problem.n_rows
+            rows = 1 if problem.y is None else problem.units.work(problem.n_rows, problem.x)
             tall = self._tall and problem.y is not None
             static = tall and is_tuned(), self._chart, question, settings
             width = block_width(rows * len(self.free))

@@ -31,6 +31,8 @@ _BLOCKS_PER_RUN = 8
 # On the host, in seconds: a search, an examination, each lane, and a lane's row per parameter.
 _SEARCH, _EXAMINATION, _LANE, _ROW = 1e-2, 5e-2, 3e-5, 1e-7
 _COMPILING = 3.0
+# Beyond this a single fit with random effects would repay compiling its integral by itself.
+_HEAVY = 0.6
 # A batch that would cost the host more than this for each parameter, of the first few, is compiled
 # at once: it is a hundred times as quick then, and seldom comes alone.
 _ONE_BATCH, _FIRST_FEW = 0.07, 8
@@ -49,11 +51,13 @@ class ExecutionPlan(NamedTuple):
             ``"split"`` compiles the search, and leaves a few irregular ends to the host.
         route: How a single problem sums over its rows; None for the plain way.
         width: How many problems share a block.
+        compiles_sums: For the host: the likelihood is all the work, and is compiled at once.
     """
 
     driver: Literal["host", "fused", "split"]
     route: Route | None
     width: int
+    compiles_sums: bool = False
 
 
 def choose(method: Method, batch: Batch, is_long: bool = False) -> ExecutionPlan:
@@ -65,11 +69,14 @@ def choose(method: Method, batch: Batch, is_long: bool = False) -> ExecutionPlan
     route = None if size is not None or is_small(leaves) else route_for(problem)
     driver: Any = "fused"
     if isinstance(route, Hosted) and _is_plain([]) and not method._needs_jax:
-        driver = "host"  # The sums are all the work, and are compiled either way.
-    elif route is None and size != 0 and _is_plain(leaves):
+        return ExecutionPlan("host", route, 1, compiles_sums=True)
+    if route is None and size != 0 and _is_plain(leaves):
         rows = jax.tree.leaves(problem.y)[0].shape[int(batch.mapped[0])]
-        dimension = problem.space.dimension
-        work = _ROW * rows * (dimension + 2) * (1 + dimension / 50)
+        dimension, effort = problem.space.dimension, problem.units.effort
+        rows = problem.units.work(rows, problem.x)
+        work = _ROW * effort * rows * (dimension + 2) * (1 + dimension / 50)
+        if effort > 1 and size is None and work > _HEAVY and not method._needs_jax:
+            return ExecutionPlan("host", None, 1, compiles_sums=True)
         if method.direction.curvature == "expected":
             work *= 4 if scores_roughly(method, problem) else 20
         cost = _SEARCH + (work if size is None else size * (work + _LANE))
@@ -78,7 +85,7 @@ def choose(method: Method, batch: Batch, is_long: bool = False) -> ExecutionPlan
         if not method._needs_jax and _is_rented(method, batch, cost):
             width = min(_HOST_ROWS // max(rows, 1), _HOST_ELEMENTS // max(rows * dimension, 1))
             return ExecutionPlan("host", None, max(width, 1))
-        driver = "split" if work < _EXAMINATION and not is_long else "fused"
+        driver = "split" if (work < _EXAMINATION or effort > 1) and not is_long else "fused"
     return ExecutionPlan(driver, route, 1 if size is None else fit_width(method, batch))
 
 

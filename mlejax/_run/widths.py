@@ -49,7 +49,7 @@ def fit_width(method: Method, batch: Batch) -> int:
     """The width for a batch of `Problem`s."""
     problem, curvature = batch.tree, method.direction.curvature
     rows = jax.tree.leaves(problem.y)[0].shape[int(batch.mapped[0])]
-    size = problem.space.dimension
+    rows, size = problem.units.work(rows, problem.x), problem.space.dimension
     has_loops = is_long = by_scalars = fused = False
     if problem.units.divisible and not is_staging():
         leaves, structure = jax.tree.flatten(problem)

@@ -20,7 +20,8 @@ from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype
 from mlejax._jaxpr.affine import AffineCut
 from mlejax._jaxpr.closures import hoisted
-from mlejax._model.effects.groupings import Effects, Grouped, Incidence
+from mlejax._model.effects.groupings import Grouped
+from mlejax._model.effects.incidence import Effects, Incidence, in_chunks
 
 # With more scalars than this, a table of each row's derivatives costs more than it saves.
 _MOST_SCALARS = 4
@@ -129,6 +130,7 @@ def conditional(
     logpdf: Callable[..., Array], params: Any, y: Any, x: Grouped, weights: Array | None
 ) -> Callable[[Any], Conditional]:
     """From the parameters to the rows, for ``logpdf(params, y, Given(x, z))``."""
+    y, x, weights = in_chunks(*jax.tree.map(jnp.asarray, (y, x, weights)))
     structure, dtype, data = x.structure, float_dtype(), (y, x.x)
     row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
     origin = np.zeros(structure.width, dtype)

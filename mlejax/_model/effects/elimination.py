@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlejax._model.effects.groupings import Effects, Incidence, spread, summed
+from mlejax._model.effects.incidence import Effects, Incidence, spread, summed
 
 
 class _Pivot(NamedTuple):
@@ -65,7 +65,7 @@ class Factor(NamedTuple):
                 parts.append(sums.reshape(*sums.shape[:2], -1))
             return jnp.concatenate(parts, axis=-1)
 
-        front = summed(blocks[nested, nested], codes[0], groupings[0].count)
+        front = incidence.to_finest(blocks[nested, nested])
         border: Any = None
         dense: Any = None
         if size := structure.dense_size:

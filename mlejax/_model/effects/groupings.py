@@ -1,22 +1,13 @@
-"""Which rows share which random effects.
-
-The effects of a grouping are an array with an axis for one group's entries, and a last one for the
-groups. Values for the rows have the rows on their last axis too.
-"""
+"""Which rows share which random effects."""
 
 import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-
-Effects = list[Array]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,6 +38,22 @@ class Grouping(NamedTuple):
         return math.prod(self.shape)
 
 
+class Chunks(NamedTuple):
+    """Room for the rows in chunks of one `width`, none of which holds two of the finest groups.
+
+    A sum over a chunk is fused with its terms, whereas a scatter must first store them. A large
+    group takes many chunks, unless the chunks `are_groups`.
+    """
+
+    count: int
+    width: int
+    are_groups: bool
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.count, self.width
+
+
 @dataclasses.dataclass(frozen=True)
 class Structure:
     """The groupings in the order of elimination.
@@ -57,6 +64,7 @@ class Structure:
 
     groupings: tuple[Grouping, ...]
     depth: int
+    chunks: Chunks | None = None
 
     @property
     def is_crossed(self) -> bool:
@@ -97,7 +105,7 @@ class Structure:
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["x", "ranks", "codes", "repeats"],
+    data_fields=["x", "ranks", "codes", "slots", "repeats"],
     meta_fields=["structure"],
 )
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -108,6 +116,7 @@ class Grouped:
         x: The user's own.
         ranks: For each grouping, the position of the row's label in its `levels`.
         codes: Likewise among the labels of the row's own problem.
+        slots: The row's place among the structure's chunks, if it has any.
         repeats: In a bootstrap, how often the row's unit was drawn.
     """
 
@@ -115,6 +124,7 @@ class Grouped:
     ranks: tuple[Any, ...]
     codes: tuple[Any, ...]
     structure: Structure
+    slots: Any = None
     repeats: Any = None
 
     @property
@@ -122,79 +132,10 @@ class Grouped:
         """Each row's unit."""
         return self.codes[-1] * (not self.structure.is_crossed)
 
+    def unchunked(self) -> "Grouped":
+        """The same, for rows that are to be repeated or left out."""
+        structure = dataclasses.replace(self.structure, chunks=None)
+        return dataclasses.replace(self, structure=structure, slots=None)
+
     def __repr__(self) -> str:
         return repr(self.x)
-
-
-def _numbers(ndim: int) -> tuple[tuple[int, ...], tuple[int], tuple[int]]:
-    return tuple(range(ndim - 1)), (ndim - 1,), (ndim - 1,)
-
-
-def summed(values: Array, codes: Array, count: int) -> Array:
-    """The sums over the last axis, by code."""
-    zeros = jnp.zeros((*values.shape[:-1], count), values.dtype)
-    numbers = lax.ScatterDimensionNumbers(*_numbers(values.ndim))
-    return lax.scatter_add(zeros, codes[:, None], values, numbers, mode="promise_in_bounds")
-
-
-def spread(values: Array, codes: Array) -> Array:
-    """``values[..., codes]``, the transpose of `summed`."""
-    numbers, sizes = lax.GatherDimensionNumbers(*_numbers(values.ndim)), (*values.shape[:-1], 1)
-    return lax.gather(values, codes[:, None], numbers, sizes, mode="promise_in_bounds")
-
-
-def of_groups(values: Array, codes: Array, count: int) -> Array:
-    """Each group's value, from rows that agree on it; 0 if it has no rows."""
-    return jnp.zeros(count, values.dtype).at[codes].set(values, mode="promise_in_bounds")
-
-
-@functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["codes", "parents"], meta_fields=["structure"]
-)
-@dataclasses.dataclass(frozen=True)
-class Incidence:
-    """The maps between rows, groups and units. `parents` takes a nested group to the next one."""
-
-    codes: tuple[Array, ...]
-    parents: tuple[Array, ...]
-    structure: Structure
-
-    @classmethod
-    def of(cls, x: Grouped) -> "Incidence":
-        codes, own = tuple(map(jnp.asarray, x.codes)), x.structure
-        nested = range(own.depth - 1)
-        parents = (of_groups(codes[k + 1], codes[k], own.groupings[k].count) for k in nested)
-        return cls(codes, tuple(parents), own)
-
-    def zeros(self, dtype: Any) -> Effects:
-        return [jnp.zeros((own.size, own.count), dtype) for own in self.structure.groupings]
-
-    def to_rows(self, z: Effects) -> Array:
-        return jnp.concatenate(list(map(spread, z, self.codes)))
-
-    def to_groups(self, rows: Array) -> Effects:
-        """The transpose of `to_rows`."""
-        parts = zip(self.structure.cuts, self.codes, self.structure.groupings, strict=True)
-        return [summed(rows[cut], codes, own.count) for cut, codes, own in parts]
-
-    def upward(self, values: Array, level: int) -> Array:
-        """From the nested groups of this `level`, to sums for their parents."""
-        return summed(values, self.parents[level], self.structure.groupings[level + 1].count)
-
-    def to_units(self, groups: Sequence[Array], rows: Array | None = None) -> Array:
-        """Each unit's sum of values for the groups of the first few groupings, and for the rows."""
-        if self.structure.is_crossed:
-            return sum(jnp.sum(a, keepdims=True) for a in (*groups, rows) if a is not None)  # type: ignore[return-value]
-        total = groups[0] + (0 if rows is None else summed(rows, self.codes[0], len(groups[0])))
-        for level, own in enumerate(groups[1:]):
-            total = own + self.upward(total, level)
-        return total
-
-    def from_units(self, values: Array) -> list[Array]:
-        """Each unit's value for its groups, with an axis of 1 for their entries."""
-        if self.structure.is_crossed:
-            return [values[None]] * len(self.codes)
-        found = [values[None]]
-        for parents in self.parents[::-1]:
-            found.insert(0, spread(found[0], parents))
-        return found

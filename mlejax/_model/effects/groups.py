@@ -12,7 +12,8 @@ from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype
 from mlejax._model.effects import integral
 from mlejax._model.effects.conditional import Conditional, Given, conditional
-from mlejax._model.effects.groupings import Grouped, Incidence, of_groups
+from mlejax._model.effects.groupings import Grouped
+from mlejax._model.effects.incidence import Incidence, of_groups
 from mlejax._model.effects.integral import Posterior, Terms
 from mlejax._model.units import EachRow, Place, Whole
 
@@ -21,7 +22,7 @@ class Groups(Whole):
     """The model's functions take one row, with a `Given` for its x."""
 
     model: Any
-    by_row, resampled = True, "repeats"
+    by_row, resampled, effort = True, "repeats", 15
     name = "a marginal model"
     sources = "marginal(..., sampler=...) or support=..."
     averages = "marginal(..., sampler=...)"
@@ -64,7 +65,7 @@ class Groups(Whole):
 
     def work(self, n_rows: int, x: Grouped) -> int:
         own = x.structure
-        at_once = max(min(self.model.nodes**own.width, integral.NODE_ELEMENTS // n_rows), 1)
+        at_once = max(min(self.model.nodes**own.width, integral.NODE_ELEMENTS // max(n_rows, 1)), 1)
         grid = self.model.nodes**own.width * own.groupings[0].count
         return max(n_rows * max(own.width**2, at_once), grid, own.border_size, own.dense_size**2)
 
@@ -72,7 +73,6 @@ class Groups(Whole):
         return weights > 0
 
     def conditional(self, params: Any, y: Any, x: Any, weights: Any) -> Callable[..., Conditional]:
-        y, x = jax.tree.map(jnp.asarray, (y, x))
         return conditional(self.rows.logpdf, params, y, x, weights)
 
     def _terms(self, params: Any, y: Any, x: Grouped, weights: Any) -> tuple[Terms, Array | None]:
@@ -88,7 +88,7 @@ class Groups(Whole):
         terms, restriction = self._terms(params, y, x, weights)
         if x.repeats is not None:
             repeats = of_groups(jnp.asarray(x.repeats), x.units, x.structure.n_units)
-            return jnp.where(repeats > 0, repeats * terms.by_unit(Incidence.of(x)), 0)
+            return jnp.where(repeats > 0, repeats * terms.by_unit(), 0)
         return terms.all() if restriction is None else jnp.append(terms.all(), restriction)
 
     def scores(self, place: Place, theta: Array, y: Any, x: Any, weights: Array | None) -> Array:
@@ -98,7 +98,7 @@ class Groups(Whole):
         )
 
         def by_unit(theta: Array) -> Array:
-            return self._terms(place(theta), y, x, weights)[0].by_unit(Incidence.of(x))
+            return self._terms(place(theta), y, x, weights)[0].by_unit()
 
         return jax.jacfwd(by_unit)(theta)[x.units]
 
@@ -113,7 +113,7 @@ class Groups(Whole):
 
     def given_draws(self, key: Array, x: Grouped) -> Given:
         """Each row's covariates, with new effects."""
-        incidence = Incidence.of(x)
+        incidence = Incidence.of(jax.tree.map(jnp.asarray, x.unchunked()))
         zeros = incidence.zeros(float_dtype())
         keys = jax.random.split(key, len(zeros))
         z = [jax.random.normal(k, a.shape, a.dtype) for k, a in zip(keys, zeros, strict=True)]

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from mlejax._model.effects.conditional import Conditional
 from mlejax._model.effects.elimination import Factor, inverted
-from mlejax._model.effects.groupings import Effects, Incidence
+from mlejax._model.effects.incidence import Effects, Incidence
 from mlejax._model.effects.modes import modes
 
 # Nodes are taken a few at a time, so that no array has many more numbers than this.
@@ -43,12 +43,13 @@ class Terms(NamedTuple):
 
     rows: Array | None
     groups: list[Array]
+    incidence: Incidence
 
     def all(self) -> Array:
         return jnp.concatenate(self.groups if self.rows is None else [self.rows, *self.groups])
 
-    def by_unit(self, incidence: Incidence) -> Array:
-        return incidence.to_units(self.groups, self.rows)
+    def by_unit(self) -> Array:
+        return self.incidence.to_units(self.groups, self.rows)
 
 
 def _prior(z: Effects) -> list[Array]:
@@ -59,7 +60,7 @@ def laplace(at: Posterior) -> Terms:
     groups, halves = _prior(at.z), [-a / 2 for a in at.factor.log_determinants()]
     depth = len(at.factor.pivots)
     nested = list(map(jnp.add, groups[:depth], halves))
-    return Terms(at.values, nested + groups[depth:] + halves[depth:])
+    return Terms(at.values, nested + groups[depth:] + halves[depth:], at.factor.incidence)
 
 
 def hermite_rule(nodes: int, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -86,7 +87,7 @@ def quadrature(rows: Conditional, at: Posterior, nodes: int) -> Terms:
     heights += (logs + np.sum(points**2, axis=1) / 2).astype(mode.dtype)[:, None]
     top = lax.stop_gradient(jnp.max(heights, axis=0))
     total = top + jnp.log(jnp.sum(jnp.exp(heights - top[None]), axis=0))
-    return Terms(None, [total - at.factor.log_determinants()[0] / 2])
+    return Terms(None, [total - at.factor.log_determinants()[0] / 2], rows.incidence)
 
 
 def restriction(

@@ -14,7 +14,7 @@ from jax import Array, lax
 from mlejax._core.control import repeat_while
 from mlejax._model.effects.conditional import Conditional, moving_jvp
 from mlejax._model.effects.elimination import Factor
-from mlejax._model.effects.groupings import Effects, spread
+from mlejax._model.effects.incidence import Effects
 
 # Where a mean is far too high, Newton's step lowers its logarithm by 1.
 _MOST_PASSES = 200
@@ -60,7 +60,8 @@ def _advance(rows: Conditional, old: _Search) -> _Search:
         reach = (_FIRST_REACH + 2 * jnp.abs(z)) * jnp.sqrt(length)
         trial.append(z + jnp.clip(length * step, -reach, reach))
     values, slopes, bends = rows.expanded(trial)
-    in_rows = spread(incidence.from_units(old.convexified)[-1], _unit_codes(rows))
+    in_rows = incidence.from_units(old.convexified)[0]
+    in_rows = in_rows if incidence.structure.is_crossed else incidence.from_finest(in_rows)
     bends = jnp.where(in_rows[None], _positive_part(bends), bends)
     factor, gradient = Factor.of(incidence, rows.blocks(bends)), rows.gradient(trial, slopes)
     step = factor.solve(gradient)
@@ -92,10 +93,6 @@ def _advance(rows: Conditional, old: _Search) -> _Search:
         old.failed | (going & failed),
         old.passes + 1,
     )
-
-
-def _unit_codes(rows: Conditional) -> Array:
-    return rows.incidence.codes[-1] * (not rows.incidence.structure.is_crossed)
 
 
 def _searched(rows: Conditional) -> Effects:
