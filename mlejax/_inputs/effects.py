@@ -275,6 +275,19 @@ def check_estimable(model: Any, x: Any, weights: Any, space: Any, weight_kind: s
                 f"x[{own.name!r}] has a single group, which cannot show how groups vary. Leave "
                 "that effect out, or check the labels."
             )
+    if model._restricted is None:
+        return
+    design = x.x["design"]
+    if type(design) is np.ndarray and design.ndim == 2 and not is_traced(weights):
+        rows = design[np.isfinite(design).all(axis=1)]
+        rows = rows if np.ndim(weights) != 1 else design[np.asarray(weights) > 0]
+        sizes = np.linalg.norm(rows, axis=0)
+        unit = np.nan_to_num(rows / np.where(sizes > 0, sizes, 1)[None])
+        if (rank := np.linalg.matrix_rank(unit)) < len(sizes):
+            raise InputError(
+                f"reml=True needs a design of full rank, and its {len(sizes)} columns have rank "
+                f"{rank}. A fit with reml=False names those that are collinear."
+            )
     if any(leaf.name == model._restricted and leaf.fixed for leaf in space.leaves):
         raise InputError(
             "reml=True integrates over all the coefficients, so none can be fixed. Move the term "

@@ -10,6 +10,7 @@ from mlejax._likelihood import nonfinite
 from mlejax._likelihood.estimates import Estimates, identified, is_level
 from mlejax._likelihood.nonfinite import Culprit
 from mlejax._model.space import Space
+from mlejax._model.transforms import Covariance
 from mlejax._solve.solution import EDGE
 
 CONVERGED = "CONVERGED: the estimates are a regular local maximum."
@@ -85,6 +86,7 @@ def describe(
     if status == Status.CONVERGED:
         return CONVERGED
     chosen = [i for i in order if estimates.involved[i]] or [i for i in order if space.free[i]]
+    chosen, singular = _once_each(space, chosen)
     values = listed([f"{space.names[i]} = {estimates.theta[i]:.6g}" for i in chosen or order])
     if status == Status.NONFINITE and infinite is not None:
         return (
@@ -111,11 +113,26 @@ def describe(
         headings=listed(headings),
         steps=estimates.n_steps,
     )
+    if status == Status.BOUNDARY and singular:
+        text += (
+            f" There {listed(singular)} is singular: a variance is 0, a correlation is ±1, or one "
+            "variable is a combination of the others."
+        )
     known = identified(estimates)
     if is_level(estimates) and known[space.free].any():
         rest = listed([space.names[i] for i in order if not known[i]])
         text += f" All but {rest} have the estimates and errors of the limiting model."
     return f"{status.name}: {text}"
+
+
+def _once_each(space: Space, chosen: list[int]) -> tuple[list[int], list[str]]:
+    """Without the mirror images in symmetric matrices; and the names of those matrices."""
+    mirrored, names = set[int](), []
+    for leaf, entries in zip(space.leaves, space.split(np.arange(len(space.free))), strict=True):
+        if isinstance(leaf.constraint, Covariance) and np.isin(entries, chosen).any():
+            mirrored.update(entries[entries > entries.mT].tolist())
+            names.append(leaf.name)
+    return [i for i in chosen if i not in mirrored], names
 
 
 def describe_culprit(culprit: Culprit | None, space: Space) -> str:

@@ -105,8 +105,12 @@ class Conditional:
     _values: _OfRows
     _expansions: _OfRows
 
+    def shifts(self, z: Effects) -> Array:
+        """Bz."""
+        return jnp.sum(self.b * self.incidence.to_rows(z)[None], axis=1)
+
     def _scalars(self, z: Effects) -> list[Array]:
-        return [*(self.a + jnp.sum(self.b * self.incidence.to_rows(z)[None], axis=1)), *self.t]
+        return [*(self.a + self.shifts(z)), *self.t]
 
     def values(self, z: Effects) -> Array:
         return self._values(self._scalars(z), self.rest)

@@ -73,9 +73,13 @@ def _advance(rows: Conditional, old: _Search) -> _Search:
     rose = (value >= old.value) | (concave & (old.gain < eps**0.25) & (gain < old.gain))
     going = ~(old.found | old.failed)
     stands = going & jnp.isfinite(value) & (rose | (old.length == 0))
-    stagnant = (old.gain < eps**0.6) & ~(gain < _STAGNANT * old.gain)
+    # What the rounding of s alone makes of the gain; a density may lose more digits within.
+    sizes = (jnp.abs(rows.a) + jnp.abs(rows.shifts(trial))) * eps
+    blur = jnp.sum(jnp.abs(bends) * sizes[None] * sizes[:, None], axis=(0, 1))
+    blur = incidence.to_units([0 * own[0] for own in trial], blur)
+    stagnant = (old.gain < eps**0.6 + blur) & ~(gain < _STAGNANT * old.gain)
     exact = concave & ~old.convexified
-    found = going & exact & ((stands & (gain < eps)) | (stagnant & (gain < eps**0.5)))
+    found = going & exact & ((stands & (gain < eps)) | (stagnant & (gain < eps**0.5 + blur)))
     stands |= found
     # Where f is not concave the same point is taken again, with a curvature that is positive.
     again = stands & ~concave
