@@ -1,25 +1,23 @@
-"""From the labels in a marginal model's x to its groupings, and how they nest."""
+"""From the labels in a marginal model's x to its groupings."""
 
 import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mlejax._core.errors import InputError
 from mlejax._core.precision import is_traced
 from mlejax._inputs import data
-from mlejax._inputs.labels import Labels, read_labels
-from mlejax._model.effects.groupings import Chunks, Grouped, Grouping, Levels, Structure
+from mlejax._inputs.labels import Labels, ranks_of, read_labels
+from mlejax._inputs.nesting import arranged
+from mlejax._model.effects.groupings import Grouped, Grouping, Levels, Structure
 from mlejax._model.effects.marginal import Marginal
 from mlejax._run.limits import MAX_DENSE
 
 # No array of the integral may have more numbers than this, which is 512 MB.
 _MOST_ELEMENTS = 2**26
-# What scattering a row or a chunk costs, beside the rest of a row's work; and the widths to try.
-_SCATTER, _WIDTHS = 2, (2, 3, 4, 6, 8, 12, 16, 32)
 
 
 class Column(NamedTuple):
@@ -87,7 +85,7 @@ def take_labels(model: Any, x: Any) -> tuple[Any, dict[str, Column]]:
     return x | {name: as_numbers(column) for name, column in labels.items()}, labels
 
 
-def grouped(model: Marginal, x: Any, labels: dict[str, Column], weights: Any) -> Grouped:
+def grouped(model: Any, x: Any, labels: dict[str, Column], weights: Any) -> Grouped:
     """The checked `x` with its groupings. Only a row of weight 0 may lack a label."""
     shapes, ranks = dict(model.effects), {name: own.ranks for name, own in labels.items()}
     if is_traced(ranks):
@@ -100,40 +98,15 @@ def grouped(model: Marginal, x: Any, labels: dict[str, Column], weights: Any) ->
             where = data.position(np.unravel_index(np.argmax(gaps), gaps.shape))
             raise InputError(f"x[{name!r}] has no label in {where}. Pass missing='drop'.")
     ranks = dict(zip(ranks, _filled(list(ranks.values())), strict=True))
-    codes = {name: _in_problem(own) for name, own in ranks.items()}
+    codes = {name: ranks_of(own) for name, own in ranks.items()}
     groupings = [
         Grouping(name, shapes[name], int(own.max(initial=0)) + 1, labels[name].levels)
         for name, own in codes.items()
     ]
-    groupings.sort(key=lambda own: (-own.count * own.size, own.name))
-    chain = _chain(groupings, codes)
-    chunks, slots = _chunked(codes[chain[0].name], chain[0].count)
-    groupings = [*chain, *(own for own in groupings if own not in chain)]
-    structure = Structure(tuple(groupings), len(chain), chunks)
+    structure, slots = arranged(groupings, codes)
     _check_size(model, structure)
-    ordered: Any = (tuple(table[own.name] for own in groupings) for table in (ranks, codes))
-    return Grouped(x, *ordered, structure, slots)  # type: ignore[call-arg]
-
-
-def _chunked(codes: np.ndarray, count: int) -> tuple[Chunks | None, np.ndarray | None]:
-    """The cheapest chunks for these groups, if any are cheaper than none, and each row's slot."""
-    if not codes.size:
-        return None, None
-    rows = np.atleast_2d(codes)
-    joint = (rows + count * np.arange(len(rows))[:, None]).ravel()
-    sizes = np.bincount(joint, minlength=len(rows) * count).reshape(len(rows), count)
-    options = [Chunks(count, int(sizes.max()), True)]
-    options += [Chunks(int((-(-sizes // w)).sum(axis=1).max()), w, False) for w in _WIDTHS]
-    costs = [own.count * (own.width + _SCATTER * (not own.are_groups)) for own in options]
-    if min(costs) > (1 + _SCATTER) * rows.shape[1] / 1.5:
-        return None, None
-    chunks, order = options[int(np.argmin(costs))], np.argsort(joint, kind="stable")
-    within = np.empty(len(joint), int)
-    within[order] = np.arange(len(joint)) - (np.cumsum(sizes) - sizes.ravel())[joint[order]]
-    taken = np.maximum(-(-sizes // chunks.width), chunks.are_groups)
-    chunk = (np.cumsum(taken, axis=1) - taken).ravel()[joint] + within // chunks.width
-    slots = chunk * chunks.width + within % chunks.width
-    return chunks, slots.reshape(codes.shape).astype(np.int32)
+    names = [own.name for own in structure.groupings]
+    return Grouped(x, tuple(map(ranks.get, names)), tuple(map(codes.get, names)), structure, slots)
 
 
 def _filled(ranks: list[np.ndarray]) -> list[np.ndarray]:
@@ -145,35 +118,6 @@ def _filled(ranks: list[np.ndarray]) -> list[np.ndarray]:
     return [np.take_along_axis(np.broadcast_to(own, rows.shape), rows, -1) for own in ranks]
 
 
-def _in_problem(ranks: np.ndarray) -> np.ndarray:
-    """Along the last axis, how many distinct values are smaller than each."""
-    order = np.argsort(ranks, axis=-1)
-    ordered = np.take_along_axis(ranks, order, axis=-1)
-    codes = np.empty(ranks.shape, np.int32)
-    steps = np.diff(ordered, axis=-1, prepend=ordered[..., :1]) != 0
-    np.put_along_axis(codes, order, np.cumsum(steps, axis=-1), axis=-1)
-    return codes
-
-
-def _chain(groupings: list[Grouping], codes: dict[str, np.ndarray]) -> list[Grouping]:
-    """The nested groupings that hold the most effects, from the finest outwards."""
-
-    def is_within(inner: Grouping, outer: Grouping) -> bool:
-        fine, coarse = np.broadcast_arrays(codes[inner.name], codes[outer.name])
-        parents = np.zeros((*fine.shape[:-1], inner.count), np.int32)
-        np.put_along_axis(parents, fine, coarse, axis=-1)
-        return np.array_equal(np.take_along_axis(parents, fine, axis=-1), coarse)
-
-    def size(chain: list[Grouping]) -> int:
-        return sum(own.count * own.size for own in chain)
-
-    chains: list[list[Grouping]] = []
-    for own in sorted(groupings, key=lambda own: -own.count):
-        inner = [chain for chain in chains if is_within(chain[-1], own)]
-        chains.append([*max(inner, key=size, default=[]), own])
-    return max(chains, key=size)
-
-
 def _traced(model: Marginal, x: Any, labels: dict[str, Column]) -> Grouped:
     if len(labels) > 1:
         raise InputError(
@@ -181,11 +125,9 @@ def _traced(model: Marginal, x: Any, labels: dict[str, Column]) -> Grouped:
             "function close over them, as NumPy arrays."
         )
     ((name, shape),), (own,) = model.effects, (column.ranks for column in labels.values())
-    # Each row's group goes by the place of its first row in sorted order.
-    places = jnp.vectorize(lambda a: jnp.searchsorted(jnp.sort(a), a), signature="(n)->(n)")
     structure = Structure((Grouping(name, shape, own.shape[-1], None),), 1)
     _check_size(model, structure)
-    return Grouped(x, (own,), (places(own).astype(np.int32),), structure)
+    return Grouped(x, (own,), (ranks_of(own),), structure)
 
 
 def _check_size(model: Marginal, structure: Structure) -> None:
@@ -226,7 +168,7 @@ def known_labels(x: Grouped) -> list[tuple[np.ndarray, Any]]:
     return found
 
 
-def read_new(model: Marginal, x: Any, fitted: Grouped, labels: list[np.ndarray]) -> Any:
+def read_new(model: Any, x: Any, fitted: Grouped, labels: list[np.ndarray]) -> Any:
     """New `x` with numbers for labels, and each row's position among `labels`; −1 if it is new."""
     x, wanted = columns_of(model, x), []
     for own, known in zip(fitted.structure.groupings, labels, strict=True):

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from mlejax._core.errors import InputError
@@ -108,6 +109,16 @@ def _sorted(labels: list[Any]) -> list[Any]:
         except TypeError:
             continue
     return sorted(labels, key=lambda label: (type(label).__name__, str(label)))
+
+
+def ranks_of(labels: Any) -> Any:
+    """Along the last axis, how many distinct labels are smaller than each."""
+    xp = jnp if is_traced(labels) else np
+    order = xp.argsort(labels, axis=-1)
+    ordered = xp.take_along_axis(labels, order, axis=-1)
+    previous = xp.concatenate([ordered[..., :1], ordered[..., :-1]], axis=-1)
+    ranks = xp.cumsum(ordered != previous, axis=-1).astype(np.int32)
+    return xp.take_along_axis(ranks, xp.argsort(order, axis=-1), axis=-1)
 
 
 def object_array(labels: Any) -> np.ndarray:

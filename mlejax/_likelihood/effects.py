@@ -60,14 +60,11 @@ def _lineage(incidence: Incidence, places: list[Place]) -> tuple[list[Array], Ar
     return codes, agrees
 
 
-def estimated(sizes: tuple[int, ...], given: tuple[Problem, Any, Array]) -> list[Array]:
+def estimated(sizes: tuple[int, ...], given: tuple[Any, Any, Array]) -> list[Array]:
     """For each grouping, its labels' modes and conditional errors, stacked; NaN if absent."""
     (problem, ranks), _, theta = given
-    at, structure, params = (
-        _posterior(problem, theta),
-        problem.x.structure,
-        problem.space.unravel(theta),
-    )
+    at, structure = _posterior(problem, theta), problem.x.structure
+    params = problem.space.unravel(theta)
     scaled = problem.model._scaled or (lambda params, name, z: z)
     nowhere, found = Place(jnp.int32(0), jnp.asarray(False)), []
 

@@ -1,7 +1,7 @@
 """Find the rows at which a density, or its derivatives, cannot be evaluated."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ class Culprit(NamedTuple):
     """The first row with the lowest faulty `order`, or −1 if no row of the data is to blame."""
 
     row: Array
-    order: Array
+    order: Any
     value: Array
     entries: Array  # The entries of `theta` in which a derivative is not finite.
     n_rows: Array  # How many share that order.

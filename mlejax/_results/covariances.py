@@ -13,8 +13,10 @@ from mlejax._core.precision import is_traced
 from mlejax._core.seeds import read_seed
 from mlejax._inference import covariance
 from mlejax._inference.covariance import Clusters, Flaw
-from mlejax._inference.fitted import Fitted, array_module
+from mlejax._inference.fitted import Fitted
 from mlejax._inputs.data import check_index
+from mlejax._inputs.labels import ranks_of
+from mlejax._inputs.nesting import straddling
 from mlejax._inputs.problems import check_choice
 from mlejax._inputs.refusals import refuse_gaps
 from mlejax._likelihood.averaging import count_draws
@@ -170,7 +172,7 @@ def read_clusters(cluster: Any, fit: Result, fitted: Fitted) -> Clusters:
         either = f"({rows},)" + f" or ({size}, {rows})" * (size is not None)
         raise InputError(f"cluster has shape {labels.shape}, and needs {either}: a label per row.")
     if is_traced(labels):
-        return Clusters(_ranks(labels), rows)
+        return Clusters(ranks_of(labels), rows)
 
     weights = fitted.problem.weights
     counts = np.asarray(True if weights is None or is_traced(weights) else weights > 0)
@@ -184,17 +186,15 @@ def read_clusters(cluster: Any, fit: Result, fitted: Fitted) -> Clusters:
     if (null & counts).any():
         row = np.argmax(null & counts) % rows
         raise InputError(f"cluster has no label in row {row}. Label it, or give it weight 0.")
-    codes = _ranks(labels)
+    codes = ranks_of(labels)
     if isinstance(x := fitted.problem.x, Grouped) and not (x.structure.is_crossed or is_traced(x)):
         _refuse_split_groups(x, codes, counts)
     return Clusters(codes, int(codes.max(initial=0)) + 1)
 
 
 def _refuse_split_groups(x: Grouped, codes: np.ndarray, counts: np.ndarray) -> None:
-    units, codes, counts = np.broadcast_arrays(np.where(counts, x.units, -1), codes, counts)
-    clusters = np.zeros((*units.shape[:-1], x.structure.n_units + 1), int)
-    np.put_along_axis(clusters, units, codes, axis=-1)
-    if (split := counts & (np.take_along_axis(clusters, units, axis=-1) != codes)).any():
+    split = counts & straddling(np.where(counts, x.units, -1), codes, x.structure.n_units + 1)
+    if split.any():
         raise InputError(
             f"cluster splits the group of {x.structure.groupings[-1].name!r} that has row "
             f"{np.argmax(split) % split.shape[-1]}. A cluster must hold whole groups."
@@ -213,16 +213,6 @@ def _as_labels(cluster: Any) -> np.ndarray:
 
 def _is_null(label: Any) -> bool:
     return label is None or type(label).__name__ == "NAType" or label != label
-
-
-def _ranks(labels: Any) -> Any:
-    """Along the last axis, how many distinct labels are smaller than each."""
-    xp = array_module(labels) if is_traced(labels) else np
-    order = xp.argsort(labels, axis=-1)
-    ordered = xp.take_along_axis(labels, order, axis=-1)
-    previous = xp.concatenate([ordered[..., :1], ordered[..., :-1]], axis=-1)
-    ranks = xp.cumsum(ordered != previous, axis=-1).astype(np.int32)
-    return xp.take_along_axis(ranks, xp.argsort(order, axis=-1), axis=-1)
 
 
 def normal_quantile(level: Any) -> float:

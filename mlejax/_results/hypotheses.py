@@ -262,7 +262,8 @@ def _check_restrictions(first: Problem, second: Problem, names: str) -> None:
     """A restricted likelihood is that of the residuals, which differ with the design."""
     own = [p for p in (first, second) if getattr(p.definition, "_restricted", None)]
     designs = [problem.x.x["design"] for problem in own]
-    if own and not (len(own) == 2 and (is_traced(designs) or np.array_equal(*designs, True))):
+    same = len(own) == 2 and (is_traced(designs) or np.array_equal(designs[0], designs[1], True))
+    if own and not same:
         raise InputError(
             f"{names} cannot be compared: restricted likelihoods compare only with each other, "
             "and for the same fixed effects. Fit with reml=False."

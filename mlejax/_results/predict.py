@@ -297,7 +297,7 @@ def predict(fit: Result, x: Any = None, fn: Callable[..., Any] | None = None) ->
     return _prediction(fit, found, x, gaps, index, is_mean)
 
 
-def _prediction(fit: Result, found: Forecast, x: Any, gaps: Any, *others: Any) -> Prediction:
+def _prediction(fit: Result, found: Any, x: Any, gaps: Any, *others: Any) -> Prediction:
     if not np.ndim(fit._estimates.status) and is_maximum(fit._estimates.status):
         refuse("predict", found.check)
     found = found._replace(value=_blanked(fit, gaps, found.value))

@@ -128,12 +128,14 @@ def _read_effects(entries: Any, arrays: Arrays, lead: tuple[int, ...]) -> dict[s
     for at, own in enumerate(entries):
         labels = _read_labels(own["labels"], arrays, f"effects_{at}_labels", (None,))
         shape, names = (*lead, len(labels), *own["shape"]), own["entries"]
-        values = (arrays.read(f"effects_{at}_{part}", "f", shape) for part in ("mode", "stderr"))
+        mode, errors = (
+            arrays.read(f"effects_{at}_{part}", "f", shape) for part in ("mode", "stderr")
+        )
         expect(
             len(names or [""]) == math.prod(own["shape"]) and type(own["name"]) is str, "effects"
         )
         found[own["name"]] = Effects(
-            labels, *values, own["name"], names and tuple(names), bool(lead)
+            labels, mode, errors, own["name"], names and tuple(names), bool(lead)
         )
     return found
 

@@ -154,7 +154,7 @@ class Uncertain:
     def _open_end(self, limit: Any, end: int) -> Any:
         """What stands opposite a one-sided `limit`: the lower bound, or if `end` the upper."""
         xp, space = array_module(limit), self._quantity.space
-        bound, free = np.asarray(np.inf if end else -np.inf), np.True_
+        bound, free = np.asarray(np.inf if end else -np.inf), np.asarray(True)
         if self._quantity.fn is None:
             bound, free = space.limits[end], space.free
         bound, free = (np.broadcast_to(a, limit.shape) for a in (bound.astype(limit.dtype), free))

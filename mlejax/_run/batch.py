@@ -102,7 +102,7 @@ def padded_rows(data: Any, weights: Any) -> tuple[Any, Any]:
 
 def arguments_of(units: EachRow, batch: Batch) -> tuple[Any, list[bool]]:
     """The ``(y, x)`` of a batch as the model's functions take them, and their leaves' flags."""
-    structure = jax.tree.structure(batch.tree)
+    structure: Any = jax.tree.structure(batch.tree)
     flags = structure.unflatten(batch.mapped[: structure.num_leaves])
     return units.arguments(*batch.tree), jax.tree.leaves(units.flags(*flags))
 

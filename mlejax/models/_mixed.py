@@ -33,12 +33,12 @@ class _Awaiting(ReadyModel):
         if _correlated(x):
             constraints["corr"] = mle.constraints.correlation
         model: Any = mle.marginal(
-            partial(_at_effects, base.logpdf),
+            partial(_logpdf, base.logpdf),
             shapes,
             nodes=self.nodes,
             constraints=constraints,
             support=_support(base.support),
-            sampler=base.sampler and partial(_at_effects, base.sampler),
+            sampler=base.sampler and partial(_sampler, base.sampler),
             init=partial(_start, base.logpdf, base.init),
         )
         return dataclasses.replace(
@@ -128,12 +128,18 @@ def _plain(x: Any, shift: Any = None) -> dict[str, Any]:
     return plain if shift is None else plain | {"offset": plain.get("offset", 0.0) + shift}
 
 
-def _at_effects(fn: Any, *args: Any) -> Any:
-    """``fn(..., x)`` for ``(..., x, z)``, of which the parameters are the last dict before x."""
-    *first, x, z = args
-    params = next(arg for arg in first if isinstance(arg, Mapping) and "sd" in arg)
-    shifts = [own @ _scaled(params, name, z[name]) for name, own in effect_columns(x).items()]
-    return fn(*first, _plain(x, sum(shifts)))
+def _given(params: Params, x: Any, z: Any) -> dict[str, Any]:
+    """One row's covariates, with its effects in the offset."""
+    shifts = (own @ _scaled(params, name, z[name]) for name, own in effect_columns(x).items())
+    return _plain(x, sum(shifts))
+
+
+def _logpdf(logpdf: Any, params: Params, y: Any, x: Any, z: Any) -> Array:
+    return logpdf(params, y, _given(params, x, z))
+
+
+def _sampler(sampler: Any, key: Array, params: Params, x: Any, z: Any) -> Any:
+    return sampler(key, params, _given(params, x, z))
 
 
 def _end(end: Any, params: Params, x: Any) -> Any:
@@ -147,7 +153,7 @@ def _support(support: Any) -> Any:
 
 
 def _mean(mean: Any, params: Params, given: Any) -> Array:
-    return _at_effects(mean, params, *given)
+    return mean(params, _given(params, *given))
 
 
 def _start(
@@ -170,9 +176,9 @@ def _start(
     for name, columns in effect_columns(x).items():
         start["sd"][name] = _spread(x[name], columns, shares * slopes, shares * abs(bends))
     for key in _OWN:
-        own = given.get(key, {})
-        own = own if isinstance(own, Mapping) else dict.fromkeys(start[key], own)
-        for name, value in own.items():
+        own: Any = given.get(key, {})
+        values: Any = own if isinstance(own, Mapping) else dict.fromkeys(start[key], own)
+        for name, value in values.items():
             wanted = jnp.shape(start[key].get(name, 0.0))
             if name not in start[key] or jnp.shape(value) not in ((), wanted):
                 shapes = {name: jnp.shape(own) for name, own in start[key].items()}

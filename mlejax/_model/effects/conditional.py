@@ -39,6 +39,7 @@ class Given(NamedTuple):
 
 def moving_jvp(fn: Callable[..., Any], primals: Any, tangents: Any, **options: Any) -> Any:
     """`jax.jvp` in a custom rule, in just the leaves whose tangent is no symbolic zero."""
+    structure: Any
     leaves, structure = jax.tree.flatten(primals)
     rates = dict(enumerate(structure.flatten_up_to(tangents)))
     rates = {at: rate for at, rate in rates.items() if not isinstance(rate, SymbolicZero)}

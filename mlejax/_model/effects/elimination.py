@@ -114,7 +114,7 @@ class Factor(NamedTuple):
         (pivots,) = self.pivots
         return self._back([[a * lax.rsqrt(p.value) for a, p in zip(point, pivots, strict=True)]])
 
-    def _back(self, scaled: list[list[Array]], dense: Array | None = None) -> Effects:
+    def _back(self, scaled: list[list[Array]], dense: Any = None) -> Effects:
         structure, found = self.incidence.structure, list[Array]()
         later: Any = None
         for level in range(structure.depth)[::-1]:
@@ -127,7 +127,6 @@ class Factor(NamedTuple):
                 later = entry[None] if later is None else jnp.concatenate([entry[None], later])
             found.insert(0, later[: structure.groupings[level].size])
         for own in structure.groupings[structure.depth :]:
-            assert dense is not None
             part, dense = jnp.split(dense, [own.size * own.count])
             found.append(part.reshape(own.size, own.count))
         return found

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -25,7 +25,8 @@ class Levels:
         return self.labels is other.labels or np.array_equal(self.labels, other.labels)
 
 
-class Grouping(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Grouping:
     """One name of `effects`. `count` is the most groups in a problem; traced labels are None."""
 
     name: str
@@ -38,7 +39,8 @@ class Grouping(NamedTuple):
         return math.prod(self.shape)
 
 
-class Chunks(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Chunks:
     """Room for the rows in chunks of one `width`, none of which holds two of the finest groups.
 
     A sum over a chunk is fused with its terms, whereas a scatter must first store them. A large

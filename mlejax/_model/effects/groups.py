@@ -77,7 +77,7 @@ class Groups(Whole):
 
     def _terms(self, params: Any, y: Any, x: Grouped, weights: Any) -> tuple[Terms, Array | None]:
         """Those of the integral, and any that REML adds."""
-        rows_at, nodes, name = self.conditional(params, y, x, weights), *self.model._rule
+        rows_at, (nodes, name) = self.conditional(params, y, x, weights), self.model._rule
         at = Posterior.of(rows := rows_at(params))
         terms = integral.laplace(at) if nodes == 1 else integral.quadrature(rows, at, nodes)
         if name is None:

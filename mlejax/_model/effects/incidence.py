@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mlejax._core.linalg import take
-from mlejax._model.effects.groupings import Grouped, Structure
+from mlejax._model.effects.groupings import Chunks, Grouped, Structure
 
 Effects = list[Array]
 
@@ -42,7 +42,7 @@ def of_groups(values: Array, codes: Array, count: int) -> Array:
 
 
 def in_chunks(y: Any, x: Grouped, weights: Array | None) -> tuple[Any, Grouped, Array | None]:
-    """The rows in their slots. What fills a chunk is a copy of its first row, at weight 0."""
+    """The rows in their slots. What fills a chunk is a copy of one of its rows, at weight 0."""
     if (chunks := x.structure.chunks) is None:
         return y, x, weights
     count, size = len(x.slots), chunks.count * chunks.width
@@ -51,8 +51,10 @@ def in_chunks(y: Any, x: Grouped, weights: Array | None) -> tuple[Any, Grouped, 
         # A row of weight 0 may have become a copy of another, and then shares its slot.
         weights = summed(jnp.ones(count) if weights is None else weights, x.slots, size)
         rows = rows.reshape(chunks.shape)
-        rows = jnp.where(rows > 0, rows, jnp.maximum(rows[:, :1], 1)).reshape(-1)
-    return *jax.tree.map(lambda leaf: take(leaf, rows - 1), (y, x)), weights
+        other = jnp.maximum(jnp.max(rows, axis=1, keepdims=True), 1)
+        rows = jnp.where(rows > 0, rows, other).reshape(-1)
+    y, x = jax.tree.map(lambda leaf: take(leaf, rows - 1), (y, x))
+    return y, x, weights
 
 
 @functools.partial(
@@ -82,20 +84,19 @@ class Incidence:
         if chunks is None:
             return summed(rows, self.codes[0], count)
         sums = jnp.sum(rows.reshape(*rows.shape[:-1], *chunks.shape), axis=-1)
-        return sums if chunks.are_groups else summed(sums, self._of_chunks(), count)
+        return sums if chunks.are_groups else summed(sums, self._of_chunks(chunks), count)
 
     def from_finest(self, groups: Array) -> Array:
         """The transpose of `to_finest`."""
         if (chunks := self.structure.chunks) is None:
             return spread(groups, self.codes[0])
-        own = groups if chunks.are_groups else spread(groups, self._of_chunks())
+        own = groups if chunks.are_groups else spread(groups, self._of_chunks(chunks))
         return jnp.broadcast_to(own[..., None], (*own.shape[:-1], *chunks.shape)).reshape(
             *own.shape[:-1], -1
         )
 
-    def _of_chunks(self) -> Array:
-        chunks = self.structure.chunks
-        return jnp.max(self.codes[0].reshape(chunks.shape), axis=-1)
+    def _of_chunks(self, chunks: Chunks) -> Array:
+        return self.codes[0][:: chunks.width]
 
     def to_rows(self, z: Effects) -> Array:
         depth = self.structure.depth

@@ -56,9 +56,9 @@ def _advance(rows: Conditional, old: _Search) -> _Search:
         return [jnp.sum(u * v, axis=0) for u, v in zip(a, b, strict=True)]
 
     trial = []
-    for z, step, length in zip(old.z, old.step, incidence.from_units(old.length), strict=True):
+    for z, move, length in zip(old.z, old.step, incidence.from_units(old.length), strict=True):
         reach = (_FIRST_REACH + 2 * jnp.abs(z)) * jnp.sqrt(length)
-        trial.append(z + jnp.clip(length * step, -reach, reach))
+        trial.append(z + jnp.clip(length * move, -reach, reach))
     values, slopes, bends = rows.expanded(trial)
     in_rows = incidence.from_units(old.convexified)[0]
     in_rows = in_rows if incidence.structure.is_crossed else incidence.from_finest(in_rows)
