@@ -115,8 +115,8 @@ def describe(
     )
     if status == Status.BOUNDARY and singular:
         text += (
-            f" There {listed(singular)} is singular: a variance is 0, a correlation is ±1, or one "
-            "variable is a combination of the others."
+            f" There {listed(singular)} is singular: a correlation is ±1, or a combination of its "
+            "variables is constant."
         )
     known = identified(estimates)
     if is_level(estimates) and known[space.free].any():
