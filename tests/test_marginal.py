@@ -254,6 +254,9 @@ def test_predictions_integrate_over_new_groups():
     assert_allclose(found.estimate, expected, rtol=1e-6)
     average = fit.derive(lambda p: jnp.exp(p["a"] + p["b"] + p["sd"] ** 2 / 2))
     assert_allclose(found.stderr()[1], average.stderr(), rtol=1e-5)
+    wide = mle.fit(POISSON, COUNTS, X, fixed={"sd": 2.5})
+    expected = np.exp(wide.params["a"] + 2.5**2 / 2)
+    assert_allclose(wide.predict({"t": [0.0], "g": ["new"]}).estimate, expected, rtol=1e-6)
     with pytest.raises(mle.InputError, match="every group would be new"):
         fit.predict({"t": [1.0], "g": [3]})
 

@@ -27,6 +27,7 @@ _REMEDIES = {
     "name 'Surv'": "Name the columns as the model needs them, as in 'time + event ~ ...'.",
     "name 'cbind'": "cbind(successes, failures) is the whole left side.",
     "NameError": "Pass names that are no columns with mle.design(..., context={name: value}).",
+    "Operator `|`": "A random effect is a term of its own, as in 'a + (1 | g)'.",
     "xor": "Write ** for a power.",
     "M8[": "Turn dates into numbers, or write C(...).",
 }
@@ -212,7 +213,7 @@ def _evaluated(formula: str, frame: Any, rows: Any, index: Any, context: Any) ->
     if not all(isinstance(side, formulaic.ModelMatrix | None) for side in (left, right)):
         raise InputError(
             f"The formula {formula!r} has several parts. Make a matrix for each with mle.design, "
-            "and pass them in a dict."
+            "and pass them in a dict. A random effect needs its brackets: (1 | g)."
         )
     terms = " + ".join([formula.rpartition("~")[2], *(f"`{t}`" for t in right.model_spec.terms)])
     variables = _variables(terms, rows, dot=False)

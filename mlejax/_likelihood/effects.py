@@ -20,6 +20,8 @@ from mlejax._numerics.blocks import map_in_blocks
 # New effects are averaged over a product rule with about this many points, and 40 nodes at most.
 _GRID_POINTS, _MOST_NODES = 4096, 40
 _BLOCK_ELEMENTS = 2**16
+# At a point of less weight than this, a density may lose its digits without harm.
+_NEGLIGIBLE = 1e-12
 
 
 class Place(NamedTuple):
@@ -153,8 +155,13 @@ def forecast(
         def value(theta: Array, mode: Array) -> Any:
             z = jnp.where(own.new[None], points, mode[None])
             found, checks = map_in_blocks(lambda z: quantity_of(density(theta, z), fn, key), z, 512)
-            mean = jnp.tensordot(weights, found, 1)
-            return mean, (mean, jax.tree.map(lambda a: a[jnp.argmax(checks.fault != 0)], checks))
+            lost = (checks.fault != 0) & (weights < _NEGLIGIBLE)
+            checks = checks._replace(fault=checks.fault * ~lost)
+            mean = jnp.where(jnp.broadcast_to(lost, found.T.shape), 0, found.T) @ weights
+            return mean.T, (
+                mean.T,
+                jax.tree.map(lambda a: a[jnp.argmax(checks.fault != 0)], checks),
+            )
 
         (direct, in_z), (found, check) = jax.jacfwd(value, (0, 1), has_aux=True)(theta, own.mode)
         ends = range_of_mean(density(theta, own.mode), found, fn is None)
