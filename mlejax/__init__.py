@@ -8,7 +8,8 @@ from mlejax._api.groups import fit_groups
 from mlejax._api.loaded import load
 from mlejax._api.multistart import multistart
 from mlejax._api.parts import information, loglik, score
-from mlejax._api.simulate import log_probability, logcdf, logsf, simulate
+from mlejax._api.simulate import log_probability, logcdf, logsf, simulate, simulate_batch
+from mlejax._api.simultaneous import simultaneous
 from mlejax._api.study import study
 from mlejax._core.errors import ConvergenceWarning, InputError
 from mlejax._core.options import options
@@ -61,6 +62,8 @@ __all__ = [
     "score_test",
     "show_versions",
     "simulate",
+    "simulate_batch",
+    "simultaneous",
     "special",
     "steps",
     "study",

@@ -21,11 +21,13 @@ from mlejax._inputs.effects import check_estimable
 from mlejax._inputs.entry import entry_point
 from mlejax._inputs.formulas import by_position, labelled, read_formulas
 from mlejax._likelihood.averaging import count_draws
+from mlejax._likelihood.composite import data_sets
 from mlejax._likelihood.problem import Problem
+from mlejax._model.simultaneous import in_part
 from mlejax._report.messages import batch_warning
 from mlejax._results.covariances import refuse_flaw
 from mlejax._run import limits as size_limits
-from mlejax._run.batch import Batch
+from mlejax._run.batch import Batch, by_part
 from mlejax._run.fits import Plan, fit_problems
 from mlejax._solve.certificate import default_tol
 from mlejax._solve.loop import Limits
@@ -172,8 +174,10 @@ def prepare(
     if batch.size is None:
         _refuse_empty(batch.tree)
         check_constant(batch.tree)
-    problem = batch.tree
-    check_estimable(problem.definition, problem.x, problem.weights, problem.space, weight_kind)
+    for name, own in data_sets(batch.tree).items():
+        with in_part(name):
+            kind = "frequency" if own.weights is None else weight_kind
+            check_estimable(own.definition, own.x, own.weights, own.space, kind)
     facts = {
         "order": order,
         "index": index,
@@ -206,7 +210,8 @@ def _read_bias_reduction(wanted: Any, problem: Problem, weight_kind: str) -> boo
         )
     size_limits.check_dense(len(problem.space.free), "bias_reduction", "Fit fewer parameters.")
     count_draws(problem.model, None, per_row=False)
-    refusals.refuse_gaps(problem)
+    for own in data_sets(problem).values():
+        refusals.refuse_gaps(own)
     return True
 
 
@@ -248,13 +253,20 @@ def _read_plan(batch: Batch, method: Any, record: Any, limits: Limits) -> Plan:
 
 
 def _has_expectation(problem: Problem) -> bool:
-    units = problem.units
     # A marginal model's would take thousands of integrals for each step.
-    return units.can_draw and (units.divisible or not (units.by_row or problem.weights is not None))
+    return all(
+        (units := own.units).can_draw
+        and (units.divisible or not (units.by_row or own.weights is not None))
+        for own in data_sets(problem).values()
+    )
 
 
 def _refuse_empty(problem: Problem) -> None:
-    if problem.n_rows == 0:
-        raise InputError("y has no rows. Pass at least one observation.")
+    for name, part in by_part(Batch.alone(problem)).items():
+        if part.tree.n_rows == 0 and not part.tree.units.is_counted:
+            with in_part(name):
+                raise InputError("y has no rows. Pass at least one observation.")
+    if problem.units.is_counted:
+        return
     if problem.weights is not None and not is_traced(problem.weights) and not problem.weights.any():
         raise InputError("No row is left to fit: each has weight 0 or a missing value.")

@@ -23,6 +23,7 @@ from mlejax._inputs.layout import Layout, stitch
 from mlejax._inputs.start import read_params
 from mlejax._model.model import Model
 from mlejax._model.pinning import as_model
+from mlejax._model.simultaneous import Simultaneous
 from mlejax._model.units import units_of
 from mlejax._run import limits as size_limits
 from mlejax._run.batch import Batch
@@ -77,6 +78,8 @@ def read_long(
 
     Messages give positions in the long data.
     """
+    if isinstance(model, Simultaneous):
+        units_of(model).require_rows("fit_groups", "Pad each part with weight 0, for fit_batch.")
     columns = label_columns(_named_columns(by, data.from_arrow(x)) if isinstance(y, str) else by)
     if isinstance(by, str) and not isinstance(y, str):
         raise InputError(f"by is {by!r}. Without a formula, pass the labels: by=data[{by!r}].")

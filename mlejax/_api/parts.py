@@ -17,11 +17,13 @@ from mlejax._inputs.problems import at_params, check_choice
 from mlejax._inputs.refusals import refuse_gaps
 from mlejax._likelihood import derivatives
 from mlejax._likelihood.averaging import count_draws
+from mlejax._likelihood.composite import data_sets
 from mlejax._likelihood.expectation import Expectation
 from mlejax._likelihood.problem import Problem
 from mlejax._likelihood.sensitivity import differentiable
 from mlejax._model.faults import Check, refuse
 from mlejax._model.row import Density, form_of
+from mlejax._model.simultaneous import in_part
 from mlejax._numerics.blocks import map_in_blocks
 from mlejax._run.batch import Batch
 from mlejax._run.devices import is_immovable
@@ -104,7 +106,8 @@ def information(
     check_dense(len(problem.space.free), "information", "Use jax.jvp of mle.score for products.")
     if kind != "expected":
         return _explained(problem, run(_information, (kind,), _past_branches(problem)))
-    refuse_gaps(problem)
+    for own in data_sets(problem).values():
+        refuse_gaps(own)
     draws = count_draws(problem.model, draws, per_row=problem.x is not None)
     matrix, found = run(_expected, (draws,), (problem, read_seed(seed)))
     if not is_traced(found) and found.fault != 0:
@@ -114,10 +117,12 @@ def information(
 
 def check_constant(problem: Problem) -> None:
     """Refuse a concrete problem whose ``normalize=True`` fails at its start, with the cause."""
-    if problem.model.normalize and problem.n_rows and not is_traced(problem):
-        if is_immovable(data_of(problem)[0]):
-            return  # The check reads all rows at once. A failure still shows, as NONFINITE.
-        refuse("normalize=True", run(_constant_checks, (), problem))
+    for name, own in data_sets(problem).items():
+        # The check reads all rows at once. If it cannot, a failure still shows, as NONFINITE.
+        if own.model.normalize and own.n_rows and not is_traced(own):
+            with in_part(name):
+                if not is_immovable(data_of(own)[0]):
+                    refuse("normalize=True", run(_constant_checks, (), own))
 
 
 def _past_branches(problem: Problem) -> Problem:
@@ -126,7 +131,7 @@ def _past_branches(problem: Problem) -> Problem:
 
 def _explained(problem: Problem, result: Any) -> Any:
     """`result`, unless it is NaN for want of a normalising constant."""
-    if problem.model.normalize and not is_traced(result) and np.isnan(np.asarray(result)).any():
+    if not is_traced(result) and np.isnan(np.asarray(result)).any():
         check_constant(problem)
     return result
 

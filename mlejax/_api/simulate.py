@@ -1,6 +1,5 @@
 """A model as a distribution: draws from it, and its two tails."""
 
-import contextlib
 from typing import Any
 
 import jax
@@ -8,19 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mlejax._api.samples import Samples, read_rows, refuse_draws, unpadded
 from mlejax._core.errors import InputError
-from mlejax._core.precision import concrete_float64, is_staging, is_traced
+from mlejax._core.precision import concrete_float64, is_traced
 from mlejax._core.seeds import read_seed
 from mlejax._inputs import data
-from mlejax._inputs.effects import grouped, take_labels
+from mlejax._inputs.entry import entry_point
 from mlejax._inputs.formulas import model_for
-from mlejax._inputs.lookups import check_covariates
 from mlejax._inputs.start import build_start, read_params
 from mlejax._likelihood import distribution
 from mlejax._model.faults import Check, refuse
 from mlejax._model.model import Model
-from mlejax._model.pinning import as_model, pinned_function, pinned_model, with_values
-from mlejax._model.snapshots import Forms, Snapshot
+from mlejax._model.pinning import as_model, uncounted
+from mlejax._model.simultaneous import Simultaneous
 from mlejax._model.units import units_of
 from mlejax._numerics.blocks import map_in_blocks
 from mlejax._run.programs import run
@@ -29,12 +28,14 @@ _BLOCK_ROWS = 128
 
 
 @concrete_float64
-def simulate(model: Any, params: Any, x: Any = None, *, n: int | None = None, seed: Any = 0) -> Any:
+def simulate(model: Any, params: Any, x: Any = None, *, n: Any = None, seed: Any = 0) -> Any:
     """Draw one y for each row of `x`, or `n` of them if there is no `x`.
 
     The draws come from the model's sampler, or else are F⁻¹(U) with U uniform and F integrated
     numerically over the support (Devroye, Non-Uniform Random Variate Generation, 1986, ch. 2).
-    A joint model's sampler is called once, and draws all the rows.
+    A joint model's sampler is called once, and draws all the rows. An extended model draws their
+    number too, and takes neither `x` nor `n`. For several parts, `x` and the result are dicts by
+    part, and `n` is a dict or one number for all the parts that need it.
 
     >>> import jax.numpy as jnp, mlejax as mle
     >>> coin = mle.Model(
@@ -43,31 +44,39 @@ def simulate(model: Any, params: Any, x: Any = None, *, n: int | None = None, se
     >>> simulate(coin, 1.0, n=3)
     array([1, 1, 1])
     """
-    model = as_model(model_for(model, x))
-    params, (x, labels) = _read_inside(model, params), take_labels(model, x)
-    if n is not None and (isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 1):
-        raise InputError(f"n is {n!r}. Pass the number of draws, a positive Python integer.")
-    rows = n
-    if x is not None:
-        x = data.Reader().tree("x", x)
-        if not (columns := data.columns("x", x, None)) or not (rows := data.count_rows(columns)):
-            raise InputError("x holds no data. Pass arrays with a row per draw, or n alone.")
-        if n not in (None, rows):
-            raise InputError(f"n is {n}, but x has {rows} rows and each gets one y. Leave n out.")
-        for column in columns:
-            gaps = data.missing_rows(column)
-            if gaps is not None and not is_traced(gaps) and gaps.any():
-                raise InputError(f"{column.name} has a NaN or null in row {np.argmax(gaps)}.")
-        x = grouped(model, x, labels, None) if labels else x
-        _check_codes(model, params, x)
-    elif n is None and units_of(model).divisible:
-        raise InputError("n is missing. Pass the number of draws, or x with a row for each.")
-    y, check = run(_simulate, (model, rows and int(rows)), (params, x, read_seed(seed)))
-    refuse("simulate", check)
-    for leaf in jax.tree.leaves(y):
-        if not is_traced(leaf) and np.isnan(np.asarray(leaf)).any():
-            raise InputError("sampler returned NaN. Check that params are valid for it.")
+    model, key = as_model(model_for(model, x)), read_seed(seed)
+    params = _read_inside(model, params)
+    if isinstance(model, Simultaneous) or units_of(model).is_counted:
+        return unpadded(*Samples(model, params, x, n, key).padded(np.zeros(1, int)))[0]
+    x, rows = read_rows(model, params, x, n)
+    y, check = run(_simulate, (model, rows), (params, x, key))
+    refuse_draws("simulate", y, check)
     return y
+
+
+@entry_point
+@concrete_float64
+def simulate_batch(
+    model: Any, params: Any, count: int, x: Any = None, *, n: Any = None, seed: Any = 0
+) -> tuple[Any, Any]:
+    """`count` independent samples as ``(y, weights)``, with a leading axis for `fit_batch`.
+
+    The other arguments are those of `simulate`. The samples of an extended model differ in length,
+    so each is padded to the longest with rows of weight 0. With several parts `weights` is a dict
+    of the extended ones; without any it is None.
+
+    >>> import mlejax as mle
+    >>> model = mle.models.extended(mle.models.exponential, "events")
+    >>> y, weights = simulate_batch(model, {"rate": 1.0, "events": 50.0}, 200)
+    >>> fits = mle.fit_batch(model, y, weights=weights, in_axes={"y": 0, "weights": 0})
+    >>> print(round(fits.params["events"].std()))
+    7
+    """
+    if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
+        raise InputError(f"count is {count!r}. Pass the number of samples, a positive integer.")
+    model = as_model(model_for(model, x))
+    samples = Samples(model, _read_inside(model, params), x, n, read_seed(seed))
+    return samples.padded(np.arange(count), to_longest=True)
 
 
 @concrete_float64
@@ -109,7 +118,7 @@ def log_probability(model: Any, params: Any, lower: Any, upper: Any, x: Any = No
     >>> print(jnp.exp(log_probability(die, 0.0, 1, [2, 4])).round(2))
     [0.25 0.75]
     """
-    model, reader = as_model(model), data.Reader()
+    model, reader = _of_rows(model), data.Reader()
     ends = reader.array("lower", lower, real=True), reader.array("upper", upper, real=True)
     params, x = _read_inside(model, params), reader.tree("x", x)
     shapes = {end.shape for end in ends} - {()}
@@ -127,17 +136,10 @@ def log_probability(model: Any, params: Any, lower: Any, upper: Any, x: Any = No
     return value
 
 
-def _check_codes(model: Model, params: Any, x: Any) -> None:
-    """Refuse a row of `x` that indexes past the end of an array."""
-    has_own = isinstance(model.sampler, Snapshot) or isinstance(model.logpdf, Snapshot)
-    if is_staging() or not (has_own and units_of(model).divisible):
-        return
-    start, like = build_start("params", params, model.constraints), np.zeros((), int)
-    forms = Forms.of(start.space, (like, x), [0] + [1] * len(jax.tree.leaves(x)))
-    with contextlib.suppress(InputError):  # A vector y has another form.
-        model = with_values(*pinned_model(model, None, forms))
-    fn = pinned_function(model, "sampler") or pinned_function(model, "logpdf")
-    check_covariates(fn, start.space, start.theta, like, x)
+def _of_rows(model: Any) -> Model:
+    if isinstance(model, Simultaneous):
+        units_of(model).require_rows("A row's probability", "Pass the model of one part.")
+    return uncounted(as_model(model))[0]
 
 
 def _read_inside(model: Model, params: Any) -> Any:
@@ -157,7 +159,7 @@ def _read_inside(model: Model, params: Any) -> Any:
 
 
 def _tail(model: Any, params: Any, y: Any, x: Any, *, upper: bool) -> Any:
-    model, reader = as_model(model), data.Reader()
+    model, reader = _of_rows(model), data.Reader()
     params, y, x = _read_inside(model, params), reader.tree("y", y), reader.tree("x", x)
     if not jax.tree.leaves(y):
         raise InputError("y holds no data. Pass a number, or an array with one per row.")

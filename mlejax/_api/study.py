@@ -2,14 +2,16 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from mlejax._api import fitting
 from mlejax._api.multistart import with_defaults
+from mlejax._api.samples import Samples, unpadded
 from mlejax._core.errors import InputError
 from mlejax._core.precision import concrete_float64, is_staging
 from mlejax._core.seeds import read_seed
@@ -21,11 +23,14 @@ from mlejax._inputs import data
 from mlejax._inputs.effects import take_labels, with_groupings
 from mlejax._inputs.entry import entry_point
 from mlejax._inputs.formulas import model_for
+from mlejax._inputs.merging import has_start
 from mlejax._inputs.problems import check_choice
 from mlejax._inputs.start import Start, build_start, check_inside, read_params
 from mlejax._model.faults import refuse
 from mlejax._model.model import Model
 from mlejax._model.pinning import as_model
+from mlejax._model.simultaneous import Simultaneous, in_part
+from mlejax._model.units import units_of
 from mlejax._report.summary import Summary, tabulate
 from mlejax._results.covariances import is_count, normal_quantile
 
@@ -40,7 +45,7 @@ class Study:
     estimator failed are left out of its other figures.
 
     Attributes:
-        sizes: The sample sizes.
+        sizes: The sample sizes; where they were dicts or are drawn, the expected number of rows.
         replicates: The number of samples of each size.
         level: The intervals' nominal coverage.
         bias: The figure for ``"mle"`` and for each rival, by name.
@@ -98,7 +103,7 @@ class Study:
 def study(
     model: Any,
     params: Any,
-    sizes: int | Sequence[int] | None = None,
+    sizes: Any = None,
     *,
     x: Any = None,
     replicates: int = 1000,
@@ -116,7 +121,8 @@ def study(
     Args:
         model: A `Model` with a sampler or a support.
         params: The true values.
-        sizes: The sample sizes; by default the number of rows of `x`.
+        sizes: The sample sizes; by default the number of rows of `x`. With several parts, a size
+            is one number for them all or a dict by part. An extended model draws its own.
         x: The covariates, held fixed: a size n uses the first n rows. Or a function ``x(n)``.
         replicates: The number of samples of each size.
         rivals: Other estimators by name: functions ``rival(y)`` or ``rival(y, x)`` of one sample,
@@ -147,8 +153,8 @@ def study(
     kinds = [intervals] if isinstance(intervals, str) else list(intervals)
     for kind in kinds:
         check_choice("intervals", kind, _INTERVALS)
-    truth = build_start("params", read_params("params", params), model.constraints)
-    if options["init"] is None and model.init is None:
+    truth = build_start("params", read_params("params", params, model), model.constraints)
+    if options["init"] is None and not has_start(model, params):
         options["init"] = params
         check_inside(
             "params, the default init,",
@@ -157,21 +163,12 @@ def study(
             ),
         )
 
-    results, designs = [], _read_designs(model, sizes, x)
-    for size, own in designs:
-        chunk = functools.partial(
-            _chunk,
-            model,
-            truth,
-            size,
-            own,
-            jax.random.fold_in(key, size),
-            rivals,
-            kinds,
-            level,
-            options,
-        )
-        results.append(_figures(truth, *in_chunks(chunk, replicates, size + len(truth.theta) ** 2)))
+    results, is_plain = [], not (isinstance(model, Simultaneous) or units_of(model).is_counted)
+    designs = list((_plain_designs if is_plain else _designs)(model, truth, sizes, x, key))
+    for design in designs:
+        chunk = functools.partial(_chunk, model, truth, design, rivals, kinds, level, options)
+        numbers = design.rows + len(truth.theta) ** 2
+        results.append(_figures(truth, *in_chunks(chunk, replicates, numbers)))
     figures = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
     def by_name(part: str, names: list[str]) -> dict[str, Figure]:
@@ -181,7 +178,7 @@ def study(
         return {name: Figure(*map(shape, figures[part][name])) for name in names}
 
     return Study(
-        np.array([size for size, _ in designs]),
+        np.array([design.size for design in designs]),
         int(replicates),
         level,
         by_name("bias", ["mle", *rivals]),
@@ -199,6 +196,53 @@ def _read_rivals(rivals: Any) -> dict[str, Callable[..., Any]]:
     ):
         raise InputError("rivals must be a dict of functions, under names other than 'mle'.")
     return dict(rivals)
+
+
+class _Design(NamedTuple):
+    """`draw` gives the samples of some numbers as ``(y, weights)``, each of so many `rows`."""
+
+    size: int
+    rows: int
+    x: Any
+    draw: Callable[[np.ndarray], tuple[Any, Any]]
+
+
+def _plain_designs(model: Model, truth: Start, sizes: Any, x: Any, key: Any) -> Iterator[_Design]:
+    def draw(size: int, x: Any, numbers: np.ndarray) -> tuple[Any, Any]:
+        params, own = truth.space.unravel(truth.theta), jax.random.fold_in(key, size)
+        y, _, check = simulation.samples(
+            model, params, with_groupings(model, x), size, own, numbers
+        )
+        refuse("study", check)
+        return y, None
+
+    for size, own in _read_designs(model, sizes, x):
+        yield _Design(size, size, own, functools.partial(draw, size, own))
+
+
+def _designs(model: Model, truth: Start, sizes: Any, x: Any, key: Any) -> Iterator[_Design]:
+    """For several parts or an extended model. A size is one number, or a dict by part."""
+    listed = list(sizes) if np.ndim(sizes) == 1 else [sizes]
+    if not listed or callable(x):
+        raise InputError("Give sizes as a number or a dict by part, or a list of them; x as data.")
+    for at, size in enumerate(listed):
+        own, n = x, size
+        if isinstance(model, Simultaneous):
+            if size is not None and not isinstance(size, Mapping):
+                free = [k for k, part in model.parts.items() if not units_of(part).is_counted]
+                n = dict.fromkeys(free or model.parts, size)
+            n, own = model.by_part("sizes", n), model.by_part("x", x)
+            for name in (name for name in own if own[name] is not None):
+                with in_part(name):
+                    ((n[name], own[name]),) = _read_designs(model.parts[name], n[name], own[name])
+            own = {name: part for name, part in own.items() if part is not None} or None
+        try:
+            params = truth.space.unravel(truth.theta)
+            samples = Samples(model, params, own, n, jax.random.fold_in(key, at))
+        except InputError as error:
+            raise InputError(re.sub(r"\bn (?=is)", "sizes ", str(error))) from None
+        shown = size if is_count(size, 1) else round(samples.expected_rows)
+        yield _Design(shown, samples.rows, own, samples.padded)
 
 
 def _read_designs(model: Model, sizes: Any, x: Any) -> list[tuple[int, Any]]:
@@ -227,9 +271,7 @@ def _read_designs(model: Model, sizes: Any, x: Any) -> list[tuple[int, Any]]:
 def _chunk(
     model: Model,
     truth: Start,
-    size: int,
-    x: Any,
-    key: Any,
+    design: _Design,
     rivals: dict[str, Callable[..., Any]],
     kinds: list[str],
     level: float,
@@ -237,16 +279,17 @@ def _chunk(
     numbers: np.ndarray,
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """For some samples: each estimator's `theta` and success, and whether each interval covers."""
-    space = truth.space
-    params = space.unravel(truth.theta)
-    y, check = simulation.samples(model, params, with_groupings(model, x), size, key, numbers)
-    refuse("study", check)
-    fits = fitting.fit_quietly(model, y, x, **options, in_axes={"y": 0})
+    space, x, (y, weights) = truth.space, design.x, design.draw(numbers)
+    axes = {"y": 0, "weights": None if weights is None else 0}
+    fits = fitting.fit_quietly(model, y, x, **options | {"weights": weights}, in_axes=axes)
     if fits._facts.space.names != space.names:
         raise InputError(f"params has {list(space.names)}, and the fits have {fits.names}.")
     estimates = {"mle": (fits._estimates.theta, is_maximum(fits.status))}
     for name, rival in rivals.items():
-        theta, given = simulation.estimates(name, rival, space, y, x)
+        if weights is None:
+            theta, given = simulation.estimates(name, rival, space, y, x)
+        else:
+            theta, given = simulation.estimates_in_turn(name, rival, space, unpadded(y, weights), x)
         estimates[name] = theta, (np.isfinite(theta) | ~given).all(axis=1)
 
     def covers(kind: str) -> np.ndarray:

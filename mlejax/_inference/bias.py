@@ -5,6 +5,7 @@ A = ½ Σ E[s · tr(I⁻¹(s sᵀ + H))], and the bias of Cox and Snell (1968) i
 that whiten I the trace is a sum of second derivatives, so that no third-order array is formed.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,8 @@ from mlejax._inference.covariance import Flaw, without_rows
 from mlejax._inference.fitted import AtEstimates, Fitted
 from mlejax._likelihood import quick
 from mlejax._likelihood.averaging import count_draws, expect
+from mlejax._likelihood.composite import Composite, Part
+from mlejax._likelihood.derivatives import expand
 from mlejax._likelihood.estimates import Estimates
 from mlejax._likelihood.expectation import expected_information
 from mlejax._likelihood.problem import Problem
@@ -65,6 +68,8 @@ def quick_adjustment(tuned: bool, problem: Problem, theta: Array, wanted: Array)
 def _shift(
     problem: Problem, theta: Array, factor: Array, draws: int | None, key: Array
 ) -> tuple[Array, Flaw]:
+    if isinstance(problem, Composite):
+        return _shift_of_parts(problem, theta, factor, draws, key)
     model, space, rows = problem.model, problem.space, problem.cleaned()
     y, x = jax.tree.map(jnp.asarray, (rows.y, rows.x))
     zero, one = jnp.zeros((), theta.dtype), jnp.ones((), theta.dtype)
@@ -109,6 +114,29 @@ def _shift(
     first = jnp.argmax(faults != 0).astype(np.int32)
     total = jnp.sum(jnp.where(weights[:, None] > 0, weights[:, None] * shifts, 0), axis=0)
     return total, Flaw(faults[first], checks.figure[first], first)
+
+
+def _shift_of_parts(
+    problem: Composite, theta: Array, factor: Array, draws: int | None, key: Array
+) -> tuple[Array, Flaw]:
+    """The sum of the parts' shifts. In an extended one, s and H gain those of log ν."""
+    shift, flaw = jnp.zeros(factor.shape[1], theta.dtype), Flaw.none(theta.dtype)
+    for part, own_key in problem.keyed(key):
+        rows, point, basis = part.for_expectations(), part.own(theta), part.own(factor)
+        count = count_draws(rows.model, draws, per_row=rows.x is not None)
+        own, found = _shift(rows, point, basis, count, own_key)
+        if part.counted is not None:
+            total = expand(functools.partial(_total_at, part, theta, factor), jnp.zeros_like(shift))
+            slope = total.gradient / total.value
+            root = matmul(expected_information(rows, point, count, own_key).root, basis)
+            own += matmul(matmul(root, slope), root)
+            shift += slope * jnp.trace(total.hessian) / 2
+        shift, flaw = shift + own * part.times(theta), select(flaw.fault == 0, found, flaw)
+    return shift, flaw
+
+
+def _total_at(part: Part, theta: Array, factor: Array, step: Array) -> Array:
+    return part.total(theta + matmul(factor, step))
 
 
 def corrected(fitted: Fitted, draws: int | None, key: Array) -> tuple[Any, Flaw]:

@@ -15,7 +15,8 @@ from mlejax._core.status import Status
 from mlejax._inference import resampling
 from mlejax._inference.delta import Quantity, lengths
 from mlejax._inference.fitted import AtEstimates, Fitted, in_chunks, is_maximum, restart, varied
-from mlejax._inference.resampling import Scheme, Source, weights_of
+from mlejax._inference.resampling import Scheme, Source, reweighted, weights_of
+from mlejax._likelihood.composite import Composite
 from mlejax._model.faults import Check, passed
 from mlejax._model.space import Space
 from mlejax._numerics.blocks import map_in_blocks
@@ -86,9 +87,7 @@ def _source(fitted: Fitted, scheme: Scheme, codes: Any, key: Array) -> tuple[Sou
     problem = fitted.problem.replace(
         start=restart(fitted.space, fitted.estimates, fitted.problem.start, 0.1)
     )
-    if scheme.rows is not None:
-        problem = resampling.unfolded(problem, scheme.rows)
-    source = Source(problem, fitted.estimates.theta, codes, key)
+    source = Source(resampling.prepared(problem, scheme), fitted.estimates.theta, codes, key)
     if scheme.kind != "residual":
         return source, jax.tree.map(fitted.xp.asarray, _fine(fitted))
     means, check = jax.tree.map(fitted.xp.asarray, run(resampling.means, (), source))
@@ -182,7 +181,10 @@ def acceleration(
             steps = map_problems(_linear_step, (scheme,), batch, block_width(one.n_rows))
             values, shares = steps @ xp.nan_to_num(quantity.jacobian(theta)).T, xp.ones(count)
         shares = shares[:, None]
-        values = values - xp.sum(shares * values, axis=0, keepdims=True) / xp.sum(shares)
+        if scheme.parts and scheme.kind == "cases" and codes is None:
+            values = _within_parts(xp, one.problem, values + quantity.values(theta)[None], shares)
+        else:
+            values = _centred(xp, values, shares)
         size = xp.max(abs(values), axis=0, keepdims=True)
         values = values / xp.where(size > 0, size, 1)
         second, third = (xp.sum(shares * values**k, axis=0) for k in (2, 3))
@@ -190,6 +192,27 @@ def acceleration(
         return skewness / 6 * (1 if scheme.kind == "cases" else count**0.5)
 
     return _per_problem(of_one, fitted.past_branches, codes)
+
+
+def _centred(xp: Any, values: Any, shares: Any) -> Any:
+    total = xp.sum(shares)
+    return values - xp.sum(shares * values, axis=0, keepdims=True) / xp.where(total > 0, total, 1)
+
+
+def _within_parts(xp: Any, problem: Any, changes: Any, shares: Any) -> Any:
+    """A part of fixed size varies about its own mean, and an extended one about nothing."""
+    each = [
+        changes[span] if own.units.is_counted else _centred(xp, changes[span], shares[span])
+        for own, span in zip(problem.members().values(), problem.spans, strict=True)
+    ]
+    return xp.where(shares > 0, xp.concatenate(each), 0)
+
+
+def totals(at: AtEstimates) -> Array:
+    """Each part's expected number of rows, or 0 if it is not extended."""
+    assert isinstance(at.problem, Composite)
+    zero = jnp.zeros((), at.theta.dtype)
+    return jnp.stack([zero if p.counted is None else p.total(at.theta) for p in at.problem.parts])
 
 
 def _linear_step(scheme: Scheme, arguments: Any) -> Array:
@@ -222,7 +245,7 @@ def _leave_out(scheme: Scheme, arguments: tuple[Source, Array]) -> tuple[dict[st
     weights = weights_of(source.problem)
     rest = 0 if scheme.units else jnp.maximum(weights - 1, 0)
     left = jnp.where(_unit_of_row(source) == unit, rest, weights)
-    return {source.problem.units.resampled: left}, passed(weights.dtype)
+    return reweighted(source.problem, left), passed(weights.dtype)
 
 
 def _linear_jackknife(scheme: Scheme, arguments: tuple[Source, Array]) -> tuple[Array, Array]:
@@ -232,7 +255,7 @@ def _linear_jackknife(scheme: Scheme, arguments: tuple[Source, Array]) -> tuple[
 
     def influence(column: Array) -> Array:
         def slope(weights: Array) -> Array:
-            problem = at.problem.replace(**{at.problem.units.resampled: weights})
+            problem = at.problem.replace(**reweighted(at.problem, weights))
             score = jax.grad(problem.loglik)(at.theta)
             return jnp.sum(jnp.where(column != 0, score, 0) * column)
 

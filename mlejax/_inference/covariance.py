@@ -16,6 +16,7 @@ from mlejax._core.errors import InputError
 from mlejax._core.linalg import add_diagonal, diagonal, matmul, whiten
 from mlejax._inference.fitted import AtEstimates, Fitted, is_maximum
 from mlejax._likelihood import derivatives, quick
+from mlejax._likelihood.composite import Composite
 from mlejax._likelihood.estimates import Estimates
 from mlejax._likelihood.problem import Problem
 from mlejax._likelihood.sensitivity import differentiable
@@ -178,19 +179,23 @@ def _sandwich(
     if problem.penalty is not None:
         pull = jax.grad(lambda step: problem.penalty_at(at.along(basis, step)))(pull)
 
+    parts: list[Any] = [problem]
+    if isinstance(problem, Composite):
+        parts = [part for part in problem.parts if part.n_rows]
+    is_whole = not (problem.units.divisible or isinstance(problem, Composite))
+
     def scores(rows: Problem) -> tuple[Array, Array]:
         # Each row bears its share of the penalty, so that the scores sum to zero.
         values, weights = whitened_scores(rows, at.theta, basis)
-        total = problem.n_obs if problem.units.divisible else jnp.sum(weights)
+        total = jnp.sum(weights) if is_whole else problem.n_obs
         return values - (pull / total)[None, :], weights
 
     def independent(rows: Problem) -> tuple[Array, Array]:
         values, weights = scores(rows)
         return _gram(values, weights**2 if sampling else weights), matmul(weights, values)
 
-    def by_cluster(rows: Problem) -> tuple[Array, Array]:
-        x, own = rows.x
-        values, weights = scores(rows.replace(x=x))
+    def by_cluster(rows: Problem, own: Array) -> tuple[Array, Array]:
+        values, weights = scores(rows)
         if len(values) != len(own):
             raise InputError(
                 f"cluster labels {len(own)} rows, and this joint logpdf returns {len(values)} "
@@ -201,16 +206,21 @@ def _sandwich(
         )
 
     if count is not None:
-        labelled = problem.replace(x=(problem.x, codes))
-        sums, sizes = labelled.sum_over_blocks(by_cluster, _BLOCK_ROWS)
+        sums, sizes = problem.sum_over_labelled(by_cluster, codes, _BLOCK_ROWS)
         present = jnp.sum(sizes > 0).astype(basis.dtype)
         meat = _gram(sums, jnp.full(count, present / jnp.maximum(present - 1, 1)))
         total = jnp.sum(sums, axis=0)
     else:
         meat, total = problem.sum_over_blocks(independent, _BLOCK_ROWS)
+    for part in parts if isinstance(problem, Composite) else ():
+        if part.counted is not None:  # Its rows' scores sum to the slope of its total.
+            total -= jax.grad(lambda step, own=part: own.total(at.along(basis, step)))(
+                jnp.zeros_like(pull)
+            )
     constant = _is_constant(basis, meat, total)
     if lags is not None:
-        meat = _newey_west(*scores(problem), lags, problem.weights is not None)
+        gaps = problem.weights is not None
+        meat = sum((_newey_west(*scores(part), lags, gaps) for part in parts), 0 * meat)
     # The meat is singular if there are fewer clusters than parameters.
     factor = _times(at, jnp.linalg.cholesky(lifted(meat, 8 * len(meat))))
     return jnp.where(constant[:, None], jnp.nan, factor), constant

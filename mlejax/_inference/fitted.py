@@ -16,10 +16,11 @@ from mlejax._core.status import Status
 from mlejax._inference.quickly import quickly
 from mlejax._likelihood.estimates import Estimates
 from mlejax._likelihood.problem import Problem
-from mlejax._model.pinning import in_forward_mode, pinned_function
+from mlejax._model.pinning import has_branches, in_forward_mode
+from mlejax._model.simultaneous import Simultaneous
 from mlejax._model.space import Space
 from mlejax._model.transforms import Bounds, Simplex
-from mlejax._run.batch import Batch
+from mlejax._run.batch import Batch, by_part, rows_in
 from mlejax._run.blocks import map_problems
 from mlejax._run.fits import Plan
 from mlejax._run.widths import block_width
@@ -78,11 +79,23 @@ class Fitted:
 
     @property
     def n_rows(self) -> int:
-        return jax.tree.leaves(self.problem.y)[0].shape[int(self.batch.mapped[0])]
+        return rows_in(self.batch)
 
     @property
     def xp(self) -> Any:
         return array_module(self.problem, self.estimates)
+
+    @property
+    def parts(self) -> dict[Any, "Fitted"]:
+        """Each data set, by `by_part`. Of its estimates only `theta` is cut to its parameters."""
+        if not isinstance(model := self.problem.definition, Simultaneous):
+            return {None: self}
+        parts = {}
+        for name, own in by_part(self.batch).items():
+            theta = self.estimates.theta[..., np.flatnonzero(model.space_of(self.space, name)[1])]
+            estimates = self.estimates._replace(theta=theta)
+            parts[name] = dataclasses.replace(self, batch=own, estimates=estimates)
+        return parts
 
     @functools.cached_property
     def past_branches(self) -> "Fitted":
@@ -146,10 +159,9 @@ def past_branches(batch: Batch, theta: Any) -> Batch:
     A fit may not have minded, since it differentiates a row's few scalars in forward mode anyway.
     """
     problem = batch.tree
-    logpdf = pinned_function(problem.definition, "logpdf")
-    if logpdf is None or not logpdf.code.has_branches:
+    if not has_branches(problem.definition):
         return batch
-    width = block_width(jax.tree.leaves(problem.y)[0].shape[batch.mapped[0]] * theta.shape[-1])
+    width = block_width(rows_in(batch) * theta.shape[-1])
     if not map_problems(_is_spoilt, (), batch.beside(own=theta), width).any():
         return batch
     return Batch(problem.replace(definition=in_forward_mode(problem.definition)), batch.mapped)

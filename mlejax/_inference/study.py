@@ -1,6 +1,6 @@
 """The samples of a simulation study, rival estimates on them, and Monte Carlo averages."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +10,13 @@ from jax import Array
 from mlejax._core.errors import InputError
 from mlejax._core.functions import Function
 from mlejax._inference.fitted import array_module
-from mlejax._likelihood import distribution
+from mlejax._likelihood import counts, distribution
 from mlejax._model.density import call
 from mlejax._model.faults import Check
 from mlejax._model.model import Model
+from mlejax._model.pinning import uncounted
 from mlejax._model.space import Space
+from mlejax._model.units import Counted, units_of
 from mlejax._run.batch import Batch
 from mlejax._run.blocks import map_problems
 from mlejax._run.widths import block_width
@@ -36,17 +38,24 @@ def average(values: np.ndarray, counted: np.ndarray) -> Figure:
 
 
 def samples(
-    model: Model, params: Any, x: Any, rows: int, key: Array, numbers: np.ndarray
-) -> tuple[Any, Check]:
-    """The samples with these `numbers`, and the check on the densities that they came from."""
+    model: Model, params: Any, x: Any, rows: int | None, key: Array, numbers: np.ndarray
+) -> tuple[Any, Any, Check]:
+    """The samples with these `numbers`, and the check on the densities that they came from.
+
+    Between them are the weights with which an extended model keeps some of its `rows`, or None.
+    """
     batch = Batch.of((params, x, key), numbers.astype(np.int32))
-    y, check = map_problems(_sample, (model, rows), batch, block_width(rows))
-    return y, Check(check.fault[0], check.figure[0])
+    y, weights, check = map_problems(_sample, (model, rows), batch, block_width(rows or 1))
+    return y, weights, Check(check.fault[0], check.figure[0])
 
 
-def _sample(model: Model, rows: int, arguments: Any) -> tuple[Any, Check]:
+def _sample(model: Model, rows: int | None, arguments: Any) -> tuple[Any, Any, Check]:
     (params, x, key), number = arguments
-    return distribution.simulate(model, params, x, rows, jax.random.fold_in(key, number))
+    key = jax.random.fold_in(key, number)
+    if isinstance(units := units_of(model), Counted):
+        return counts.draw_rows(uncounted(model)[0], params, units.total(params), rows or 1, key)
+    y, check = distribution.simulate(model, params, x, rows, key)
+    return y, None, check
 
 
 def estimates(name: str, rival: Callable[..., Any], space: Space, y: Any, x: Any) -> Any:
@@ -59,9 +68,17 @@ def estimates(name: str, rival: Callable[..., Any], space: Space, y: Any, x: Any
         if error.__cause__ is None:
             raise
     # What JAX cannot trace, such as NumPy or SciPy code, is given one sample at a time.
-    parts = []
-    for k in range(batch.size or 0):
-        x, own = jax.tree.map(np.array, batch.one(k).tree)
+    each = (batch.one(k).tree[1] for k in range(batch.size or 0))
+    return estimates_in_turn(name, rival, space, each, x)
+
+
+def estimates_in_turn(
+    name: str, rival: Callable[..., Any], space: Space, samples: Iterable[Any], x: Any
+) -> Any:
+    """`estimates`, for samples that come one at a time and may differ in length."""
+    parts, shared = [], x
+    for y in samples:
+        x, own = jax.tree.map(np.array, (shared, y))
         try:
             result = rival(own) if x is None else rival(own, x)
         except (TypeError, ValueError, LookupError, AttributeError) as error:

@@ -15,13 +15,15 @@ from mlejax._core.precision import float_dtype
 from mlejax._inputs.bars import KINDS
 from mlejax._inputs.data import from_arrow, index_of
 from mlejax._inputs.design import Design, Encoding, evaluate
+from mlejax._inputs.merging import combined
 from mlejax._inputs.start import check_names
 from mlejax._model.effects.conditional import Given
 from mlejax._model.model import Model
 from mlejax._model.pinning import unpinned
-from mlejax._model.space import Space
+from mlejax._model.simultaneous import Simultaneous, in_part
+from mlejax._model.space import Leaf, Space
 from mlejax._model.units import units_of
-from mlejax._run.batch import Batch
+from mlejax._run.batch import Batch, by_part
 
 # The encoding of each design matrix in x, by the keys that lead to it.
 Encodings = dict[tuple[Any, ...], Encoding]
@@ -55,6 +57,8 @@ def _walk(visit: Callable[[tuple[Any, ...], Any], Any], x: Any, keys: tuple[Any,
 def read_formulas(model: Any, y: Any, x: Any, **others: Any) -> tuple[Any, Any, Encodings, Any]:
     """`y` and `x` with any formula evaluated and plain arrays for designs; the encodings; and the
     pandas index, which the `others` that have a value for each row must share."""
+    if isinstance(model, Simultaneous):
+        return _read_parts(model, y, x, others)
     if isinstance(y, str):
         if not y.partition("~")[0].strip() or "~" not in y:
             raise InputError(f"y is the text {y!r}. Pass data, or a formula such as 'y ~ a + b'.")
@@ -88,29 +92,51 @@ def read_formulas(model: Any, y: Any, x: Any, **others: Any) -> tuple[Any, Any, 
 
 def _is_random(keys: tuple[Any, ...]) -> bool:
     """Whether these keys of x lead to the columns of a random effect."""
-    return len(keys) == 2 and keys[0] in KINDS
+    return len(keys) >= 2 and keys[-2] in KINDS
 
 
 def model_for(model: Any, x: Any) -> Any:
     """`model`, or the mixed model that a formula's bars make of it."""
+    if isinstance(model, Simultaneous):
+        parts = {k: model_for(model.parts[k], own) for k, own in model.by_part("x", x).items()}
+        is_same = all(parts[name] is own for name, own in model.parts.items())
+        return model if is_same else combined(parts, model.separate)
     return model._for_covariates(x) if hasattr(model, "_for_covariates") else model
+
+
+def _read_parts(
+    model: Simultaneous, y: Any, x: Any, others: dict[str, Any]
+) -> tuple[Any, Any, Encodings, Any]:
+    """Each part has its own formula, and its own index."""
+    y, x, index = model.by_part("y", y, whole=True), model.by_part("x", x), {}
+    encodings: Encodings = {}
+    others = {key: model.by_part(key, value) for key, value in others.items()}
+    for name, part in model.parts.items():
+        with in_part(name):
+            rest = {key: value[name] for key, value in others.items()}
+            y[name], x[name], found, index[name] = read_formulas(part, y[name], x[name], **rest)
+        encodings |= {(name, *keys): own for keys, own in found.items() if keys != _NOWHERE}
+    return y, x, encodings, index
 
 
 def by_position(fixed: Any, encodings: Encodings) -> tuple[Any, list[str]]:
     """`fixed` with ``{"beta": {2: value}}`` for ``{"beta[age]": value}``; and those names."""
     if not encodings or _NOWHERE in encodings or type(fixed) is not dict:
         return fixed, []
-    named = {key: found for key in fixed if (found := re.fullmatch(r"(\w+)\[(.+)\]", str(key)))}
+    named = {key: found for key in fixed if (found := re.fullmatch(r"([\w.]+)\[(.+)\]", str(key)))}
     result = {key: value for key, value in fixed.items() if key not in named}
     for key, (leaf, column) in ((key, found.groups()) for key, found in named.items()):
-        designs = [own.columns for keys, own in encodings.items() if not _is_random(keys)]
+        leaf, _, part = leaf.partition(".")  # A separate parameter is named with its part.
+        fitting = [keys for keys in encodings if not _is_random(keys) and part in ("", *keys[:1])]
+        designs = [encodings[keys].columns for keys in fitting]
         places = {columns.index(column) for columns in designs if column in columns}
         if len(places) != 1 or type(others := result.get(leaf, {})) is not dict:
             raise InputError(
                 f"fixed names {key!r}, which is not one coefficient of the columns {designs}. "
                 f"Give its position, as in {{{leaf!r}: {{0: value}}}}."
             )
-        result[leaf] = others | {places.pop(): fixed[key]}
+        entry = {places.pop(): fixed[key]}
+        result[leaf] = others | ({part: others.get(part, {}) | entry} if part else entry)
     return result, list(named)
 
 
@@ -171,23 +197,20 @@ def labelled(batch: Batch, encodings: Encodings, held: Sequence[str] = ()) -> Sp
 
     `held` has the names that `by_position` read, which must be among them.
     """
-    problem, space = batch.tree, batch.tree.space
+    space = batch.tree.space
     if not encodings or _NOWHERE in encodings:
         return space
-    model = unpinned(problem.definition)
-    one = batch.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype))
-    leaves, structure = jax.tree.flatten(problem.units.arguments(one.y, one.x))
-    leaves = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
     labels = [[[str(i) for i in range(size)] for size in leaf.shape] for leaf in space.leaves]
+    parts, shared = by_part(batch), dict[tuple[str, int], list[str]]()
     for keys, encoding in encodings.items():
-        width = len(encoding.columns)
-        if _is_random(keys):
-            own = (f"{name}.{keys[1]}" for name in ("sd", "corr"))
-            axes = _axes_of(space, set(own), width)
-        else:
-            axes = _coefficients(model, space, structure, tuple(leaves), keys, width)
-        for at, axis in axes:
-            labels[at][axis] = list(encoding.columns)
+        part, keys = (batch, keys) if None in parts else (parts[keys[0]], keys[1:])
+        for leaf, axis in _along_columns(part, keys, len(columns := list(encoding.columns))):
+            if shared.setdefault((leaf.name, axis), columns) != columns and None not in parts:
+                raise InputError(
+                    f"The parts share {leaf.name!r}, for the columns {shared[leaf.name, axis]} in "
+                    f"one and {columns} in another. Name it in `separate`, or make them the same."
+                )
+            labels[space.leaves.index(leaf)][axis] = columns
     names = tuple(
         f"{leaf.name}[{', '.join(index)}]" if index else leaf.name
         for leaf, axes in zip(space.leaves, labels, strict=True)
@@ -195,6 +218,20 @@ def labelled(batch: Batch, encodings: Encodings, held: Sequence[str] = ()) -> Sp
     )
     check_names("fixed", held, names)
     return LabelledSpace(space.tree, space.leaves, names, encodings)
+
+
+def _along_columns(batch: Batch, keys: tuple[Any, ...], width: int) -> list[tuple[Leaf, int]]:
+    """Each parameter, with its axis, that has an entry for each column of one design."""
+    space = batch.tree.space
+    if _is_random(keys):
+        names = space.tree.unflatten(leaf.name for leaf in space.leaves)
+        axes = _axes_of(space, {names.get(own, {}).get(keys[1]) for own in ("sd", "corr")}, width)
+    else:
+        one = batch.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype))
+        leaves, structure = jax.tree.flatten(one.units.arguments(one.y, one.x))
+        forms = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        axes = _coefficients(unpinned(one.definition), space, structure, forms, keys, width)
+    return [(space.leaves[at], axis) for at, axis in axes]
 
 
 @functools.lru_cache(maxsize=64)

@@ -17,6 +17,7 @@ from mlejax._core.statics import hidden, is_module
 from mlejax._inputs import data, effects, streams
 from mlejax._inputs.formulas import Encodings, model_for, read_formulas
 from mlejax._inputs.lookups import check_lookups
+from mlejax._inputs.merging import merged_start, with_bounds
 from mlejax._inputs.start import (
     Start,
     build_start,
@@ -25,13 +26,15 @@ from mlejax._inputs.start import (
     read_params,
     with_fixed_names,
 )
+from mlejax._likelihood.composite import Composite, problem_of
 from mlejax._likelihood.problem import Problem
 from mlejax._model.density import has_keyword
 from mlejax._model.model import Model
 from mlejax._model.pinning import as_model, pinned_function
+from mlejax._model.simultaneous import Simultaneous, in_part
 from mlejax._model.space import Space, path_name
 from mlejax._model.units import EachRow, is_null, units_of
-from mlejax._run.batch import Batch, arguments_of, pinned
+from mlejax._run.batch import Batch, arguments_of, by_part, pinned, rows_in
 from mlejax._run.checkpoints import Folder, digest_data
 from mlejax._run.devices import to_host
 from mlejax._run.jobs import Job
@@ -71,6 +74,12 @@ class Rows:
     x: Any
     weights: Any
     mapped: tuple[bool, ...]
+    # For a simultaneous model: each part's own ``(y, x, weights)``.
+    parts: dict[str, Batch] = dataclasses.field(default_factory=dict)
+
+    @property
+    def by_part(self) -> dict[Any, Batch]:
+        return self.parts or {None: Batch((self.y, self.x, self.weights), self.mapped)}
 
 
 def read_rows(
@@ -84,6 +93,8 @@ def read_rows(
 ) -> Rows:
     """Checked data. Rows that `missing` drops get weight 0, which keeps the rows' positions."""
     check_choice("missing", missing, ("raise", "drop", "keep"))
+    if isinstance(model, Simultaneous):
+        return _read_parts(model, {"y": y, "x": x, "weights": weights}, missing, axes, encodings)
     if streams.is_source(y):
         given = {"x": x, "weights": weights}
         read = functools.partial(read_rows, model, axes={})
@@ -128,6 +139,53 @@ def read_rows(
         x = effects.grouped(model, x, labels, weights)
         mapped = effects.flags_of(x, mapped)
     return Rows(y, x, weights, (*mapped, *flags))
+
+
+def _read_parts(
+    model: Simultaneous,
+    given: dict[str, Any],
+    missing: str,
+    axes: Mapping[str, Any],
+    encodings: Encodings | None,
+) -> Rows:
+    """Each part's rows are read as its own model reads them."""
+    split = {key: model.by_part(key, value, whole=key == "y") for key, value in given.items()}
+    for key, own in axes.items():
+        if key in split and isinstance(own, Mapping):
+            for name, axis in model.by_part(f"in_axes[{key!r}]", own).items():
+                if axis is not None and split[key][name] is None:
+                    raise InputError(f"in_axes maps {key}[{name!r}], which was not given.")
+    parts = {}
+    for name, part in model.parts.items():
+        y, x, weights = (own[name] for own in split.values())
+        own_axes = {key: a.get(name) if isinstance(a, Mapping) else a for key, a in axes.items()}
+        labels = {keys[1:]: own for keys, own in (encodings or {}).items() if keys[0] == name}
+        with in_part(name):
+            if streams.is_source(y):
+                raise InputError("y is a function or an iterator, and a part needs arrays.")
+            parts[name] = read_rows(part, y, x, weights, missing, own_axes, labels).by_part[None]
+    return _joined(parts)
+
+
+def _joined(parts: dict[str, Batch]) -> Rows:
+    """The parts' ``(y, x, weights)`` as dicts by part, but for one vector of all their weights."""
+    count, trees, flags = _Counter(), {}, {}
+    for name, own in parts.items():
+        trees[name] = own.tree
+        flags[name] = jax.tree.unflatten(jax.tree.structure(own.tree), own.mapped)
+        if own.size is not None:
+            count(f"the part {name!r}", own.size)
+
+    def field(at: int, trees: dict[str, Any]) -> Any:
+        return {name: own[at] for name, own in trees.items() if own[at] is not None} or None
+
+    mapped, weights = jax.tree.leaves((field(0, flags), field(1, flags))), None
+    if (given := field(2, trees)) is not None:
+        xp, one = jnp if is_traced(given) else np, np.ones((), float_dtype())
+        lead: Any = [count.size] * any(field(2, flags).values())
+        each = [xp.broadcast_to(given.get(k, one), (*lead, rows_in(parts[k]))) for k in parts]
+        weights, mapped = xp.concatenate(each, axis=-1), [*mapped, bool(lead)]
+    return Rows(field(0, trees), field(1, trees), weights, tuple(mapped), parts)
 
 
 def _with_nan(weights: Any, leaf: Any) -> Any:
@@ -189,13 +247,16 @@ def at_params(model: Any, params: Any, y: Any, x: Any, weights: Any, missing: st
 
 
 def _looked_over(batch: Batch) -> Batch:
-    problem = batch.tree
-    if (logpdf := pinned_function(problem.model, "logpdf")) is not None and logpdf.code.has_lookups:
+    for name, part in by_part(batch).items():
+        problem, logpdf = part.tree, pinned_function(part.tree.model, "logpdf")
+        if logpdf is None or not logpdf.code.has_lookups:
+            continue
         rows, rest = (problem.y, problem.x), (problem.weights, problem.start)
-        arguments, flags = arguments_of(problem.units, Batch(rows, batch.mapped))
-        flags += batch.mapped[len(jax.tree.leaves(rows)) :][: len(jax.tree.leaves(rest))]
+        arguments, flags = arguments_of(problem.units, Batch(rows, part.mapped))
+        flags += part.mapped[len(jax.tree.leaves(rows)) :][: len(jax.tree.leaves(rest))]
         given = Batch((*arguments, *rest), tuple(flags))
-        check_lookups(logpdf, problem.space, given, problem.units.by_row)
+        with in_part(name):
+            check_lookups(logpdf, problem.space, given, problem.units.by_row)
     return batch
 
 
@@ -203,7 +264,14 @@ def assembled(
     model: Model, space: Space, rows: Rows, start: Any, mapped: bool, penalty: Any = None
 ) -> Batch:
     """The problems, with the user's functions as they are now. `mapped` is the start's flag."""
-    problem = Problem(model, space, rows.y, rows.x, rows.weights, start, penalty)
+    if isinstance(model, Simultaneous):
+        space = with_bounds(model, rows.parts, space)
+    problem = problem_of(model, space, rows.y, rows.x, rows.weights, start, penalty)
+    if isinstance(problem, Composite) and rows.parts:
+        pairs = rows.parts.items()
+        problem = problem.with_layout(
+            {k: (rows_in(own), own.tree[2] is not None) for k, own in pairs}
+        )
     return pinned(Batch(problem, (*rows.mapped, mapped)))
 
 
@@ -247,12 +315,9 @@ def to_fit(
     ):
         if mapped:
             count("the data", len(leaf))
-    arrays = rows.y, rows.x, rows.weights
-    # A ready-made model may know more about valid data than a traced density can say.
-    if hasattr(model, "_check_data") and all(
-        type(a) is np.ndarray for a in jax.tree.leaves(arrays)
-    ):
-        model._check_data(*arrays)
+    for part, own in rows.by_part.items():
+        with in_part(part):
+            _check_data(model if part is None else model.parts[part], own.tree)
     start = _start(model, rows, init, fixed, axes, count)
     if in_axes is not None and count.size is None:
         raise InputError("in_axes maps nothing. Map at least one argument to 0, or use fit.")
@@ -263,10 +328,18 @@ def to_fit(
     return batch, start.order
 
 
+def _check_data(model: Model, arrays: Any) -> None:
+    """A ready-made model may know more about valid data than a traced density can say."""
+    is_concrete = all(type(a) is np.ndarray for a in jax.tree.leaves(arrays))
+    if hasattr(model, "_check_data") and is_concrete:
+        model._check_data(*arrays)
+
+
 def _digest_of_init(model: Model, init: Any) -> str | None:
     """Of what the user gave for the start, if a function computes it."""
     source, init = (init, None) if _is_function(init) else (model.init, init)
-    if not _is_computed(source, init):
+    parts = model.parts.values() if isinstance(model, Simultaneous) else ()
+    if not (_is_computed(source, init) or any(callable(part.init) for part in parts)):
         return None
     given = () if init is None else read_params("init", init, model)
     return None if is_traced(given) else digest_data(Batch.of(given))
@@ -284,6 +357,8 @@ def _is_computed(source: Any, given: Any) -> bool:
 def _start(
     model: Model, rows: Rows, init: Any, fixed: Any, axes: Mapping[str, Any], count: _Counter
 ) -> Start:
+    if isinstance(model, Simultaneous):
+        return _start_of_parts(model, rows, init, fixed, axes, count)
     source = model.init
     if _is_function(init):
         source, init = init, None
@@ -328,6 +403,28 @@ def _start(
     # A computed start that fails is one problem's NONFINITE, not the end of the batch.
     own = {path_name(path) for path in _paths(given)} if computed else None
     check_inside("init", start, chosen=own)
+    return start
+
+
+def _start_of_parts(
+    model: Simultaneous, rows: Rows, init: Any, fixed: Any, axes: Mapping[str, Any], count: _Counter
+) -> Start:
+    if is_computed := _is_function(init):
+        # A function of all the data gets each part's weights apart.
+        weights = {name: part for name, part in rows.parts.items() if part.tree[2] is not None}
+        flags = rows.mapped[: len(jax.tree.leaves((rows.y, rows.x)))]
+        flags += tuple(weights[name].mapped[-1] for name in sorted(weights))
+        given = {name: part.tree[2] for name, part in weights.items()} or None
+        init = default_start(init, Batch((rows.y, rows.x, given, None), flags), False)
+        axes = {**axes, "init": 0 if any(flags) else None}
+    init = None if init is None else read_params("init", init, model)
+    found = merged_start(model, rows.parts, init, fixed, axes)
+    start = build_start(
+        "init", found.params, model.constraints, found.mapped, found.fixed, axes.get("fixed"), count
+    )
+    start = dataclasses.replace(start, space=with_bounds(model, rows.parts, start.space))
+    chosen = () if is_computed else _paths(found.chosen)
+    check_inside("init", start, chosen=set(map(path_name, chosen)))
     return start
 
 

@@ -17,6 +17,7 @@ from mlejax._core.statics import hidden
 from mlejax._inputs.data import Reader, check_keys, children, mapped_leaves
 from mlejax._model import constraints as known
 from mlejax._model.model import Model
+from mlejax._model.simultaneous import Simultaneous
 from mlejax._model.space import Leaf, Space, path_name
 from mlejax._model.transforms import Bounds, Constraint
 
@@ -50,7 +51,10 @@ def read_params(name: str, params: Any, model: Model | None = None) -> Any:
     """
     if hasattr(type(params), "stderr"):
         raise InputError(f"{name} is a {type(params).__name__}. Pass its estimates, as fit.params.")
-    return _read(name, params, None if model is None else model.constraints)
+    params = _read(name, params, None if model is None else model.constraints)
+    if isinstance(model, Simultaneous) and name == "params":
+        model.view(params, "")  # which refuses another structure
+    return params
 
 
 def _read(name: str, params: Any, constraints: Any) -> Any:

@@ -15,8 +15,9 @@ from mlejax._model import quadrature
 from mlejax._model.density import Definition
 from mlejax._model.faults import Check, Fault, check_mass, passed
 from mlejax._model.row import Density
+from mlejax._model.simultaneous import in_part
 from mlejax._model.support import Finite
-from mlejax._model.units import units_of
+from mlejax._model.units import Several, units_of
 
 # Default draws: when one density stands for the whole sample, and per row with covariates.
 DRAWS, DRAWS_PER_ROW = 10_000, 1_000
@@ -37,7 +38,12 @@ class Fold(NamedTuple):
 def count_draws(model: Definition, draws: int | None, *, per_row: bool) -> int | None:
     """The number of Monte Carlo draws for each density, or None if the support is used."""
     units = units_of(model)
-    if draws is None and units.support is not None:
+    if isinstance(units, Several):  # Each part has a default of its own.
+        for name, part in units.model.parts.items():
+            with in_part(name):
+                count_draws(part, draws, per_row=per_row)
+        return draws and int(draws)
+    if draws is None and units.has_support:
         return None
     if draws is not None and (
         isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1
@@ -51,7 +57,7 @@ def count_draws(model: Definition, draws: int | None, *, per_row: bool) -> int |
             )
         raise InputError(f"model: an expectation for {units.name} needs {units.averages}.")
     if draws is None:
-        return DRAWS_PER_ROW if per_row and units.divisible else DRAWS
+        return DRAWS_PER_ROW if per_row and not model.joint else DRAWS
     return int(draws)
 
 

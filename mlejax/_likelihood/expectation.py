@@ -17,12 +17,14 @@ from mlejax._core.control import select
 from mlejax._core.linalg import all_finite, matmul
 from mlejax._core.roots import absorb, absorb_matrix
 from mlejax._likelihood.averaging import Fold, average, chunk_width, count_draws
+from mlejax._likelihood.composite import Composite, placed
 from mlejax._likelihood.family import localiser
 from mlejax._likelihood.problem import Problem
 from mlejax._model import faults
 from mlejax._model.faults import Check, Fault
 from mlejax._model.quadrature import accuracy
 from mlejax._model.row import Density
+from mlejax._model.simultaneous import in_part
 from mlejax._model.space import Space
 from mlejax._model.support import Finite
 
@@ -71,6 +73,8 @@ def expected_information(
     `draws` is the user's: None means the support if there is one, else the default number. The
     draws depend on `key` and the row's position alone.
     """
+    if isinstance(problem, Composite):
+        return _over_parts(problem, theta, draws, key)
     model, space = problem.model, problem.space
     draws = count_draws(model, draws, per_row=problem.x is not None)
     # A block does not know its rows' positions, on which their draws depend.
@@ -155,6 +159,23 @@ def expected_information(
     else:
         check = totals.check.unless(miss > _SAMPLED_LIMIT, Fault.SAMPLED_SCORE, miss)
     return Expectation(_in_theta(space, totals.root), *check, totals.row)
+
+
+def _over_parts(
+    problem: Composite, theta: Array, draws: int | None, key: Array | None
+) -> Expectation:
+    """The sum of the parts' informations. One that has a total ν gives ν·E[s sᵀ] + ∇ν ∇νᵀ/ν."""
+    theta = jnp.asarray(theta)
+    columns, flaw = [], (*faults.passed(theta.dtype), jnp.full((), -1, np.int32))
+    for part, own_key in problem.keyed(key):
+        with in_part(part.name):
+            found = expected_information(part.for_expectations(), part.own(theta), draws, own_key)
+        columns.append(placed(found.root.T, part.entries) * jnp.sqrt(part.times(theta)))
+        if part.counted is not None:
+            columns.append(part.count_root(problem.space, theta)[:, None])
+        flaw = select(flaw[0] == 0, (found.fault, found.figure, found.row), flaw)
+    root = absorb(jnp.zeros(theta.shape * 2, theta.dtype), jnp.concatenate(columns, axis=1))
+    return Expectation(root, *flaw)
 
 
 def _over_blocks(

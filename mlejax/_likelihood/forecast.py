@@ -82,7 +82,7 @@ def range_of_mean(density: Density, found: Array, is_mean: bool) -> tuple[Array,
 
 def _mean(density: Density, key: Array) -> tuple[Array, Check]:
     model = density.model
-    if not (units_of(model).divisible and units_of(model).can_draw):
+    if model.joint or not units_of(model).can_draw:
         raise InputError(
             "predict needs the mean of one row's y, and this model has no support or sampler of a "
             "row. Pass fn(params, x) that returns what you want predicted."

@@ -1,5 +1,6 @@
 """Find the rows at which a density, or its derivatives, cannot be evaluated."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mlejax._core.control import select
+from mlejax._likelihood.composite import Composite, Count, placed
 from mlejax._likelihood.problem import Problem
 
 # The lowest derivative that is not finite; FINE if there is none, and MODES if the rows are fine
@@ -24,6 +27,7 @@ class Culprit(NamedTuple):
     entries: Array  # The entries of `theta` in which a derivative is not finite.
     n_rows: Array  # How many share that order.
     penalty: Array  # Whether the penalty or its gradient is not finite.
+    part: Any = None  # The name of the row's data set, from `within_part`.
 
 
 def _inspect(fn: Callable[[Array], Array], theta: Array, free: Array) -> tuple[Array, Array, Array]:
@@ -42,6 +46,8 @@ def find_culprit(problem: Problem) -> Culprit:
     """Inspect every row at ``problem.start``."""
     theta, free = problem.start, jnp.asarray(problem.space.free)
     penalty = _inspect(problem.penalty_at, theta, free)[0] < FINE
+    if isinstance(problem, Composite):
+        return _among_parts(problem)._replace(penalty=penalty)
     if not problem.units.divisible:
         order, value, entries = _inspect(problem.loglik, theta, free)
         bad = ~jnp.isfinite(jnp.atleast_1d(problem.contributions(theta)))
@@ -58,3 +64,28 @@ def find_culprit(problem: Problem) -> Culprit:
     count = jnp.sum(orders == orders[row])
     blamed = jnp.where(orders[row] < FINE, row, -1)
     return Culprit(blamed, orders[row], values[row], entries[row], count, penalty)
+
+
+def _among_parts(problem: Composite) -> Culprit:
+    """The worst of the parts' culprits, with its position among all the rows."""
+    theta, free, found = problem.start, jnp.asarray(problem.space.free), []
+    for part, span in zip(problem.parts, problem.spans, strict=True):
+        if part.counted is not None:
+            order, value, entries = _inspect(Count(part).loglik, theta, free)
+            row, none = jnp.asarray(-1), jnp.asarray(0)
+            found.append(Culprit(row, order, value, entries, none, none > 0))
+        if part.n_rows:
+            own = find_culprit(part.problem)
+            row = jnp.where(own.row < 0, -1, own.row + (span.start or 0))
+            found.append(own._replace(row=row, entries=placed(own.entries, part.entries)))
+    return functools.reduce(lambda a, b: select(b.order < a.order, b, a), found)
+
+
+def within_part(problem: Problem, culprit: Culprit | None) -> tuple[Problem, Culprit | None]:
+    """The data set of a concrete culprit, and the culprit with its position there."""
+    if isinstance(problem, Composite) and problem.sizes and culprit is not None:
+        for (name, own), span in zip(problem.members().items(), problem.spans, strict=True):
+            if span.start <= culprit.row < span.stop:
+                return own, culprit._replace(row=culprit.row - span.start, part=name)
+        return problem.replace(x=None), culprit
+    return problem, culprit

@@ -19,7 +19,8 @@ from mlejax._core.linalg import all_finite, matmul
 from mlejax._jaxpr.closures import frozen
 from mlejax._jaxpr.modes import is_real
 from mlejax._jaxpr.smoothness import is_smooth
-from mlejax._likelihood.averaging import chunk_width, draw
+from mlejax._likelihood.averaging import chunk_width, count_draws, draw
+from mlejax._likelihood.composite import Composite, placed
 from mlejax._likelihood.expectation import (
     Expectation,
     expected_information,
@@ -63,6 +64,8 @@ def differentiable(
 
 
 def _total(draws: int | None, problem: Problem, theta: Array, key: Any) -> Array:
+    if isinstance(problem, Composite):
+        return _over_parts(draws, problem, theta, key)
     space, count = problem.space, problem.n_rows
     if not (count and space.dimension):
         return jnp.zeros(theta.shape * 2, theta.dtype)
@@ -111,6 +114,19 @@ def _total(draws: int | None, problem: Problem, theta: Array, key: Any) -> Array
         matrix = _in_chunks(part, count, rows_at_once(problem, draws, scalars))
     inverse = jnp.asarray(space.tangent_inverse, theta.dtype)
     return matmul(inverse.T, matmul(matrix, inverse))
+
+
+def _over_parts(draws: int | None, problem: Composite, theta: Array, key: Any) -> Array:
+    matrix = jnp.zeros(theta.shape * 2, theta.dtype)
+    for part, own_key in problem.keyed(key):
+        rows = part.for_expectations()
+        count = count_draws(rows.model, draws, per_row=rows.x is not None)
+        own = _total(count, rows, part.own(theta), own_key) * part.times(theta)
+        matrix += placed(placed(own, part.entries), part.entries, axis=1)
+        if part.counted is not None:
+            root = part.count_root(problem.space, theta)
+            matrix += jnp.outer(root, root)
+    return matrix
 
 
 def _in_chunks(fn: Callable[[Array, Array], Any], count: int, most: int) -> Any:

@@ -25,6 +25,7 @@ class Fault(enum.IntEnum):
     INACCURATE = 4  # the estimated relative error
     NONFINITE = 5
     SAMPLED_SCORE = 6  # the mean score in Monte Carlo errors
+    NO_ROOM = 7  # an extended model's total
 
 
 class Check(NamedTuple):
@@ -43,6 +44,15 @@ class Check(NamedTuple):
 def passed(dtype: Any) -> Check:
     """A check with no test in it yet."""
     return Check(jnp.zeros((), np.int32), jnp.zeros((), dtype))
+
+
+def first_fault(*checks: Check) -> Check:
+    """The first that failed among `checks`, each of which may be one for every row."""
+    fault, figure = (
+        jnp.concatenate(list(map(jnp.ravel, own))) for own in zip(*checks, strict=True)
+    )
+    first = jnp.argmax(fault != 0)
+    return Check(fault[first], figure[first])
 
 
 def mass_limit(dtype: Any) -> float:
@@ -117,6 +127,11 @@ def explain(fault: Any, figure: Any, row: Any = None) -> str:
                 "from 0. Either the sampler does not draw from logpdf, or logpdf drops a term "
                 "that depends on the parameters, or the support moves with them, or the draws "
                 "are too few to include a rare outcome."
+            )
+        case Fault.NO_ROOM:
+            return (
+                f"The extended model's total is {figure:.6g}, and a traced call has no room for "
+                "that many rows. Call it outside jit, vmap and grad."
             )
     return "The expectation passed its checks."
 

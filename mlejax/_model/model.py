@@ -102,7 +102,8 @@ class Model:
         leaves, tree = jax.tree.flatten(self.constraints)
         # A ready-made model's mean follows from the rest, but for any values that it closes over.
         mean = own if isinstance(own := vars(self).get("mean"), Settled) else None
-        functions = map(by_value, (self.logpdf, self.sampler, self.logcdf, self.logsf, mean))
+        total = vars(self).get("_total")
+        functions = map(by_value, (self.logpdf, self.sampler, self.logcdf, self.logsf, mean, total))
         return *functions, tuple(leaves), tree, self.support, self.joint, self.normalize
 
     def __getstate__(self) -> dict[str, Any]:

@@ -18,9 +18,10 @@ from mlejax._core.errors import InputError
 from mlejax._core.reach import Reach
 from mlejax._model.density import call, log_density
 from mlejax._model.model import Model, Normalized
+from mlejax._model.simultaneous import Simultaneous
 from mlejax._model.snapshots import Forms, Pinned, Snapshot, Use
 from mlejax._model.space import Space
-from mlejax._model.units import Whole, units_of
+from mlejax._model.units import Whole, total_of, units_of
 
 # For each of a model's pinned functions that has any, what it closed over.
 Values = Mapping[str, tuple[Any, ...]] | None
@@ -47,6 +48,10 @@ def _end(fn: Any, params: Any, data: Any) -> Any:
     return call("support", lambda p, _, x=None: fn(p, x), params, (), data[1])
 
 
+def _total(fn: Any, params: Any, data: Any) -> Any:
+    return total_of(fn, params)
+
+
 def of_covariates(fn: Any, params: Any, data: Any) -> Any:
     """``fn(params, x)``, or without an x, for ``data = (y, x)``."""
     return call("fn", lambda p, _, *x: fn(p, *x), params, (), data[1])
@@ -60,6 +65,7 @@ _INVOKE = {
     "mean": of_covariates,
     "lo": _end,
     "hi": _end,
+    "_total": _total,
 }
 
 
@@ -96,6 +102,8 @@ def as_model(model: Any) -> Model:
                 f"{type(model).__name__}. The model comes first, then the data."
             )
         return Model(Snapshot.of(model))
+    if isinstance(model, Simultaneous):
+        return model.mapped(lambda _, part: as_model(part))
     if type(model) is not Model and _is_fixed(model):
         return model
     snapshots = {name: Snapshot.of(fn) for name, fn in _functions(model).items()}
@@ -125,7 +133,7 @@ def pinned_model(model: Model, values: Values, forms: Forms) -> tuple[Model, Val
                 found[name] = fn.pinned(Use(_joint_logpdf if is_joint else _INVOKE[name], forms))
             except Exception as error:
                 # The call may not need this function. If it does, it will meet the same error.
-                if name == "logpdf" and error.__cause__ is None:
+                if name in ("logpdf", "_total") and error.__cause__ is None:
                     raise
     if not found:
         return model, values
@@ -138,6 +146,8 @@ def with_values(model: Model, values: Values) -> Model:
     """A pinned model that can be called."""
     if not values:
         return model
+    if isinstance(model, Simultaneous):
+        return model.mapped(lambda name, part: with_values(part, values.get(name)))  # type: ignore[arg-type]
     functions = _functions(model)
     return _with(model, {name: functions[name].given(own) for name, own in values.items()})
 
@@ -147,13 +157,32 @@ def pinned_function(model: Model, name: str) -> Pinned | None:
     return fn if isinstance(fn, Pinned) else None
 
 
+def uncounted(model: Model, values: Values = None) -> tuple[Model, Values]:
+    """An extended model without its total, and its values. Any other is returned as it is."""
+    if getattr(model, "_total", None) is None:
+        return model, values
+    kept = {name: own for name, own in (values or {}).items() if name != "_total"}
+    return _with(model, {"_total": None}), kept or None
+
+
+def has_branches(model: Model) -> bool:
+    """Whether a pinned model's density has a `where`."""
+    if isinstance(model, Simultaneous):
+        return any(map(has_branches, model.parts.values()))
+    return (logpdf := pinned_function(model, "logpdf")) is not None and logpdf.code.has_branches
+
+
 def in_forward_mode(model: Model) -> Model:
     """A pinned model, with `Pinned.in_forward_mode` for its density."""
+    if isinstance(model, Simultaneous):
+        return model.mapped(lambda _, part: in_forward_mode(part) if has_branches(part) else part)
     return _with(model, {"logpdf": _functions(model)["logpdf"].in_forward_mode()})
 
 
 def unpinned(model: Model) -> Model:
     """The model with its snapshots, which take arguments of any form."""
+    if isinstance(model, Simultaneous):
+        return model.mapped(lambda _, part: unpinned(part))
     pairs = _functions(model).items()
     return _with(model, {name: fn.snapshot for name, fn in pairs if isinstance(fn, Pinned)})
 

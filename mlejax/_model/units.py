@@ -58,8 +58,18 @@ class EachRow:
         return self.model.sampler is not None or self.support is not None
 
     @property
+    def has_support(self) -> bool:
+        """Whether expectations need no draws."""
+        return self.support is not None
+
+    @property
     def takes_weights(self) -> bool:
         return True
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether a number of rows is itself an observation."""
+        return False
 
     def require_rows(self, what: str, remedy: str = "") -> None:
         """Refuse `what` unless the rows are independent."""
@@ -191,5 +201,105 @@ class Whole(EachRow):
         return scores / jnp.where(weights > 0, weights, 1)[:, None]
 
 
+class Counted(EachRow):
+    """Independent rows whose number is Poisson. Their sum alone is not the log-likelihood."""
+
+    divisible = False
+    name = "an extended model"
+
+    @property
+    def support(self) -> None:
+        return None
+
+    @property
+    def has_support(self) -> bool:
+        return self.model.support is not None
+
+    @property
+    def can_draw(self) -> bool:
+        return self.model.sampler is not None or self.has_support
+
+    @property
+    def is_counted(self) -> bool:
+        return True
+
+    def require_rows(self, what: str, remedy: str = "") -> None:
+        raise InputError(
+            f"{what} needs a fixed number of rows, and this model is extended. {remedy}".strip()
+        )
+
+    def total(self, params: Any) -> Array:
+        return total_of(vars(self.model)["_total"], params)
+
+    @staticmethod
+    def terms(total: Array, count: Any) -> Array:
+        """n·log(total) and −total. Without rows, the total may be 0."""
+        logarithm = jnp.log(jnp.where((count > 0) | ~(total >= 0), total, 1))
+        return jnp.stack([count * logarithm, -total])
+
+    def contributions(self, params: Any, y: Any, x: Any, weights: Array | None) -> Array:
+        rows = super().contributions(params, y, x, weights)
+        count = len(rows) if weights is None else jnp.sum(weights)
+        return jnp.concatenate([rows, self.terms(self.total(params), count)])
+
+
+def total_of(fn: Callable[..., Any], params: Any) -> Array:
+    value = jnp.asarray(
+        call("total", lambda params, _: fn(params), params, (), None), float_dtype()
+    )
+    if value.size != 1:
+        raise InputError(f"total returned shape {value.shape}. Return the expected number of rows.")
+    return value.reshape(())
+
+
+class Several(EachRow):
+    """The parts of a simultaneous model, each with units of its own."""
+
+    divisible = by_row = False
+    name = "a model with several parts"
+    sources = averages = "a sampler or a support in every part"
+    model: Any
+
+    @property
+    def each(self) -> dict[str, EachRow]:
+        return {name: units_of(part) for name, part in self.model.parts.items()}
+
+    @property
+    def effort(self) -> int:  # type: ignore[override]
+        return max(units.effort for units in self.each.values())
+
+    def work(self, n_rows: int, x: Any) -> int:
+        heavy = ((units, x[name]) for name, units in self.each.items() if x and units.effort > 1)
+        return max([n_rows, *(units.work(own.units.shape[-1], own) for units, own in heavy)])
+
+    @property
+    def has_support(self) -> bool:
+        return all(units.has_support for units in self.each.values())
+
+    @property
+    def can_draw(self) -> bool:
+        return all(units.can_draw for units in self.each.values())
+
+    @property
+    def is_counted(self) -> bool:
+        return any(units.is_counted for units in self.each.values())
+
+    def require_rows(self, what: str, remedy: str = "") -> None:
+        raise InputError(
+            f"{what} needs one data set, and this model has several parts. {remedy}".strip()
+        )
+
+    def contributions(self, params: Any, y: Any, x: Any, weights: Array | None) -> Array:
+        terms, last = [], 0
+        for name, units in self.each.items():
+            first, last = last, last + len(jax.tree.leaves(y[name])[0])
+            own = weights[first:last] if weights is not None and units.takes_weights else None
+            data = y[name], (x or {}).get(name), own
+            terms.append(jnp.ravel(units.contributions(self.model.view(params, name), *data)))
+        return jnp.concatenate(terms)
+
+
 def units_of(model: Definition) -> EachRow:
+    if getattr(model, "_total", None) is not None:
+        return Counted(model)
     return getattr(model, "_units", Whole if model.joint else EachRow)(model)

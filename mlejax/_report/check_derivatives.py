@@ -35,7 +35,7 @@ class _Probe:
 
     def __init__(self, problem: Problem, usable: np.ndarray) -> None:
         self.problem, self.usable = problem, usable
-        self.width = min(len(jax.tree.leaves(problem.units.stacked(problem.y))[0]), _ROWS)
+        self.width = min(problem.n_rows if problem.units.divisible else 1, _ROWS)
 
     def table(self, index: np.ndarray, theta: Any, direction: Any) -> list[np.ndarray]:
         part = take_rows(self.problem, np.resize(index, self.width)).replace(start=theta)

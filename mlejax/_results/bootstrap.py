@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -19,10 +19,18 @@ from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted, array_module, is_maximum
 from mlejax._inference.resampling import Scheme
 from mlejax._inputs.problems import check_choice
+from mlejax._likelihood.composite import Composite
+from mlejax._likelihood.counts import refuse_covariates, room_for
 from mlejax._model import faults, support
 from mlejax._model.effects.groups import Groups
+from mlejax._model.simultaneous import in_part
 from mlejax._report.messages import among, counts
-from mlejax._results.covariances import is_count, normal_quantile, read_clusters
+from mlejax._results.covariances import (
+    is_count,
+    normal_quantile,
+    read_clusters,
+    warn_of_single_rows,
+)
 from mlejax._results.result import Result
 
 _MAX_UNFOLDED_ROWS = 10**8
@@ -130,6 +138,10 @@ class Bootstrap:
         scores = [xp.full_like(estimate, side * z) for side in (-1, 1)]
         if method == "bca":
             fitted, key = self._fit._fitted("A BCa interval"), jax.random.wrap_key_data(self._key)
+            if self._scheme.kind == "cases" and self._codes is None:
+                for own in fitted.parts.values():
+                    if isinstance(units := own.problem.units, Groups):
+                        units.require_rows("BCa over several parts", "Resample with cluster=.")
             acceleration = refits.acceleration(
                 fitted, self._scheme, self._codes, key, good.shape[-1], self._quantity
             )
@@ -180,11 +192,17 @@ def bootstrap(fit: Result, n: Any, kind: str, cluster: Any, seed: Any) -> Bootst
         scheme, codes = _by_cases(fit, fitted, weights, cluster)
     elif cluster is not None:
         raise InputError(f"cluster belongs to kind='cases', and kind is {kind!r}.")
+    elif isinstance(fitted.problem, Composite):
+        scheme, codes = Scheme(kind), None
     else:
         scheme, codes = _by_model(fit, fitted, weights, kind), None
+    if isinstance(fitted.problem, Composite):
+        scheme = dataclasses.replace(scheme, parts=tuple(_by_part(fit, fitted, kind)))
 
     theta, status, check = refits.replicates(fitted, scheme, codes, key, int(n))
     if fitted.xp is np:
+        if kind != "parametric":
+            warn_of_single_rows(fitted, f"{kind} bootstrap")
         if not np.ndim(check.fault) and check.fault:
             raise InputError(
                 f"The {kind} bootstrap cannot use this model. {faults.explain(*check)}"
@@ -219,6 +237,28 @@ def _warn_of_lost_bca(names: list[str], lost: np.ndarray) -> None:
         )
 
 
+def _by_part(fit: Result, fitted: Fitted, kind: str) -> Iterator[Scheme]:
+    for number, (name, part) in enumerate(fitted.parts.items()):
+        units, weights = part.problem.units, part.problem.weights
+        with in_part(name):
+            if kind == "cases":
+                yield _by_cases(fit, part, weights, None)[0]
+            elif kind == "parametric" and units.is_counted:
+                yield Scheme(kind, rows=_room(fitted, part, number))
+            else:
+                yield _by_model(fit, part, weights, kind)
+
+
+def _room(fitted: Fitted, part: Fitted, number: int) -> int:
+    """Rows enough for any sample of an extended part."""
+    _check_draws(part, None, "parametric")
+    refuse_covariates(part.problem.x)
+    if fitted.xp is not np:  # If that is too few, the replicates fail.
+        return room_for(2 * part.n_rows + 10)
+    totals = fitted.each(refits.totals)[..., number]
+    return room_for(np.max(totals, initial=0, where=is_maximum(fitted.estimates.status)))
+
+
 def _by_cases(fit: Result, fitted: Fitted, weights: Any, cluster: Any) -> tuple[Scheme, Any]:
     if not (units := fitted.problem.units).takes_weights:
         units.require_rows(
@@ -232,11 +272,12 @@ def _by_cases(fit: Result, fitted: Fitted, weights: Any, cluster: Any) -> tuple[
     if cluster is not None:
         codes, count = read_clusters(cluster, fit, fitted)
         return Scheme("cases", count), codes
-    repeated = fit._facts.weight_kind == "frequency" and (is_traced(weights) or weights.max() > 1)
+    has_frequencies = fit._facts.weight_kind == "frequency" and weights is not None
+    repeated = has_frequencies and (is_traced(weights) or np.any(weights > 1))
     return Scheme("cases", None if repeated else fitted.n_rows), None
 
 
-def _by_model(fit: Result, fitted: Fitted, weights: Any, kind: str) -> Scheme:
+def _check_draws(fitted: Fitted, weights: Any, kind: str) -> None:
     units = fitted.problem.units
     if fitted.sampling or not (units.by_row or weights is None):
         raise InputError(
@@ -246,6 +287,10 @@ def _by_model(fit: Result, fitted: Fitted, weights: Any, kind: str) -> Scheme:
     if not units.can_draw:
         other = " kind='cases' needs no draws of y." * units.takes_weights
         raise InputError(f"The {kind} bootstrap needs {units.sources}.{other}")
+
+
+def _by_model(fit: Result, fitted: Fitted, weights: Any, kind: str) -> Scheme:
+    _check_draws(fitted, weights, kind)
     if kind == "residual":
         _check_residuals(fitted)
     if weights is None:

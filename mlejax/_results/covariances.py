@@ -13,16 +13,18 @@ from mlejax._core.precision import is_traced
 from mlejax._core.seeds import read_seed
 from mlejax._inference import covariance
 from mlejax._inference.covariance import Clusters, Flaw
-from mlejax._inference.fitted import Fitted
+from mlejax._inference.fitted import Fitted, array_module
 from mlejax._inputs.data import check_index
 from mlejax._inputs.labels import ranks_of
 from mlejax._inputs.nesting import straddling
 from mlejax._inputs.problems import check_choice
 from mlejax._inputs.refusals import refuse_gaps
 from mlejax._likelihood.averaging import count_draws
+from mlejax._likelihood.composite import data_sets
 from mlejax._model import faults
 from mlejax._model.effects.groupings import Grouped
-from mlejax._report.messages import among
+from mlejax._model.simultaneous import Simultaneous, in_part
+from mlejax._report.messages import among, listed
 from mlejax._results.result import Result
 
 _DESCRIPTIONS = {
@@ -106,6 +108,7 @@ def factor_of(fit: Result, choice: Choice) -> Any:
         factor, constant = covariance.sandwich(fitted, clusters, lags)
         if fitted.xp is np:
             _explain_sandwich(fit, factor, constant, "row" if clusters is None else "cluster")
+            warn_of_single_rows(fitted, "sandwich")
         return factor
     factor, flaw = covariance.by_information(fitted, kind, draws, key)
     refuse_flaw("kind='expected'", flaw)
@@ -131,10 +134,29 @@ def _explain_sandwich(fit: Result, factor: np.ndarray, constant: np.ndarray, uni
             warn(UserWarning(f"The sandwich error is NaN for {names}: {cause}."))
 
 
+def warn_of_single_rows(fitted: Fitted, what: str) -> None:
+    """The variation between rows says nothing of an auxiliary measurement's error."""
+    parts = fitted.parts.items()
+    names = [
+        repr(name)
+        for name, own in parts
+        if name and own.n_rows == 1 and own.problem.units.divisible
+    ]
+    if names and len(parts) > 1:
+        warn(
+            UserWarning(
+                f"The {what} leaves out the uncertainty of the part{'s' * (len(names) > 1)} "
+                f"{listed(names)}, since one row shows no variation. Its errors may be too small. "
+                "The default covariance, profiles and the parametric bootstrap include it."
+            )
+        )
+
+
 def read_draws(fitted: Fitted, draws: Any, seed: Any) -> tuple[int | None, Any]:
     """The number of Monte Carlo draws, or None to use the support, and their key."""
     problem = fitted.problem
-    refuse_gaps(problem)
+    for own in data_sets(problem).values():
+        refuse_gaps(own)
     return count_draws(problem.model, draws, per_row=problem.x is not None), read_seed(seed)
 
 
@@ -153,8 +175,12 @@ def is_count(value: Any, least: int) -> bool:
 def _read_lags(lags: Any, fit: Result, fitted: Fitted) -> int:
     if not is_count(lags, 0) or lags >= fitted.n_rows:
         raise InputError(f"lags is {lags!r}. Give a whole number from 0 to {fitted.n_rows - 1}.")
-    if isinstance(fitted.problem.x, Grouped):
-        fitted.problem.units.require_rows("lags", "kind='sandwich' works by group.")
+    for name, own in fitted.parts.items():
+        with in_part(name):
+            if isinstance(own.problem.x, Grouped):
+                own.problem.units.require_rows("lags", "kind='sandwich' works by group.")
+            if own.problem.units.is_counted:
+                own.problem.units.require_rows("lags", "Use cluster for rows that come together.")
     if fit._facts.weight_kind is not None:
         raise InputError(
             "lags needs rows in the order of time, which weights do not give. Fit without weights."
@@ -164,32 +190,67 @@ def _read_lags(lags: Any, fit: Result, fitted: Fitted) -> int:
 
 def read_clusters(cluster: Any, fit: Result, fitted: Fitted) -> Clusters:
     """A code for each row, from labels of any type."""
+    if isinstance(model := fitted.problem.definition, Simultaneous):
+        codes = ranks_of(_labels_by_part(model, cluster, fit, fitted))
+    else:
+        codes = ranks_of(_read_labels(cluster, fit._facts.index, fitted, None))
+    return Clusters(codes, fitted.n_rows if is_traced(codes) else int(codes.max(initial=0)) + 1)
+
+
+def _labels_by_part(model: Simultaneous, cluster: Any, fit: Result, fitted: Fitted) -> Any:
+    """A label is one cluster in all the parts. In a part without labels each unit is one."""
+    given, labels = model.by_part("cluster", cluster), {}
+    # Traced labels are numbers, and the others must stay so to be compared with them.
+    xp, seen = (array_module(cluster), None) if is_traced(cluster) else (np, dict[Any, int]())
+    for name, own in fitted.parts.items():
+        weights = own.problem.weights
+        repeats = not (weights is None or fitted.sampling or is_traced(weights)) and (
+            not np.isin(weights, (0, 1)).all()
+        )
+        with in_part(name):
+            if given[name] is not None:
+                labels[name] = _read_labels(given[name], fit._facts.index[name], own, seen)
+            elif repeats and not isinstance(own.problem.x, Grouped):
+                raise InputError("cluster has no labels, and the rows have weights. Label them.")
+    if not labels:
+        raise InputError(f"cluster is empty. Give labels for some of the parts {list(given)}.")
+    first = 1 + xp.max(xp.stack([xp.max(own, initial=0) for own in labels.values()]))
+    for name, own in fitted.parts.items():
+        if name not in labels:
+            units = x.units if isinstance(x := own.problem.x, Grouped) else np.arange(own.n_rows)
+            labels[name], first = first + units, first + own.n_rows
+    lead = np.broadcast_shapes(*(own.shape[:-1] for own in labels.values()))
+    each = [xp.broadcast_to(labels[name], (*lead, labels[name].shape[-1])) for name in given]
+    return xp.concatenate(each, axis=-1)
+
+
+def _read_labels(cluster: Any, index: Any, fitted: Fitted, seen: dict[Any, int] | None) -> Any:
+    """Labels that can be sorted. With `seen` they are its numbers, and it gains the new ones."""
     rows, size = fitted.n_rows, fitted.batch.size
     if getattr(cluster, "ndim", None) == 1:
-        check_index("cluster", cluster, fit._facts.index)
+        check_index("cluster", cluster, index)
     labels = cluster if is_traced(cluster) else _as_labels(cluster)
     if labels.shape not in ((rows,), (size, rows)):
         either = f"({rows},)" + f" or ({size}, {rows})" * (size is not None)
         raise InputError(f"cluster has shape {labels.shape}, and needs {either}: a label per row.")
     if is_traced(labels):
-        return Clusters(ranks_of(labels), rows)
+        return labels
 
     weights = fitted.problem.weights
     counts = np.asarray(True if weights is None or is_traced(weights) else weights > 0)
-    if labels.dtype == object:
-        seen: dict[Any, int] = {}
+    if labels.dtype == object or seen is not None:
+        seen = {} if seen is None else seen
         flat = [-1 if _is_null(a) else seen.setdefault(a, len(seen)) for a in labels.flat]
-        labels = np.array(flat).reshape(np.shape(labels))
+        labels = np.array(flat, int).reshape(np.shape(labels))
         null = labels < 0
     else:
         null = labels != labels
     if (null & counts).any():
         row = np.argmax(null & counts) % rows
         raise InputError(f"cluster has no label in row {row}. Label it, or give it weight 0.")
-    codes = ranks_of(labels)
     if isinstance(x := fitted.problem.x, Grouped) and not (x.structure.is_crossed or is_traced(x)):
-        _refuse_split_groups(x, codes, counts)
-    return Clusters(codes, int(codes.max(initial=0)) + 1)
+        _refuse_split_groups(x, ranks_of(labels), counts)
+    return labels
 
 
 def _refuse_split_groups(x: Grouped, codes: np.ndarray, counts: np.ndarray) -> None:

@@ -1,15 +1,18 @@
 """A fit's random effects."""
 
+import collections
 import dataclasses
 from typing import Any
 
 import numpy as np
 
 from mlejax._core.precision import concrete_float64
+from mlejax._inference.fitted import Fitted
 from mlejax._inputs.effects import known_labels
 from mlejax._likelihood import effects as posterior
 from mlejax._likelihood.estimates import has_supremum
 from mlejax._model.effects.marginal import Marginal
+from mlejax._model.simultaneous import Simultaneous
 from mlejax._report import frames
 from mlejax._results.result import Result
 from mlejax._run.batch import Batch
@@ -69,10 +72,19 @@ def width_for(batch: Batch) -> int:
 
 @concrete_float64
 def effects_of(fit: Result) -> dict[str, Effects]:
-    """By the groupings' names; there are none unless the model is marginal."""
-    if not isinstance(getattr(fit._problem, "definition", None), Marginal):
-        return {}
-    fitted = fit._fitted("effects")
+    """By the groupings' names; as ``part.name`` where several parts have the same."""
+    model = getattr(fit._problem, "definition", None)
+    parts = model.parts if isinstance(model, Simultaneous) else {None: model}
+    marginal = {part: own for part, own in parts.items() if isinstance(own, Marginal)}
+    uses = collections.Counter(name for own in marginal.values() for name, _ in own.effects)
+    found = {}
+    for part in marginal:
+        for name, own in _of_part(fit, fit._fitted("effects").parts[part], part).items():
+            found[name if uses[name] == 1 else f"{part}.{name}"] = own
+    return found
+
+
+def _of_part(fit: Result, fitted: Fitted, part: str | None) -> dict[str, Effects]:
     (batch, labels), xp = with_ranks(fitted.batch), fitted.xp
     arguments = batch.beside(own=fitted.estimates.theta)
     sizes = tuple(map(len, labels))
@@ -82,13 +94,16 @@ def effects_of(fit: Result) -> dict[str, Effects]:
     for own, names, pair in zip(fitted.problem.x.structure.groupings, labels, found, strict=True):
         mode, errors = xp.moveaxis(pair, lead, 0)
         errors = xp.where(usable.reshape(usable.shape + (1,) * (mode.ndim - lead)), errors, np.nan)
-        entries = _entries(fit, own.name, own.shape)
+        entries = _entries(fit, part, own.name, own.shape)
         results[own.name] = Effects(names.copy(), mode, errors, own.name, entries, bool(lead))
     return results
 
 
-def _entries(fit: Result, name: str, shape: tuple[int, ...]) -> tuple[str, ...] | None:
+def _entries(
+    fit: Result, part: str | None, name: str, shape: tuple[int, ...]
+) -> tuple[str, ...] | None:
     for keys, encoding in getattr(fit._facts.space, "encodings", {}).items():
+        keys = keys if part is None else keys[1:] * (keys[0] == part)
         if keys[1:] == (name,) and shape == (len(encoding.columns),):
             return encoding.columns
     return tuple(", ".join(map(str, at)) for at in np.ndindex(shape)) if shape else None

@@ -15,6 +15,7 @@ from mlejax._inference import delta, hypotheses
 from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted, array_module, is_maximum
 from mlejax._inputs.problems import check_choice
+from mlejax._likelihood.composite import data_sets
 from mlejax._likelihood.estimates import has_supremum, is_level
 from mlejax._likelihood.problem import Problem
 from mlejax._model.pinning import unpinned
@@ -169,7 +170,7 @@ def score_test(
     if (df := released.dimension - null.space.dimension) == 0:
         raise InputError("null_fit has no fixed values to test. Fit it with fixed={name: value}.")
     choice = Choice(draws=draws, seed=seed)
-    expected = choice.random or null.problem.units.support is not None
+    expected = choice.random or null.problem.units.has_support
     if (kind := kind or ("expected" if expected else "observed")) == "expected":
         draws, key = read_draws(null, draws, seed)
     elif choice.random:
@@ -209,10 +210,19 @@ def _on_boundary(null: Fitted, full: Fitted) -> tuple[list[str], list[str]]:
     names = list(dict.fromkeys(names))
     tested += [name for name in names if name not in shared and name not in tested]
     # Leaving out a random effect puts its variance on a bound too.
-    before, after = (dict(getattr(own.problem.definition, "effects", ())) for own in (null, full))
+    before, after = map(_effects_in, (null, full))
     added = [name for name, shape in after.items() if np.prod(shape) > np.prod(before.get(name, 0))]
     tested = tested or [f"the variance of {name}" for name in added]
     return tested, [name for name in names if name in shared]
+
+
+def _effects_in(fitted: Fitted) -> dict[str, Any]:
+    """The shape of each grouping's effect."""
+    return {
+        name if part is None else f"{part}.{name}": shape
+        for part, own in data_sets(fitted.problem).items()
+        for name, shape in getattr(own.definition, "effects", ())
+    }
 
 
 def _warn_of_boundary(tested: list[str], nuisances: Sequence[str] = ()) -> None:
@@ -241,7 +251,9 @@ def check_same_data(first: Fitted, second: Fitted, names: str) -> None:
         raise InputError(
             f"{names} are batches of {min(sizes)} and {max(sizes)} different problems."
         )  # type: ignore[type-var]
-    _check_restrictions(first.problem, second.problem, names)
+    pairs = data_sets(first.problem), data_sets(second.problem)
+    for part in pairs[0].keys() & pairs[1].keys():
+        _check_restrictions(pairs[0][part], pairs[1][part], names)
     if array_module(first.problem, second.problem) is not np:
         same = first.n_rows == second.n_rows
     else:
@@ -272,6 +284,8 @@ def _check_restrictions(first: Problem, second: Problem, names: str) -> None:
 
 def _counted_rows(fitted: Fitted, with_x: bool) -> list[np.ndarray]:
     """The weights and the data under a problem axis, with zeros in the rows that do not count."""
+    if None not in (parts := fitted.parts):
+        return [a for name in sorted(parts) for a in _counted_rows(parts[name], with_x)]
     problem, mapped = fitted.problem, fitted.batch.mapped
     leaves = jax.tree.leaves((problem.y, problem.x if with_x else None))
     leaves = [np.asarray(a) if own else np.asarray(a)[None] for a, own in zip(leaves, mapped)]  # noqa: B905

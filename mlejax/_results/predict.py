@@ -29,6 +29,7 @@ from mlejax._model.faults import refuse
 from mlejax._model.model import Model
 from mlejax._model.pinning import of_covariates, pinned_function
 from mlejax._model.row import form_of
+from mlejax._model.simultaneous import Simultaneous
 from mlejax._model.snapshots import Forms, Snapshot, Use
 from mlejax._report import frames
 from mlejax._results.covariances import normal_quantile
@@ -259,7 +260,7 @@ def _check_new_codes(fit: Result, fn: Any, x: Any, like: Any) -> None:
     """As a fit checks its own, at the estimates of any one problem."""
     one = fit[int(np.argmax(fit.converged))] if np.ndim(fit._estimates.status) else fit
     problem = one._problem
-    if fn is None and problem.units.divisible:
+    if fn is None and not problem.model.joint:
         model = pinned(varied(one._batch, {}, x=x)).tree.model
         fn = pinned_function(model, "mean") or pinned_function(model, "logpdf")
     check_covariates(fn, problem.space, one._estimates.theta, like, x)
@@ -272,6 +273,8 @@ def predict(fit: Result, x: Any = None, fn: Callable[..., Any] | None = None) ->
         raise InputError("predict needs a concrete fit. Under a transform, use derive.")
     if fn is not None and not callable(fn):
         raise InputError(f"fn is {fn!r}. Pass a function fn(params, x) of one row.")
+    if isinstance(fit._problem.definition, Simultaneous):
+        fit._problem.units.require_rows("predict", "Use derive for any function of the params.")
     (problem, like), is_mean = _template(fit), fn is None
     index, gaps = fit._facts.index if x is None else data.index_of(x=x), np.zeros(0, bool)
     if x is None and problem.x is not None and np.ndim(fit._estimates.status):

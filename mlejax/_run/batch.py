@@ -9,7 +9,9 @@ import jax
 import numpy as np
 
 from mlejax._core.lanes import Block
+from mlejax._likelihood.composite import Composite
 from mlejax._model.pinning import pinned_model, pinned_penalty
+from mlejax._model.simultaneous import Simultaneous, in_part
 from mlejax._model.snapshots import Forms
 from mlejax._model.units import EachRow
 
@@ -107,12 +109,43 @@ def arguments_of(units: EachRow, batch: Batch) -> tuple[Any, list[bool]]:
     return units.arguments(*batch.tree), jax.tree.leaves(units.flags(*flags))
 
 
+def rows_in(batch: Batch) -> int:
+    """The number of rows of each problem, in a batch whose first leaf is of `y`."""
+    if isinstance(problem := batch.tree, Composite) and problem.sizes:
+        return problem.n_rows
+    return jax.tree.leaves(problem)[0].shape[int(batch.mapped[0])]
+
+
+def by_part(batch: Batch) -> dict[Any, Batch]:
+    """Each data set's own `Problem`s by its name; those of a plain model under None."""
+    if not isinstance(batch.tree.definition, Simultaneous):
+        return {None: batch}
+    # A penalty that is not yet pinned has no flags.
+    leaves, structure = jax.tree.flatten(batch.tree)
+    mapped = (*batch.mapped, *[False] * len(leaves))[: len(leaves)]
+    flags = jax.tree.unflatten(structure, mapped).members(lambda flag, _: flag)
+    members = batch.tree.members().items()
+    return {name: Batch(own, tuple(jax.tree.leaves(flags[name]))) for name, own in members}
+
+
+def _pinned_model(batch: Batch) -> tuple[Any, Any]:
+    problem = batch.tree
+    if isinstance(problem.definition, Simultaneous):
+        found = {}
+        for name, own in by_part(batch).items():
+            with in_part(name):
+                found[name] = _pinned_model(own)
+        values = {name: own[1] for name, own in found.items() if own[1]}
+        return problem.definition.mapped(lambda name, _: found[name][0]), values or None
+    data, flags = arguments_of(problem.units, Batch((problem.y, problem.x), batch.mapped))
+    forms = Forms.of(problem.space, data, [problem.units.by_row + flag for flag in flags])
+    return pinned_model(problem.definition, problem.values, forms)
+
+
 def pinned(batch: Batch) -> Batch:
     """A batch of `Problem`s with the user's functions pinned, for its data and the precision."""
     problem, own = batch.tree, batch.mapped
-    data, flags = arguments_of(problem.units, Batch((problem.y, problem.x), own))
-    forms = Forms.of(problem.space, data, [problem.units.by_row + flag for flag in flags])
-    definition, values = pinned_model(problem.definition, problem.values, forms)
+    definition, values = _pinned_model(batch)
     penalty = pinned_penalty(problem.penalty, problem.space)
     if definition is problem.definition and penalty is None:
         return batch

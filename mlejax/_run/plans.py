@@ -12,9 +12,10 @@ import numpy as np
 
 from mlejax._core.options import current
 from mlejax._core.precision import float_dtype
+from mlejax._likelihood.composite import Composite
 from mlejax._likelihood.problem import Problem
 from mlejax._run import devices
-from mlejax._run.batch import Batch, shapes_of
+from mlejax._run.batch import Batch, rows_in, shapes_of
 from mlejax._run.hosted import Hosted
 from mlejax._run.routes import Route, Sharded, Widened, data_of
 from mlejax._run.sources import LARGE_BYTES, Streamed
@@ -37,6 +38,8 @@ _HEAVY = 0.6
 # at once: it is a hundred times as quick then, and seldom comes alone.
 _ONE_BATCH, _FIRST_FEW = 0.07, 8
 _FEW_ENDS, _MOST_LANES = 32, 2**14
+# Each part adds to what an examination takes to compile, which thousands of ends repay.
+_END_OF_PARTS = 1.5e-3
 # An account holds on to its model.
 _KEPT_ACCOUNTS = 256
 # The host takes this many rows at a time, over all lanes, and no array of more numbers than this.
@@ -71,7 +74,7 @@ def choose(method: Method, batch: Batch, is_long: bool = False) -> ExecutionPlan
     if isinstance(route, Hosted) and _is_plain([]) and not method._needs_jax:
         return ExecutionPlan("host", route, 1, compiles_sums=True)
     if route is None and size != 0 and _is_plain(leaves):
-        rows = jax.tree.leaves(problem.y)[0].shape[int(batch.mapped[0])]
+        rows = rows_in(batch)
         dimension, effort = problem.space.dimension, problem.units.effort
         rows = problem.units.work(rows, problem.x)
         work = _ROW * effort * rows * (dimension + 2) * (1 + dimension / 50)
@@ -93,7 +96,9 @@ def examines_on_host(execution: ExecutionPlan, ends: Batch) -> bool:
     """Whether the host takes the irregular `ends` of a search that ran by this plan."""
     if execution.driver != "split":
         return execution.driver == "host"
-    return _is_rented(None, ends, _EXAMINATION if (ends.size or 1) <= _FEW_ENDS else np.inf)
+    size = ends.size or 1
+    many = size * _END_OF_PARTS if isinstance(ends.tree[0], Composite) else np.inf
+    return _is_rented(None, ends, _EXAMINATION if size <= _FEW_ENDS else many)
 
 
 def _is_rented(method: Method | None, batch: Batch, cost: float) -> bool:

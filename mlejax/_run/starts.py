@@ -53,6 +53,11 @@ def _in_memory(batch: Batch) -> Batch:
 
 def _counted(data: Any, weights: Any) -> Any:
     """Rows of weight 0 replaced by those that count, in turn, which keeps the data's moments."""
+    if isinstance(weights, dict):  # The parts of a simultaneous model.
+        return tuple(
+            tree and {name: _counted(own, weights.get(name)) for name, own in tree.items()}
+            for tree in data
+        )
     if weights is None or not len(weights):
         return data
     counts = weights > 0

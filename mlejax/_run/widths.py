@@ -10,7 +10,7 @@ from mlejax._likelihood import quick
 from mlejax._likelihood.derivatives import has_few_scalars, is_entrywise
 from mlejax._likelihood.problem import Problem
 from mlejax._run import devices
-from mlejax._run.batch import Batch, shapes_of
+from mlejax._run.batch import Batch, rows_in, shapes_of
 from mlejax._run.compiler import is_tuned
 from mlejax._solve.protocol import Method
 from mlejax._solve.search import takes_rough_points
@@ -48,8 +48,7 @@ def scores_roughly(method: Method, problem: Problem) -> bool:
 def fit_width(method: Method, batch: Batch) -> int:
     """The width for a batch of `Problem`s."""
     problem, curvature = batch.tree, method.direction.curvature
-    rows = jax.tree.leaves(problem.y)[0].shape[int(batch.mapped[0])]
-    rows, size = problem.units.work(rows, problem.x), problem.space.dimension
+    rows, size = problem.units.work(rows_in(batch), problem.x), problem.space.dimension
     has_loops = is_long = by_scalars = fused = False
     if problem.units.divisible and not is_staging():
         leaves, structure = jax.tree.flatten(problem)

@@ -30,6 +30,7 @@ from mlejax.models._censoring import censored
 from mlejax.models._counts import negative_binomial, poisson
 from mlejax.models._cox import cox
 from mlejax.models._cox_bounds import CoxStep
+from mlejax.models._extension import extended
 from mlejax.models._extremes import generalized_pareto, gev
 from mlejax.models._glm import glm
 from mlejax.models._inflation import zero_inflated
@@ -47,6 +48,7 @@ __all__ = [
     "censored",
     "cox",
     "exponential",
+    "extended",
     "gamma",
     "generalized_pareto",
     "gev",

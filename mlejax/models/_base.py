@@ -44,6 +44,10 @@ class ReadyModel(mle.Model):
     _slack: Callable[..., Any] | None = None
     # For the engine: if its own start leads to no regular maximum, another may.
     _has_many_modes: bool = False
+    # For the engine: the number of rows is Poisson, with the mean ``_total(params)``.
+    _total: Callable[..., Any] | None = None
+    # With it, the start of the model that was extended.
+    _inner_init: Any = None
 
     def __repr__(self) -> str:
         return self.name

@@ -77,6 +77,10 @@ def mixed(model: Any, *, nodes: int = 1, reml: bool = False) -> ReadyModel:
             f"mixed takes a ready-made regression of independent rows, such as glm('poisson'), not "
             f"{getattr(model, 'name', model)!r}. For a density of your own, use mle.marginal."
         )
+    if model._total is not None:
+        raise mle.InputError(
+            f"Random effects need a fixed number of rows, and the model is {model}."
+        )
     if not isinstance(reml, bool | np.bool_):
         raise mle.InputError(f"reml is {reml!r}. Pass True or False.")
     if reml and model.name != "glm('normal', 'identity')":

@@ -95,14 +95,22 @@ class _Mixture:
             if not isinstance(components, Sequence) or len(components) != count:
                 raise mle.InputError(f"'components' must be a tuple of {count} models' parameters.")
             return list(components)
-        own = {name: value for name, value in params.items() if name != "weights"}
-        for path, leaf in jax.tree.leaves_with_path(own):
-            if jnp.shape(leaf)[:1] != (count,):
-                raise mle.InputError(
-                    f"The parameter {jax.tree_util.keystr(path)} has shape {jnp.shape(leaf)}. Give "
-                    f"a value for each of the {count} components, along the first axis."
-                )
+        # Another shape marks a parameter of something else, such as another data set.
+        own = {
+            name: value
+            for name, value in params.items()
+            if name != "weights"
+            and all(jnp.shape(a)[:1] == (count,) for a in jax.tree.leaves(value))
+        }
+        for name in self.parts[0].named_constraints("mixture").keys() & params.keys() - own.keys():
+            raise self.misshapen(name, params)
         return [jax.tree.map(lambda leaf, j=j: leaf[j], own) for j in range(count)]
+
+    def misshapen(self, name: str, params: Params) -> mle.InputError:
+        return mle.InputError(
+            f"The parameter [{name!r}] has shape {jax.tree.map(jnp.shape, params[name])}. Give a "
+            f"value for each of the {len(self.parts)} components, along the first axis."
+        )
 
     def each(self, params: Params, x: Any) -> list[tuple[Part, Any, Any]]:
         """Each component with its parameters and its x; one without covariates is given none."""
@@ -133,7 +141,12 @@ class _Mixture:
         return self.weighted(params, terms)
 
     def logpdf(self, params: Params, y: Any, x: Any = None) -> Array:
-        return log_sum(self.terms(params, y, x))
+        try:
+            return log_sum(self.terms(params, y, x))
+        except KeyError as error:
+            if self.stacked and error.args[0] in params:
+                raise self.misshapen(error.args[0], params) from None
+            raise
 
     def tail(self, upper: bool, params: Params, y: Any, x: Any = None) -> Array:
         tails = [part.tail(own, y, own_x, upper) for part, own, own_x in self.each(params, x)]

@@ -52,6 +52,8 @@ class Part:
             model = mle.Model(model)
         if model.joint:
             raise mle.InputError(f"{owner} works row by row, and cannot take a joint model.")
+        if getattr(model, "_total", None) is not None:
+            raise mle.InputError(f"{owner} works row by row. Apply it first, and extended last.")
         name = getattr(model, "name", None) or getattr(model.logpdf, "__name__", "model")
         takes_x = model.takes_x if hasattr(model, "takes_x") else _takes_x(model.logpdf)
         return cls(model, takes_x, str(name))

@@ -11,6 +11,7 @@ from mlejax._core.errors import InputError
 from mlejax._core.precision import concrete_float64
 from mlejax._core.seeds import read_seed
 from mlejax._likelihood import probes
+from mlejax._likelihood.composite import without_count
 from mlejax._likelihood.problem import Problem
 from mlejax._model.faults import refuse
 from mlejax._model.support import Finite
@@ -26,8 +27,11 @@ def _observed(fit: Fit, what: str) -> tuple[Problem, np.ndarray, np.ndarray]:
     """The problem at its estimates with the rows that count, their y, and their weights."""
     fitted = single(fit)._fitted(what)
     problem = jax.tree.map(np.asarray, fitted.problem).replace(start=fitted.estimates.theta)
+    problem = without_count(problem)
     leaves = jax.tree.leaves(problem.y)
     problem.units.require_rows(what)
+    if not problem.n_rows:
+        raise InputError(f"{what} needs rows, and this fit has none.")
     if len(leaves) != 1 or leaves[0][0].size != 1:
         raise InputError(
             f"{what} needs one number for y in each row, and not censored or multivariate data."
