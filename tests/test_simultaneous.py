@@ -356,3 +356,25 @@ def started(value):
 def test_refusals(call, words):
     with pytest.raises(mle.InputError, match=words):
         call()
+
+
+def test_a_failing_row_is_named_within_its_part():
+    def logarithm(params, y):
+        return -((jnp.log(y) - params["loc"]) ** 2)
+
+    model = mle.simultaneous({"a": mle.models.normal, "b": logarithm})
+    with pytest.warns(mle.ConvergenceWarning, match="row 1 of part 'b'"):
+        mle.fit(model, {"a": [1.0, 2.0, 4.0], "b": [1.0, -1.0]})
+
+
+def test_multistart_takes_weighted_parts_and_attach_keeps_their_bounds(tmp_path):
+    positive = mle.Model(
+        lambda p, y: jnp.log(p["rate"]) - p["rate"] * y, constraints=mle.constraints.positive
+    )
+    model = mle.simultaneous({"a": positive, "b": positive})
+    y, weights = {"a": [1.0, 2.0], "b": [4.0]}, {"a": [2, 1]}
+    fit = mle.multistart(model, y, init={"rate": 1.0}, weights=weights, n=4)
+    assert fit.params["rate"] == pytest.approx(0.5)
+    fit.save(tmp_path / "fit.npz")
+    again = mle.load(tmp_path / "fit.npz").attach(model, y, weights=weights)
+    assert again.confint(side="upper")[0]["rate"] == 0

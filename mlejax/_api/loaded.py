@@ -126,7 +126,7 @@ class LoadedFit(Fit):
 
         space, start = self._space_under(model, like), self._stored.start.astype(float)
         batch = problems.assembled(model, space, rows, start, is_batch, penalty)
-        problem = batch.tree
+        problem, space = batch.tree, batch.tree.space
         leaves = zip(jax.tree.leaves(problem), batch.mapped, strict=True)
         if any(mapped and len(leaf) != len(start) for leaf, mapped in leaves):
             raise InputError(

@@ -20,6 +20,7 @@ from mlejax._inference.fitted import (
     numbers_per_problem,
     varied,
 )
+from mlejax._likelihood.composite import data_sets
 from mlejax._likelihood.estimates import Estimates
 from mlejax._model.space import Leaf
 from mlejax._model.transforms import Bounds, Ordered
@@ -124,7 +125,7 @@ def _starts(count: int, at: AtEstimates, key: Array) -> Array:
         inside = jnp.all(jnp.isfinite(problem.space.unconstrain(theta)))
         return theta, jnp.where(inside & jnp.isfinite(value), value, -jnp.inf)
 
-    width = max(2**16 // problem.n_rows, 1)
+    width = max(2**16 // max(problem.n_rows, 1), 1)
     thetas, values = map_in_blocks(candidate, jax.random.split(key, total), width)
     likeliest = jnp.argsort(-values)[: count // 2]
     spent = jnp.isinf(values).at[likeliest].set(True)
@@ -164,16 +165,20 @@ def _from_data(at: AtEstimates, leaf: Leaf, start: Array, key: Array) -> Array:
         return start * jnp.nan
     problem, keys = at.problem, jax.random.split(key, 4)
     options = []
-    for column in jax.tree.leaves((problem.y, problem.x)):
+    sets = [own for own in data_sets(problem).values() if own.n_rows]
+    of_y = [(column, own) for own in sets for column in jax.tree.leaves(own.y)]
+    of_x = [(column, own) for own in sets for column in jax.tree.leaves(own.x)]
+    for column, data in of_y + of_x:
         table = column.reshape(len(column), -1).astype(start.dtype)
         # A vector as long as a row of the data is drawn as one row.
         whole = leaf.shape[-1:] == table.shape[1:] != (1,)
         shape = (2, *leaf.shape[: len(leaf.shape) - whole])
-        rows = jax.random.choice(keys[0], len(table), shape, p=problem.weights)
+        rows = jax.random.choice(keys[0], len(table), shape, p=data.weights)
         columns = jax.random.randint(keys[1], (), 0, max(table.shape[1], 1))
         options += [table[rows] if whole else table[rows, columns]] if table.size else []
     # Half of the draws are from y, whatever x holds.
-    own = len(jax.tree.leaves(problem.y))
+    if not (own := len(of_y)):
+        return start * jnp.nan
     pick = jax.random.randint(keys[2], (), 0, 2 * len(options))
     value, other = jnp.stack(options)[jnp.where(pick < len(options), pick, pick % own)]
     if isinstance(leaf.constraint, Ordered):

@@ -148,6 +148,7 @@ def describe_culprit(culprit: Culprit | None, space: Space) -> str:
         return "the penalty or a derivative of it is not finite"
     where = f" in row {culprit.row}" if culprit.row >= 0 else ""
     where += f" (and in {culprit.n_rows - 1} more)" if where and culprit.n_rows > 1 else ""
+    where += f" of part {culprit.part!r}" * (culprit.part is not None)
     if culprit.order == nonfinite.VALUE:
         return f"the log-density's value is {float(culprit.value)}{where}"
     which = (

@@ -16,7 +16,7 @@ from mlejax._inference.fitted import Fitted
 from mlejax._inputs.refusals import first_infinite
 from mlejax._likelihood.effects import conditional_problem
 from mlejax._likelihood.estimates import Estimates, identified
-from mlejax._likelihood.nonfinite import FINE, MODES
+from mlejax._likelihood.nonfinite import FINE, MODES, within_part
 from mlejax._model.space import Space
 from mlejax._report import frames, messages
 from mlejax._run.batch import Batch, pinned
@@ -191,6 +191,7 @@ class Result:
             culprit = locate_culprit(problem.replace(start=estimates.theta))
             if problem is not whole and culprit is not None and culprit.order == FINE:
                 culprit = culprit._replace(order=FINE if culprit.penalty else MODES)
+            problem, culprit = within_part(problem, culprit)
             if culprit is not None and not estimates.n_steps:
                 # A start that was computed from such a row spoils all the others.
                 anywhere = not np.isfinite(estimates.theta).all() or culprit.row < 0
