@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mlejax._core.arrow_factor import ArrowFactor, densely
 from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype, full_products
 from mlejax._core.statics import revealed
@@ -143,6 +144,10 @@ def _over_leading(quantity: Quantity, mode: Any, theta: Any) -> Any:
 @full_products()
 def propagate(jacobian: Any, factor: Any) -> Any:
     """The factor of a quantity's covariance: NaN where it is not estimable."""
+    if isinstance(factor, ArrowFactor):
+        if factor.is_plain and type(jacobian) is np.ndarray:
+            return factor.propagated(jacobian)
+        factor = factor.dense()
     xp = array_module(jacobian, factor)
     unknown = xp.isnan(factor).any(axis=-1)[..., None, :]
     loose = unknown[..., 0, :] & (xp.abs(factor) > 0).any(axis=-1)
@@ -178,6 +183,8 @@ def _is_estimable(jacobian: np.ndarray, factor: np.ndarray, loose: np.ndarray) -
 @full_products()
 def lengths(factor: Any) -> Any:
     """The standard errors that a factor gives."""
+    if isinstance(factor, ArrowFactor):
+        return factor.lengths()
     xp = array_module(factor)
     return xp.sqrt(xp.einsum("...ij,...ij->...i", factor, factor))
 
@@ -185,7 +192,7 @@ def lengths(factor: Any) -> Any:
 @full_products()
 def gram(factor: Any) -> Any:
     """The covariance that a factor gives. An entry that is constant covaries with nothing."""
-    xp = array_module(factor)
+    xp = array_module(factor := densely(factor))
     varies = (factor != 0).any(axis=-1)
     both = varies[..., :, None] & varies[..., None, :]
     return xp.where(both, factor @ xp.swapaxes(factor, -1, -2), 0)

@@ -14,17 +14,21 @@ from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.problem import Problem
 from mlejax._model.space import Space
 from mlejax._run.batch import Batch
-from mlejax._run.limits import check_dense
+from mlejax._run.limits import check_matrix_method
 from mlejax._run.programs import run
 from mlejax._solve.bounds import LowerBound, checked_bound
+from mlejax._solve.methods import AUTO
 from mlejax._solve.protocol import Direction, Method
 
 
 def check_size(method: Method, space: Space) -> None:
-    """Before a fit: refuse a method that would hold too large a matrix."""
-    if method.direction.curvature is not None or method.direction._holds_matrix:
-        remedy = "Use method='lbfgs', 'polak_ribiere' or an optax optimiser, which form no matrix."
-        check_dense(space.dimension, "This method", remedy)
+    """Before a fit: refuse a method that would hold too large a matrix.
+
+    Whether the default would is known only once the rows have been read for groups.
+    """
+    direction = method.direction
+    if method != AUTO and (direction.curvature is not None or direction._holds_matrix):
+        check_matrix_method(space.dimension)
 
 
 def check_started(method: Method, batch: Batch, estimates: Estimates) -> None:

@@ -93,6 +93,12 @@ class Flat:
         self.dtypes.append(getattr(var.aval, "dtype", None))
         return len(self.shapes) - 1
 
+    def slot_like(self, slot: int) -> int:
+        """A new slot, of the same form."""
+        self.shapes.append(self.shapes[slot])
+        self.dtypes.append(self.dtypes[slot])
+        return len(self.shapes) - 1
+
     def _called(self, eqn: JaxprEqn) -> ClosedJaxpr | None:
         """The body to inline for `eqn`."""
         return eqn.params["jaxpr"] if eqn.primitive.name == "jit" else None

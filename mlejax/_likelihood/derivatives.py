@@ -28,7 +28,7 @@ from mlejax._numerics.vectorised.arithmetic import vector_length
 from mlejax._numerics.vectorised.loops import sum_together
 
 # Tracing and compiling a scalar per Hessian entry grows with the square of these.
-_MAX_SCALARS = 8
+MAX_SCALARS = 8
 _MAX_ENTRYWISE = 10
 _MANY_SUMS = 21
 # Rows are summed in blocks whose working arrays stay in the cache.
@@ -76,7 +76,7 @@ def dense(problem: Problem, place: Callable[[Array], Array], origin: Array) -> E
 
 def has_few_scalars(problem: Problem) -> bool:
     """Whether `by_predictors` applies."""
-    if not problem.units.divisible or not 0 < problem.predictors.size <= _MAX_SCALARS:
+    if not problem.units.divisible or not 0 < problem.predictors.size <= MAX_SCALARS:
         return False
     # A loop, such as a numerical integral, would be traced and run again for every entry.
     return not problem.predictors.has_loops
@@ -119,7 +119,7 @@ def along(fn: _OfScalars, i: int) -> _OfScalars:
     )[1]
 
 
-def _row_derivatives(
+def row_derivatives(
     fn: _OfScalars, z: Sequence[Array]
 ) -> tuple[Array, list[Array], dict[tuple[int, int], Array]]:
     """A row's value, slopes, and second derivatives for i ≤ j, each a scalar of its own."""
@@ -199,7 +199,7 @@ def _entrywise(
             for row, p in zip(columns, predictors.linear, strict=True)
         ] + [theta[entry] for entry in predictors.direct]
         density = jax.jit(lambda z: predictors.logpdf(z, theta, features, with_cheap_slopes))
-        value, first, second = _row_derivatives(density, z)
+        value, first, second = row_derivatives(density, z)
 
         # For each free entry of theta: the scalars that it moves, and at what rate.
         moves: dict[int, list[tuple[int, Any]]] = {entry: [] for entry in range(len(theta))}
@@ -257,7 +257,7 @@ def _by_design(
 
     def row(z: list[Array], theta: Array, features: Features, weight: Any) -> Any:
         density = jax.jit(lambda z: predictors.logpdf(z, theta, features, with_cheap_slopes))
-        return _weighted(_row_derivatives(density, z), weight)
+        return _weighted(row_derivatives(density, z), weight)
 
     def at(theta: Array) -> Expansion:
         z = [features[p.design] @ theta[p.entries] for p in predictors.linear]
@@ -268,7 +268,7 @@ def _by_design(
             value, first, second = rows(z, theta, features, weights)
         else:  # JAX's own rules, on a density that is already mapped, are the quickest to trace.
             mapped = jax.vmap(predictors.logpdf, (axes, None, 0), axis_size=n_rows)
-            by_row = _row_derivatives(jax.jit(lambda z: mapped(z, theta, features)), z)
+            by_row = row_derivatives(jax.jit(lambda z: mapped(z, theta, features)), z)
             value, first, second = _weighted(by_row, weights)
 
         blocks = [designs[linear.design] for linear in predictors.linear]

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mlejax._core.arrow_factor import ArrowFactor
 from mlejax._core.linalg import matmul
 from mlejax._core.status import Status
 from mlejax._likelihood.objective import Objective
 from mlejax._solve.solution import EDGE, LEVEL, Solution
 
 # exp(−800) is exactly 0 in any precision, and unlike −∞ leaves derivatives finite.
-_AT_BOUND = 800.0
+AT_BOUND = 800.0
 
 
 class Estimates(NamedTuple):
@@ -22,7 +23,8 @@ class Estimates(NamedTuple):
         factor: F with covariance F Fᵀ, with a row per entry of `theta` and a column per degree of
             freedom. A row is 0 if the entry is fixed, and holds NaN if it has no standard error.
             On an asymptote or a ridge the columns that are not regular are 0 or NaN, and the others
-            span the gradients of the functions that can be estimated.
+            span the gradients of the functions that can be estimated. One fit with many groups
+            has an `ArrowFactor` instead.
         involved: +1 or −1 for each entry of `theta` that the status concerns, by its heading; or
             ±`LEVEL`, along an asymptote or a ridge on which the objective has levelled off;
             or `EDGE`.
@@ -53,7 +55,9 @@ def has_supremum(estimates: Estimates) -> Any:
 def identified(estimates: Estimates) -> Any:
     """For each entry of `theta`, whether it has a finite and regular estimate."""
     known = estimates.theta == estimates.theta
-    if estimates.factor is not None:
+    if isinstance(estimates.factor, ArrowFactor):
+        known &= estimates.factor.known
+    elif estimates.factor is not None:
         known &= (estimates.factor == estimates.factor).all(axis=-1)
     return known & has_supremum(estimates)[..., None]
 
@@ -68,7 +72,7 @@ def to_estimates(objective: Objective, found: Solution, examined: bool) -> Estim
     if examined:
         before = space.jacobian(position, problem.start)
         position = jnp.where(
-            on_bound & (jnp.abs(found.involved) == 1), _AT_BOUND * found.involved, position
+            on_bound & (jnp.abs(found.involved) == 1), AT_BOUND * found.involved, position
         )
 
     factor = None if found.factor is None else space.push(position, problem.start, found.factor)

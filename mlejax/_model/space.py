@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +54,20 @@ class Leaf:
         return f"{self.name}[{', '.join(map(str, index))}]" if index else self.name
 
 
+class Items(NamedTuple):
+    """The least parts that constraints map apart: an element, a simplex or a matrix.
+
+    Each entry of `theta` and each coordinate has its item's number. `rank` counts the coordinates
+    within an item, of which there are at `most` so many.
+    """
+
+    of_entries: np.ndarray
+    of_coordinates: np.ndarray
+    rank: np.ndarray
+    total: int
+    most: int
+
+
 @dataclasses.dataclass(frozen=True)
 class Space:
     """The static description of a model's parameters: shapes, constraints and what is fixed."""
@@ -93,6 +107,18 @@ class Space:
     def elementwise(self) -> bool:
         """Whether each coordinate of `u` moves one entry of `theta`."""
         return all(isinstance(leaf.constraint, Bounds) for leaf in self.leaves)
+
+    @functools.cached_property
+    def items(self) -> Items:
+        parts = [leaf.constraint._item_sizes(leaf.free) for leaf in self.leaves]
+        pairs = zip(self.leaves, parts, strict=True)
+        lengths = [np.full(len(own), leaf.free.size // max(len(own), 1)) for leaf, own in pairs]
+        sizes = np.concatenate(parts)
+        numbers = np.arange(len(sizes))
+        owners = np.repeat(numbers, sizes)
+        rank = np.arange(len(owners)) - (np.cumsum(sizes) - sizes)[owners]
+        entries = np.repeat(numbers, np.concatenate(lengths))
+        return Items(entries, owners, rank, len(sizes), int(sizes.max(initial=0)))
 
     @functools.cached_property
     def limits(self) -> np.ndarray:

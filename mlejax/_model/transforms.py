@@ -52,6 +52,10 @@ class Constraint(abc.ABC):
         """Why a parameter of this shape, with these free elements, cannot be handled."""
         return None
 
+    def _item_sizes(self, free: np.ndarray) -> np.ndarray:
+        """The number of coordinates of each item: equal stretches, which are mapped apart."""
+        return free.ravel().astype(int)
+
     def _tangent(self, free: np.ndarray) -> np.ndarray:
         """A basis, in columns, of the directions in which the flattened parameter may move."""
         return np.eye(free.size)[:, free.ravel()]
@@ -165,6 +169,9 @@ class _Stacked(Constraint):
     def _ends(self, free: np.ndarray) -> np.ndarray:
         ends = [end for mask in self._items(free) for end in self._ends_one(mask)]
         return np.array(ends, bool).reshape(-1, 2)
+
+    def _item_sizes(self, free: np.ndarray) -> np.ndarray:
+        return np.array([len(self._ends_one(mask)) for mask in self._items(free)], int)
 
     def _tangent(self, free: np.ndarray) -> np.ndarray:
         return block_diagonal(list(map(self._tangent_one, self._items(free))))

@@ -14,13 +14,14 @@ from mlejax._core.errors import InputError
 from mlejax._core.linalg import SMALL
 from mlejax._core.options import options
 from mlejax._core.precision import float_dtype, is_staging, is_traced
-from mlejax._core.status import RUNNING, UNDECIDED
+from mlejax._core.status import RUNNING, UNDECIDED, Status
 from mlejax._jaxpr.closures import frozen
 from mlejax._jaxpr.layout import lanes_last
 from mlejax._likelihood.estimates import Estimates, to_estimates
 from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.problem import Problem
 from mlejax._run import devices, progress
+from mlejax._run.arrow_fits import fit_arrow
 from mlejax._run.batch import Batch, in_lanes
 from mlejax._run.blocks import map_compiled, map_problems, shares_tall_rows
 from mlejax._run.checkpoints import describe
@@ -29,7 +30,7 @@ from mlejax._run.host import HostEvaluator
 from mlejax._run.hosted import Hosted
 from mlejax._run.implicit import with_derivatives
 from mlejax._run.jobs import Job, piled, scatter
-from mlejax._run.limits import MAX_DENSE
+from mlejax._run.limits import MAX_DENSE, check_matrix_method
 from mlejax._run.plans import ExecutionPlan, choose, examines_on_host, is_small
 from mlejax._run.programs import run_compiled
 from mlejax._run.resumption import confirmed
@@ -122,6 +123,14 @@ def fit_problems(
     plan: Plan, batch: Batch, limits: Limits, finish: Finish | None = None
 ) -> Estimates:
     """The estimates of each `Problem` in `batch`, as NumPy arrays unless the call is traced."""
+    if plan == Plan(AUTO) and not (is_staging() or any(batch.mapped)):
+        estimates = fit_arrow(batch.tree, limits)
+        # Where elimination comes to no end, the joint search may.
+        too_large = batch.tree.space.dimension > MAX_DENSE
+        if estimates is not None and (too_large or estimates.status <= Status.SINGULAR):
+            return estimates
+    if plan.method == AUTO:
+        check_matrix_method(batch.tree.space.dimension)
     if is_staging():
         if isinstance(batch, Job):
             raise InputError(

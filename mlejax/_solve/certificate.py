@@ -6,6 +6,7 @@ it hardly changes at all. So the certificate is Kantorovich's condition, measure
 the *witness*, at least a few remaining steps away, has nearly the same information.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -140,6 +141,15 @@ def probe_agrees(model: Quadratic, point: Point, witness: Point, length: Array) 
     expected = point.gradient - matmul(point.information, witness.position - point.position)
     error = lower_times(model.whitener, witness.gradient - expected)
     return xp.max(xp.abs(error)) < criteria.GRADIENT_MISS * length + 2 * point.blur
+
+
+def is_probed(model: Quadratic, point: Point, evaluate: Callable[[Array], Point]) -> Array:
+    """Whether one probe witnesses the information of `point`, with no search around it."""
+    length = probe_length(model, point, 0.0)
+    witness = evaluate(point.position + probe(model, point, length))
+    change = drift(model, witness, point, xp.asarray(True))
+    steady = change < xp.minimum(criteria.PROBE_DRIFT, criteria.DRIFT_RATE * length)
+    return steady & probe_agrees(model, point, witness, length) & values_agree(point, witness)
 
 
 def has_exploded(point: Point, start: Array, bounded: Any) -> Array:

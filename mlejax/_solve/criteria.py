@@ -142,3 +142,20 @@ LOOSE_POWER = 1 / 3
 # The square of a step's length in standard errors, within which the information is as good as
 # constant; and the share of the slope that the step may leave. On an asymptote it leaves 1/e.
 SHORT_STEP, SPENT_SLOPE = 2.5e-5, 0.25
+
+# ---- Groups and a border
+# The passes in which the groups climb for one position of the border. An asymptote takes 30.
+GROUP_PASSES = 200
+# A gain that falls to this share in a step converges quadratically. On an asymptote it falls to 1/e.
+QUADRATIC_FALL = 0.01
+# Steps of the groups and the border together begin when no group has more than this to gain, and
+# go on while they gain what they promise, to within this share.
+JOINT_GAIN, JOINT_MISS = 1.0, 0.5
+# A step shorter than this power changes no digit of the information that is of any use.
+SAME_POINT_POWER = 0.65
+# Beyond this gain a group is far from any maximum, and may try steps longer than Newton's.
+FAR_GAIN = 30
+# The Schur complement is a difference. Past this inflation it is summed again, row by row.
+SCHUR_POWER = -0.3
+# So often the border is searched again because a group has found higher ground.
+ARROW_ROUNDS = 10

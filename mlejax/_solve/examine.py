@@ -174,12 +174,18 @@ def _in_rounds(objective: Evaluator, found: Solution, limits: Limits, may_move: 
     return select((ridge.status == Status.SINGULAR) & ~higher, ridge, end)
 
 
+def extent_of(objective: Evaluator, position: Array, origin: Array) -> Array:
+    """Each coordinate's own size, or its travel, or 1 for a logarithm."""
+    bounded = objective.ends.any(axis=1)
+    extent = xp.maximum(xp.maximum(xp.abs(position), xp.abs(position - origin)), bounded)
+    return xp.where(extent > 0, extent, 1)
+
+
 def _read_signs(objective: Evaluator, position: Array, origin: Array) -> _Signs:
     bounded = objective.ends.any(axis=1)
     point = objective.in_basis(position, None, position)
     assert point.information is not None
-    extent = xp.maximum(xp.maximum(xp.abs(position), xp.abs(position - origin)), bounded)
-    extent = xp.where(extent > 0, extent, 1)
+    extent = extent_of(objective, position, origin)
     rounding = survey.measure_rounding(objective, point, origin, extent)
     measured_noise = xp.where(rounding.grown, rounding.error, 0)
     pinned = survey.heading_to_bounds(objective, point, origin, measured_noise)

@@ -30,11 +30,20 @@ class Limit(NamedTuple):
         return cls(xp.zeros(shape[1], objective.dtype), xp.full(shape, xp.nan, objective.dtype))
 
 
-def find_limit(objective: Evaluator, point: Point, extent: Array, bent: Array) -> Limit:
-    """First each coordinate alone is tried, and then the principal axes of those that pass.
+class Axes(NamedTuple):
+    """Principal `axes` in columns; the `regular` ones are also `columns`, a standard error long.
 
-    The `bent` coordinates run along a curve, which no straight probe can follow.
+    A coordinate that is not regular even alone has a `scale` of 0, and takes part in none.
     """
+
+    scale: Array
+    axes: Array
+    columns: Array
+    regular: Array
+
+
+def find_axes(objective: Evaluator, point: Point) -> Axes:
+    """First each coordinate alone is tried, and then the principal axes of those that pass."""
     information = point.information
     assert information is not None
     eps, identity = xp.finfo(objective.dtype).eps, xp.eye(objective.size, dtype=objective.dtype)
@@ -56,9 +65,13 @@ def find_limit(objective: Evaluator, point: Point, extent: Array, bent: Array) -
     scale = xp.where(curved, 1 / xp.sqrt(xp.where(curved, point._curvature.diagonal(), 1)), 0)
     first = scale, xp.asarray(True), identity, identity
     (scale, _, axes, columns), passed = scan(try_axes, first, np.arange(2))
-    regular = passed[1]
-    columns = xp.where(regular[None, :], columns, 0)
+    return Axes(scale, axes, xp.where(passed[1][None, :], columns, 0), passed[1])
 
+
+def find_limit(objective: Evaluator, point: Point, extent: Array, bent: Array) -> Limit:
+    """The `bent` coordinates run along a curve, which no straight probe can follow."""
+    scale, axes, columns, regular = find_axes(objective, point)
+    eps = xp.finfo(objective.dtype).eps
     jacobian = objective.jacobian(point.position)
     factor = matmul(jacobian, columns)
     level = matmul(jacobian, xp.where(regular[None, :], 0, axes))

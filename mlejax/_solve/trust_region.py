@@ -13,7 +13,7 @@ from mlejax._core.point import Point
 from mlejax._solve.protocol import Step, Terrain
 
 # A constrained coordinate is a logarithm or a logit: far out it is flat whatever the data say.
-_REACH = 4.0
+REACH = 4.0
 # Old curvature fades, since a poor start's can be wrong by many orders of magnitude.
 _MEMORY = 0.8
 
@@ -25,13 +25,13 @@ def natural_scale(point: Point, curvature: Array, bounded: Array) -> Array:
     """
     # The gradient stands in where the curvature vanishes, as in the linear tail of a density.
     by_slope = xp.abs(point.gradient) / xp.sqrt(xp.maximum(point.magnitude, 1))
-    least = xp.where(bounded, 1 / _REACH, by_slope)
+    least = xp.where(bounded, 1 / REACH, by_slope)
     return xp.maximum(xp.sqrt(xp.abs(curvature)), least)
 
 
 def within_reach(step: Array, bounded: Array) -> Array:
     """`step`, shortened if it would carry a constrained coordinate too far at once."""
-    return step / xp.maximum(xp.max(xp.where(bounded, xp.abs(step), 0)) / _REACH, 1)
+    return step / xp.maximum(xp.max(xp.where(bounded, xp.abs(step), 0)) / REACH, 1)
 
 
 class _Region(NamedTuple):
