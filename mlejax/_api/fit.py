@@ -20,8 +20,9 @@ from mlejax._model.space import Space
 from mlejax._report import frames
 from mlejax._report.summary import Summary, summarise
 from mlejax._results import hypotheses, profiles
+from mlejax._results.arrow_covariances import any_factor_of
 from mlejax._results.bootstrap import Bootstrap, bootstrap
-from mlejax._results.covariances import Choice, factor_of, normal_quantile, read_draws, refuse_flaw
+from mlejax._results.covariances import Choice, normal_quantile, read_draws, refuse_flaw
 from mlejax._results.effects import Effects, effects_of
 from mlejax._results.hypotheses import ChiSquare
 from mlejax._results.predict import Prediction, predict
@@ -97,7 +98,7 @@ class Fit(Result, Uncertain):
 
     @concrete_float64
     def _factor(self, kind: str | None = None, **choice: Any) -> Any:
-        return factor_of(self, Choice(kind, **choice))
+        return any_factor_of(self, Choice(kind, **choice))
 
     def _root(self, choice: Choice) -> Any:
         return self._factor(**vars(choice))

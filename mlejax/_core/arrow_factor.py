@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,40 +14,62 @@ from mlejax._core.precision import is_traced
 _ESTIMABLE = np.finfo(float).eps ** 0.4
 
 
+def summed_rows(index: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+    """For each of `count` numbers, the sum of the `rows` that have it as their `index`."""
+    places = index[:, None] * np.intp(rows.shape[1]) + np.arange(rows.shape[1])[None, :]
+    sums = np.bincount(places.ravel(), rows.ravel(), count * rows.shape[1])
+    return sums.reshape(count, rows.shape[1]).astype(float, copy=False)
+
+
+class Scores(NamedTuple):
+    """A matrix T of scores along the columns of a factor, with a row for each independent unit.
+
+    Its sparse part has the numbers `local` for each pair of a `unit` and a `group` that meet.
+    """
+
+    unit: Any
+    group: Any
+    local: Any
+    shared: Any
+
+
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["columns", "local", "shared", "local_level", "shared_level", "fault"],
-    meta_fields=["width"],
+    data_fields=["group", "local", "shared", "local_level", "shared_level", "fault", "scores"],
+    meta_fields=["sizes"],
 )
 @dataclasses.dataclass(frozen=True, eq=False)
 class ArrowFactor:
-    """F is `width` sparse columns, then the dense columns `shared`; a row for each entry of `theta`.
+    """F has some columns for each group, and then the dense columns `shared`.
 
     Attributes:
-        columns: For each row, the q sparse columns that are its group's.
-        local: Its numbers in them.
-        local_level: In the same places, the directions along which the likelihood is level. A
+        sizes: A byte for each group: the number of its columns, at most q.
+        group: For each row, its group; −1 if it has none.
+        local: Its q numbers in that group's columns.
+        local_level: In the same form, the directions along which the likelihood is level. A
             function can be estimated if none of these moves it.
         shared_level: Likewise, as dense columns.
         fault: Whether a row has no standard error for another reason, as on a bound.
+        scores: For a sandwich, whose factor is then F Tᵀ.
     """
 
-    columns: Any
+    sizes: bytes
+    group: Any
     local: Any
     shared: Any
     local_level: Any
     shared_level: Any
     fault: Any
-    width: int
+    scores: Scores | None = None
+
+    @functools.cached_property
+    def _used(self) -> np.ndarray:
+        sizes = np.frombuffer(self.sizes, np.uint8)
+        return np.arange(self.local.shape[-1])[None, :] < sizes[:, None]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return *self.shared.shape[:-1], self.width + self.shared.shape[-1]
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether it is one fit's, in NumPy. The user's own transforms may make it otherwise."""
-        return type(self.local) is np.ndarray and self.local.ndim == 2
+        return *self.shared.shape[:-1], int(self._used.sum()) + self.shared.shape[-1]
 
     @property
     def known(self) -> Any:
@@ -58,75 +80,135 @@ class ArrowFactor:
     @property
     def rank(self) -> int:
         """The number of columns that are not 0."""
-        return len(np.unique(self.columns[self.local != 0])) + int(self.shared.any(axis=0).sum())
+        local = np.count_nonzero(self._by_group(self.group, np.abs(self.local)))
+        return int(local + self.shared.any(axis=0).sum())
 
-    def lengths(self) -> Any:
-        """Each row's: the standard errors."""
-        xp = jnp if is_traced(self) else np
-        squares = (self.local**2).sum(axis=-1) + (self.shared**2).sum(axis=-1)
-        return xp.where(self.known, xp.sqrt(squares), np.nan)
+    def _by_group(self, group: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return summed_rows(group + 1, rows, len(self.sizes) + 1)[1:]
 
-    def _sparse_product(self, rows: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        places = np.arange(len(rows))[:, None, None] * self.width + self.columns[None]
-        terms = rows[:, :, None] * numbers[None]
-        sums = np.bincount(places.ravel(), terms.ravel(), len(rows) * self.width)
-        return sums.reshape(len(rows), self.width)
+    def lengths(self) -> np.ndarray:
+        """The standard errors."""
+        local, shared, scores = self.local, self.shared, self.scores
+        if scores is None:
+            squares = (local**2).sum(axis=1) + (shared**2).sum(axis=1)
+        else:
+            squares = ((shared @ (scores.shared.T @ scores.shared)) * shared).sum(axis=1)
+            theirs = np.hstack([scores.local, 2 * scores.shared[scores.unit]])
+            for own, column in zip(local.T, scores.local.T, strict=True):
+                products = self._by_group(scores.group, column[:, None] * theirs)[self.group]
+                squares += own * (products * np.hstack([local, shared])).sum(axis=1)
+        return np.where(self.known, np.sqrt(np.maximum(squares, 0)), np.nan)
 
-    def is_estimable(self, jacobian: np.ndarray) -> np.ndarray:
-        """For each row of a Jacobian."""
-        sizes, estimable = np.abs(jacobian), ~(jacobian[:, self.fault] != 0).any(axis=1)
+    def combined(self, members: np.ndarray, slopes: np.ndarray, others: np.ndarray, rest: Any) -> "ArrowFactor":
+        """The factor of some functions, each of which has `slopes` in the rows `members` of one
+        group, and the slopes `rest` in the rows `others`, which are in none."""
+
+        def product(a: np.ndarray, b: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+            return np.einsum("ke,kec->kc", a, numbers[members]) + b @ numbers[others]
+
+        def level(numbers: np.ndarray) -> np.ndarray:
+            moves, sizes = product(slopes, rest, numbers), product(abs(slopes), abs(rest), abs(numbers))
+            return np.where(np.abs(moves) > _ESTIMABLE * sizes, moves, 0)
+
+        return ArrowFactor(
+            self.sizes,
+            self.group[members[:, 0]],
+            product(slopes, rest, self.local),
+            product(slopes, rest, self.shared),
+            level(self.local_level),
+            level(self.shared_level),
+            product(abs(slopes), abs(rest), self.fault[:, None])[:, 0] > 0,
+            self.scores,
+        )
+
+    def _sparse_product(self, jacobian: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        """With the shape (functions, groups, q)."""
+        terms = (jacobian.T[:, :, None] * numbers[:, None, :]).reshape(len(numbers), -1)
+        sums = self._by_group(self.group, terms)
+        return sums.reshape(len(sums), len(jacobian), -1).swapaxes(0, 1)
+
+    def propagated(self, jacobian: np.ndarray) -> np.ndarray:
+        """The dense factor of some functions: NaN for one that is not estimable."""
+        estimable = ~(jacobian[:, self.fault] != 0).any(axis=1) & np.isfinite(jacobian).all(axis=1)
+        jacobian = np.where(estimable[:, None], jacobian, 0)
         for product, level in (
             (self._sparse_product, self.local_level),
             (np.matmul, self.shared_level),
         ):
             if level.any():
-                slight = np.abs(product(jacobian, level)) <= _ESTIMABLE * product(sizes, abs(level))
-                estimable &= slight.all(axis=1)
-        return estimable
+                moves, sizes = product(jacobian, level), product(abs(jacobian), abs(level))
+                estimable &= (abs(moves) <= _ESTIMABLE * sizes).reshape(len(moves), -1).all(axis=1)
+        local, shared = self._sparse_product(jacobian, self.local), jacobian @ self.shared
+        return np.where(estimable[:, None], self._joined(local, shared), np.nan)
 
-    def propagated(self, jacobian: np.ndarray) -> np.ndarray:
-        """``jacobian @ F``, with NaN in a row that is not estimable."""
-        with np.errstate(invalid="ignore", over="ignore"):
-            parts = self._sparse_product(jacobian, self.local), jacobian @ self.shared
-            return np.where(self.is_estimable(jacobian)[:, None], np.hstack(parts), np.nan)
+    def _joined(self, local: np.ndarray, shared: np.ndarray) -> np.ndarray:
+        if (scores := self.scores) is None:
+            return np.hstack([local[:, self._used], shared])
+        root = scores.shared @ shared.T
+        for column, own in zip(root.T, local, strict=True):
+            terms = (own[scores.group] * scores.local).sum(axis=1)
+            column += np.bincount(scores.unit, terms, len(root))
+        # Any factor will do, and this one has no more columns than F.
+        lengths = np.linalg.norm(root, axis=0)
+        _, values, axes = np.linalg.svd(root / np.where(lengths > 0, lengths, 1), False)
+        found = (lengths[:, None] * axes.T * values[None, :])[:, : self.shape[1]]
+        return np.pad(found, ((0, 0), (0, self.shape[1] - found.shape[1])))
 
     def times(self, vector: np.ndarray) -> np.ndarray:
         """F @ vector."""
-        local = (self.local * vector[self.columns]).sum(axis=1)
-        return local + self.shared @ vector[self.width :]
+        local, count = np.zeros(self._used.shape), int(self._used.sum())
+        local[self._used] = vector[:count]
+        return (self.local * local[self.group]).sum(axis=1) + self.shared @ vector[count:]
 
-    def _scattered(self, numbers: Any, dense: Any) -> Any:
-        if self.is_plain:
-            whole = np.zeros((len(numbers), self.width + dense.shape[1]))
-            whole[:, self.width :] = dense
-            for k in range(numbers.shape[1]):
-                whole[np.arange(len(numbers)), self.columns[:, k]] += numbers[:, k]
-            return whole
+    def _scattered(self, local: Any, shared: Any) -> Any:
+        group, place = np.nonzero(self._used)
         xp = jnp if is_traced(self) else np
-        places = np.arange(self.width).reshape((1,) * numbers.ndim + (-1,))
-        sparse = xp.where(self.columns[..., None] == places, numbers[..., None], 0).sum(axis=-2)
-        return xp.concatenate([sparse, dense], axis=-1)
+        own = self.group[..., None] == group.reshape((1,) * self.group.ndim + (-1,))
+        return xp.concatenate([xp.where(own, local[..., place], 0), shared], axis=-1)
 
     def dense(self) -> Any:
         """The same in the form of an `Estimates`'s factor."""
-        factor, xp = self._scattered(self.local, self.shared), jnp if is_traced(self) else np
-        if not self.is_plain:
-            return xp.where(self.known[..., None], factor, np.nan)
-        if (loose := ~self.known & ~self.fault).any():
+        factor, known = self._scattered(self.local, self.shared), self.known
+        if not is_arrow(self):
+            return (jnp if is_traced(self) else np).where(known[..., None], factor, np.nan)
+        if (loose := ~known & ~self.fault).any():
             # What is left of these rows, across the level directions, spans what is estimable.
             level = self._scattered(self.local_level, self.shared_level)[loose]
             level = level[:, level.any(axis=0)]
-            basis = np.linalg.qr(level / np.linalg.norm(level, axis=0))[0]
-            own = factor[loose]
+            axes, values, _ = np.linalg.svd(level / np.linalg.norm(level, axis=0), False)
+            basis, own = axes[:, values > _ESTIMABLE], factor[loose]
             rest = own - basis @ (basis.T @ own)
             rest[np.linalg.norm(rest, axis=1) <= _ESTIMABLE * np.linalg.norm(own, axis=1)] = 0
             unknown = ~factor.any(axis=0)[None, :] | ~rest.any(axis=1)[:, None]
             factor[loose] = np.where(unknown, np.nan, rest)
         factor[self.fault] = np.nan
-        return factor
+        if self.scores is None:
+            return factor
+        return self._sandwiched(factor, self.scores)
+
+    def _sandwiched(self, factor: np.ndarray, scores: Scores) -> np.ndarray:
+        from scipy import sparse
+
+        places = scores.group[:, None] * self._used.shape[1] + np.arange(self._used.shape[1])[None]
+        rows = np.broadcast_to(scores.unit[:, None], places.shape)
+        shape = len(scores.shared), self._used.size
+        local = sparse.csr_array((scores.local.ravel(), (rows.ravel(), places.ravel())), shape)
+        whole = sparse.hstack([local[:, self._used.ravel()], sparse.csr_array(scores.shared)])
+        used = (np.abs(factor) > 0).any(axis=0)
+        values, axes = np.linalg.eigh((whole.T @ whole).toarray()[used][:, used])
+        product = np.zeros(factor.shape)
+        product[:, used] = np.nan_to_num(factor[:, used]) @ (axes * np.sqrt(np.maximum(values, 0)))
+        return np.where(np.isnan(factor), np.nan, product)
 
     def __array__(self, *_: Any, **__: Any) -> np.ndarray:
         return self.dense()
+
+
+def is_arrow(factor: Any) -> bool:
+    """Whether it is one fit's `ArrowFactor`, in NumPy. Within a user's transform it is dense."""
+    if not isinstance(factor, ArrowFactor):
+        return False
+    return type(factor.local) is np.ndarray and factor.local.ndim == 2
 
 
 def densely(factor: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlejax._core.arrow_factor import ArrowFactor, densely
+from mlejax._core.arrow_factor import densely, is_arrow
 from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype, full_products
 from mlejax._core.statics import revealed
@@ -20,6 +21,9 @@ from mlejax._model.density import call
 from mlejax._model.snapshots import Forms, Pinned, Snapshot, Use
 from mlejax._model.space import Space, path_name
 from mlejax._run.batch import Batch, in_lanes
+from mlejax._run.limits import MAX_DENSE, check_dense
+
+_MANY_ENTRIES = 500
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +93,9 @@ class Quantity:
 
     def jacobian(self, theta: Any) -> Any:
         """∂value/∂theta at each `theta`; 0 for fixed entries."""
-        xp, space = array_module(theta), self.space
+        xp, space, size = array_module(theta), self.space, len(self.space.free)
+        if min(size, self.size) > MAX_DENSE:
+            check_dense(self.size, "The gradient of fn", "Return fewer numbers at once.")
         if self.fn is None:
             identity = np.diag(space.free).astype(theta.dtype)
             return xp.broadcast_to(identity, theta.shape[:-1] + identity.shape)
@@ -98,12 +104,23 @@ class Quantity:
             slopes = _over_leading(self, mode, theta)
             return xp.where(np.broadcast_to(space.free, slopes.shape), slopes, 0)
 
+        if xp is np and size > max(_MANY_ENTRIES, self.size):
+            # Forward mode would move all the entries at once, in a square matrix.
+            with contextlib.suppress(ValueError):
+                slopes = by(jax.jacrev)
+                if size > MAX_DENSE or np.isfinite(slopes).all():
+                    return slopes
         slopes = by(jax.jacfwd)
         if xp is np and np.isnan(slopes[np.isfinite(theta).all(axis=-1)]).any():
             # One infinite derivative on a bound spoils every entry in forward mode.
             with contextlib.suppress(ValueError):
                 slopes = np.where(np.isnan(slopes), by(jax.jacrev), slopes)
         return slopes
+
+
+def value_at(space: Space, fn: Pinned | None, theta: Array) -> Array:
+    """`flat_value` at one `theta`."""
+    return flat_value(fn, space.unravel(theta))
 
 
 def flat_value(fn: Pinned | None, params: Any) -> Array:
@@ -123,12 +140,7 @@ def _call(fn: Callable[[Any], Any], params: Any, data: Any = ()) -> Any:
 
 def _over_leading(quantity: Quantity, mode: Any, theta: Any) -> Any:
     """The value, or its Jacobian by `mode`. A fresh lambda compiles nothing."""
-
-    function = quantity.function
-
-    def fn(theta: Array) -> Array:
-        return flat_value(function, quantity.space.unravel(theta))
-
+    fn: Any = functools.partial(value_at, quantity.space, quantity.function)
     fn = fn if mode is None else mode(fn)
     if array_module(theta) is np and theta.size:
         rows = np.asarray(theta, float_dtype()).reshape(-1, theta.shape[-1])
@@ -144,11 +156,9 @@ def _over_leading(quantity: Quantity, mode: Any, theta: Any) -> Any:
 @full_products()
 def propagate(jacobian: Any, factor: Any) -> Any:
     """The factor of a quantity's covariance: NaN where it is not estimable."""
-    if isinstance(factor, ArrowFactor):
-        if factor.is_plain and type(jacobian) is np.ndarray:
-            return factor.propagated(jacobian)
-        factor = factor.dense()
-    xp = array_module(jacobian, factor)
+    if is_arrow(factor) and type(jacobian) is np.ndarray:
+        return factor.propagated(jacobian)
+    xp = array_module(jacobian, factor := densely(factor))
     unknown = xp.isnan(factor).any(axis=-1)[..., None, :]
     loose = unknown[..., 0, :] & (xp.abs(factor) > 0).any(axis=-1)
     if xp is np and loose.any():
@@ -183,9 +193,9 @@ def _is_estimable(jacobian: np.ndarray, factor: np.ndarray, loose: np.ndarray) -
 @full_products()
 def lengths(factor: Any) -> Any:
     """The standard errors that a factor gives."""
-    if isinstance(factor, ArrowFactor):
+    if is_arrow(factor):
         return factor.lengths()
-    xp = array_module(factor)
+    xp = array_module(factor := densely(factor))
     return xp.sqrt(xp.einsum("...ij,...ij->...i", factor, factor))
 
 
@@ -196,3 +206,17 @@ def gram(factor: Any) -> Any:
     varies = (factor != 0).any(axis=-1)
     both = varies[..., :, None] & varies[..., None, :]
     return xp.where(both, factor @ xp.swapaxes(factor, -1, -2), 0)
+
+
+def rank(factor: Any) -> Any:
+    """The number of directions in which a factor varies."""
+    if is_arrow(factor):
+        return factor.rank
+    return (abs(densely(factor)) > 0).any(axis=-2).sum(axis=-1)
+
+
+def moved(factor: Any, step: np.ndarray) -> np.ndarray:
+    """The move of `theta` for a `step` along the columns of a concrete factor."""
+    if is_arrow(factor):
+        return factor.times(step)
+    return np.einsum("...ij,...j->...i", np.nan_to_num(densely(factor)), step)

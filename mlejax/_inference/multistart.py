@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mlejax._core.arrow_factor import densely
 from mlejax._core.linalg import matmul
 from mlejax._core.precision import is_staging
 from mlejax._core.seeds import read_seed
@@ -29,6 +30,7 @@ from mlejax._run.batch import Batch
 from mlejax._run.devices import is_immovable
 from mlejax._run.fits import Finish, Plan, fit_problems
 from mlejax._run.jobs import scatter
+from mlejax._run.limits import MAX_DENSE
 from mlejax._run.routes import data_of
 from mlejax._solve.loop import Limits
 
@@ -52,8 +54,9 @@ def fit_with_restarts(plan: Plan, batch: Batch, limits: Limits) -> Estimates:
 def _restarted(plan: Plan, batch: Batch, limits: Limits, estimates: Estimates) -> Estimates:
     irregular = Status.BOUNDARY, Status.DIVERGED, Status.SINGULAR, Status.STALLED
     failed = np.isin(estimates.status, irregular)
-    if not failed.any() or estimates.factor is None:
+    if not failed.any() or estimates.factor is None or batch.tree.space.dimension > MAX_DENSE:
         return estimates
+    estimates = estimates._replace(factor=densely(estimates.factor))
     pilot = Fitted(Batch(batch.tree, batch.mapped), estimates, plan, limits)
     pilot = pilot.select(np.flatnonzero(failed)) if failed.ndim else pilot
     others, value = trials(pilot, read_seed(0), _RESTARTS)

@@ -16,12 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mlejax._core.arrow_factor import is_arrow
+from mlejax._core.errors import InputError
 from mlejax._core.status import Status
 from mlejax._inference import delta
 from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted, array_module, is_maximum, restart, varied
 from mlejax._likelihood.estimates import Estimates, has_supremum
+from mlejax._run.arrow_fits import fit_arrow
+from mlejax._run.batch import Batch
 from mlejax._run.fits import Plan, fit_problems
+from mlejax._run.limits import MAX_DENSE
 from mlejax._solve.certificate import default_tol
 from mlejax._solve.loop import Limits
 from mlejax._solve.methods import AUTO
@@ -50,6 +55,18 @@ def _spring(g: Any, entries: Array, matrix: Array, centre: Array, params: Any) -
     chosen = entries[:, None] == np.arange(len(value))[None, :]
     offset = jnp.sum(jnp.where(chosen, value[None, :], 0), axis=1) - centre
     return jnp.sum(jnp.sum(matrix * offset[None, :], axis=1) ** 2) / 2
+
+
+@dataclasses.dataclass(frozen=True)
+class _SpringOn:
+    """`_spring` on constant entries, so that a trace shows which parameters it reads."""
+
+    entries: tuple[int, ...]
+
+    def __call__(self, g: Any, matrix: Array, centre: Array, params: Any) -> Array:
+        value = delta.flat_value(g, params)
+        offset = jnp.stack([value[entry] for entry in self.entries]) - centre
+        return jnp.sum(jnp.sum(matrix * offset[None, :], axis=1) ** 2) / 2
 
 
 class Landing(NamedTuple):
@@ -93,9 +110,12 @@ class Tasks:
         fitted, xp, estimates = self.fitted, self.fitted.xp, self.fitted.estimates
         start = restart(fitted.space, estimates, fitted.problem.start, 0.01)
         value, factor = self.quantity.values(estimates.theta), estimates.factor
+        rows = (self.owner[:, None], self.entries)
         if self.quantity.fn is not None:
             factor = delta.propagate(self.quantity.jacobian(estimates.theta), factor)
-        rows = (self.owner[:, None], self.entries)
+        elif is_arrow(factor):
+            factor = factor.propagated(1.0 * (self.entries.reshape(-1, 1) == np.arange(len(value))))
+            rows = (rows[0], np.arange(self.entries.size).reshape(self.entries.shape))
         factor = xp.asarray(factor)[None][rows] if self.single else xp.asarray(factor)[rows]
         moved = self.pick(self.own(self.quantity.values(start) - value))
         value = self.pick(self.own(value))
@@ -113,8 +133,12 @@ class Tasks:
         spring = jax.tree_util.Partial(_spring, g := self.quantity.function, *own)
         problems = fitted.batch if self.single else fitted.batch.take(self.owner)
         limits = Limits(dtype.type(default_tol(dtype)), np.int32(_MAX_STEPS))
-        batch = varied(problems, {"start": start, "penalty": spring}, kept=g)
-        estimates = fit_problems(Plan(AUTO), batch, limits)
+        if is_arrow(fitted.estimates.factor):
+            parts = [self._by_groups(limits, *task) for task in zip(start, *own, strict=True)]
+            estimates = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+        else:
+            batch = varied(problems, {"start": start, "penalty": spring}, kept=g)
+            estimates = fit_problems(Plan(AUTO), batch, limits)
         peak = self.own(fitted.estimates.loglik)
         deviance = 2 * (peak - estimates.loglik)
         # A fit that stopped at a loose tolerance is that far from its own peak.
@@ -131,6 +155,20 @@ class Tasks:
             (deviance < -slack) & (regular | (deviance < -0.01)),
             xp.where(regular[:, None], inside, start),
         )
+
+    def _by_groups(self, limits: Limits, start: Any, entries: Any, *own: Any) -> Estimates:
+        """One refit of a fit with many groups. What the spring reads joins the border."""
+        spring = jax.tree_util.Partial(_SpringOn(tuple(entries.tolist())), self.quantity.function, *own)
+        problem = self.fitted.problem.replace(start=start, penalty=spring)
+        if problem.space.dimension <= MAX_DENSE:
+            return fit_problems(Plan(AUTO), Batch.alone(problem), limits)._replace(factor=None)
+        if (estimates := fit_arrow(problem, limits)) is None:
+            raise InputError(
+                f"fn reads the parameters of many groups, and the profile of such a function is "
+                f"limited to {MAX_DENSE} parameters. Profile a function of a few, or use "
+                "method='wald'."
+            )
+        return estimates._replace(factor=None)
 
     def noise(self) -> Any:
         """The rounding error of each task's log-likelihood."""

@@ -197,6 +197,11 @@ class Interpreted:
         except _FAILURES:
             self._body = None
 
+    def keep_if_short(self, elements: int) -> None:
+        """Never ask to be compiled, if a call works on at most so many numbers."""
+        if self._body is not None and self._body.elements <= elements:
+            self._meter.allowed = np.inf
+
     def affords(self, count: int | None) -> bool:
         """Whether a call on `count` lanes, or none, is still cheaper than compiling."""
         meter = self._meter

@@ -78,8 +78,8 @@ class _Sparse:
         return self._values[np.searchsorted(self._positions, entries)]
 
 
-def expand_rows(indexed: Indexed, given: tuple[Any, Any]) -> Array:
-    """A column for each row: its value, then its slopes and second derivatives in its scalars.
+def expand_rows(indexed: Indexed, given: tuple[Any, Any]) -> Any:
+    """In lines with an entry for each row: the value, the slopes, and the second derivatives.
 
     Of `theta` it is given only `Indexed.others`.
     """
@@ -97,7 +97,7 @@ def expand_rows(indexed: Indexed, given: tuple[Any, Any]) -> Array:
         by_scalars = jax.jit(lambda z: mapped(z, features))
         value, first, second = row_derivatives(by_scalars, [*varying, *direct])
         pairs = [second[min(i, j), max(i, j)] for i in range(size) for j in range(size)]
-        return jnp.stack([value, *first, *pairs])
+        return [value, *first, *pairs]
 
     def row(z: list[Array], features: Any) -> Any:
         def slopes(z: Array) -> Any:

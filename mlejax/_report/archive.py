@@ -19,7 +19,8 @@ import numpy as np
 
 from mlejax._core.errors import InputError
 
-FORMAT, VERSION = "mlejax-fit", 1
+# A file has the lowest version that holds it, so that older readers open all that they can.
+FORMAT, VERSION, NEWEST = "mlejax-fit", 1, 2
 _HEADER = "header.json"
 
 
@@ -75,10 +76,10 @@ def reading(path: Any) -> Iterator[tuple[dict[str, Any], "Arrays"]]:
                 if not isinstance(header, dict) or header.get("format") != FORMAT:
                     raise InputError(foreign)
                 expect(type(header["version"]) is int and header["version"] > 0, "the version")
-                if header["version"] > VERSION:
+                if header["version"] > NEWEST:
                     raise InputError(
                         f"{name!r} has format version {header['version']}, and this mlejax reads "
-                        f"up to {VERSION}. Upgrade mlejax."
+                        f"up to {NEWEST}. Upgrade mlejax."
                     )
                 yield header, Arrays(archive)
         except InputError:

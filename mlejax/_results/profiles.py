@@ -21,6 +21,7 @@ from mlejax._inputs.data import Reader
 from mlejax._results.covariances import is_count, normal_quantile
 from mlejax._results.result import Result
 from mlejax._run.fits import Plan, fit_problems
+from mlejax._run.limits import MAX_DENSE
 from mlejax._solve.methods import AUTO
 
 
@@ -56,14 +57,20 @@ def _pair(parts: tuple[Any, ...], params: Any) -> Any:
 @concrete_float64
 def intervals(fit: Result, quantity: Quantity, z: float) -> tuple[Any, Any]:
     """The flat lower and upper ends."""
-    fitted = fit._likelihood("A profile")
+    fitted = fit._likelihood("A profile", dense=False)
+    if quantity.size > MAX_DENSE:
+        raise InputError(
+            f"Profiles of {quantity.size:,} values would take several refits each, and the limit is "
+            f"{MAX_DENSE:,}. Take a part, as in fit.derive(lambda p: p['beta']).confint("
+            "method='profile'), or use method='wald'."
+        )
     ends, _ = _reported(fit, fitted, cutoff.interval_ends(fitted, quantity, z), quantity.names)
     return ends[..., 0], ends[..., 1]
 
 
 @concrete_float64
 def profile(fit: Result, of: Any, values: Any, level: float, points: Any) -> Profile:
-    fitted, z = fit._likelihood("A profile"), normal_quantile(level)
+    fitted, z = fit._likelihood("A profile", dense=False), normal_quantile(level)
     quantity, (entry,) = _scalars(fit, {"of": of})
     if values is not None and points is not None:
         raise InputError("values and points both say where the curve is wanted. Give one of them.")
@@ -97,7 +104,7 @@ def profile(fit: Result, of: Any, values: Any, level: float, points: Any) -> Pro
 
 @concrete_float64
 def region(fit: Result, first: Any, second: Any, level: float, points: Any) -> tuple[Any, Any]:
-    fitted, _ = fit._likelihood("A profile region"), normal_quantile(level)
+    fitted, _ = fit._likelihood("A profile region", dense=False), normal_quantile(level)
     quantity, entries = _scalars(fit, {"first": first, "second": second})
     if first == second:
         raise InputError("first and second are the same. Use profile for one quantity.")
@@ -214,7 +221,7 @@ def _hand_over(fit: Result, fitted: Fitted, endings: np.ndarray, theta: np.ndarr
     def choose(new: Any, old: Any) -> Any:
         return np.where(beaten.reshape(lead + (1,) * (new.ndim - len(lead))), new, old)
 
-    better = fit._with(jax.tree.map(choose, new, old._replace(path=None)))
+    better = fit._with(jax.tree.map(choose, new, old._replace(path=None)) if lead else new)
     first, own = (
         (fit[int(beaten.argmax())], better[int(beaten.argmax())]) if lead else (fit, better)
     )

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mlejax._core.arrow_factor import ArrowFactor, densely, is_arrow
 from mlejax._core.errors import InputError
-from mlejax._core.precision import concrete_float64, float_dtype, is_traced
+from mlejax._core.precision import concrete_float64, float_dtype, is_staging, is_traced
 from mlejax._core.statics import revealed
 from mlejax._core.status import Status
 from mlejax._inference.delta import Quantity
@@ -24,6 +25,11 @@ from mlejax._run.fits import Plan
 from mlejax._run.limits import check_dense
 from mlejax._run.tall import locate_culprit
 from mlejax._solve.loop import Limits
+
+_BY_GROUPS = (
+    "With so many groups, use the observed or the sandwich errors, the profile of one parameter, "
+    "or a likelihood-ratio test."
+)
 
 
 class Path(NamedTuple):
@@ -225,12 +231,20 @@ class Result:
     def _quantity(self) -> Quantity:
         return Quantity.of(self._facts.space)
 
-    def _fitted(self, what: str) -> Fitted:
-        """The problems and their estimates in the working precision, on behalf of `what`."""
+    def _fitted(self, what: str, dense: bool = True) -> Fitted:
+        """The problems and their estimates in the working precision, on behalf of `what`.
+
+        Unless that needs the factor `dense`, it may be an `ArrowFactor`, of any size.
+        """
         dtype = float_dtype()
         if np.ndim(self._estimates.status) > 1:
             raise InputError(f"{what} takes one problem axis. Index the batch, or use jax.vmap.")
-        check_dense(self._facts.space.dimension, what, "Fit fewer parameters at once.")
+        estimates = self._estimates
+        if dense or dtype != np.float64 or is_staging() or not is_arrow(estimates.factor):
+            grouped = isinstance(estimates.factor, ArrowFactor)
+            remedy = _BY_GROUPS if grouped else "Fit fewer parameters at once."
+            check_dense(self._facts.space.dimension, what, remedy)
+            estimates = estimates._replace(factor=densely(estimates.factor))
 
         def working(leaf: Any) -> Any:
             leaf = np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
@@ -239,7 +253,7 @@ class Result:
 
         batch = self._batch
         problem, estimates, limits = jax.tree.map(
-            working, (batch.tree, self._estimates, self._limits)
+            working, (batch.tree, estimates, self._limits)
         )
         # The user's own vmap gives the limits a problem axis too.
         limits = jax.tree.map(lambda leaf: leaf.max() if np.ndim(leaf) else leaf, limits)
@@ -247,7 +261,7 @@ class Result:
         batch = pinned(Batch(problem, batch.mapped))
         return Fitted(batch, estimates, plan, limits, self._facts.sampling)
 
-    def _likelihood(self, what: str) -> Fitted:
+    def _likelihood(self, what: str, dense: bool = True) -> Fitted:
         """`_fitted`, for what holds only at the maximum of a true likelihood."""
         facts = self._facts
         for present, option, remedy in (
@@ -259,7 +273,7 @@ class Result:
                 raise InputError(
                     f"{what} needs the maximum of a likelihood, and this fit has {option}. {remedy}"
                 )
-        return self._fitted(what)
+        return self._fitted(what, dense)
 
     def __len__(self) -> int:
         if not np.ndim(self._estimates.status):

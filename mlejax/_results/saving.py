@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mlejax._core.arrow_factor import ArrowFactor, Scores, densely, is_arrow
 from mlejax._core.errors import InputError
 from mlejax._core.precision import is_traced
 from mlejax._core.status import Status
@@ -19,8 +20,10 @@ from mlejax._report import archive, structure
 from mlejax._report.archive import Arrays, expect
 from mlejax._results.effects import Effects, effects_of
 from mlejax._results.result import Facts, Result
+from mlejax._run.limits import MAX_DENSE
 
 _NATIVE_LABELS = "biufUSmM"
+_ARROW_PARTS = "group", "local", "shared", "local_level", "shared_level", "fault"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,9 +90,16 @@ def save(fit: Result, path: Any) -> None:
         "status": estimates.status,
         "message": np.reshape(codes, estimates.status.shape).astype(np.int32),
         "heading": estimates.involved,
-        "cov_factor": fit._factor() if facts.sampling else estimates.factor,
-        "observed_cov_factor": observed if facts.sampling else None,
     }
+    for name, factor in (
+        ("cov_factor", fit._factor() if facts.sampling else estimates.factor),
+        ("observed_cov_factor", observed if facts.sampling else None),
+    ):
+        if is_arrow(factor) and space.dimension > MAX_DENSE:
+            arrays |= _arrow_arrays(name, factor)
+            header["version"] = 2
+        else:
+            arrays[name] = densely(factor)
     if estimates.path is not None:
         rows = (
             estimates.path
@@ -138,6 +148,38 @@ def _read_effects(entries: Any, arrays: Arrays, lead: tuple[int, ...]) -> dict[s
             labels, mode, errors, own["name"], names and tuple(names), bool(lead)
         )
     return found
+
+
+def _arrow_arrays(name: str, factor: ArrowFactor) -> dict[str, np.ndarray]:
+    parts = {"sizes": np.frombuffer(factor.sizes, np.uint8)}
+    parts |= {part: getattr(factor, part) for part in _ARROW_PARTS}
+    if factor.scores is not None:
+        parts |= {f"scores_{part}": array for part, array in factor.scores._asdict().items()}
+    return {f"{name}.{part}": array for part, array in parts.items()}
+
+
+def _read_factor(
+    name: str, header: dict[str, Any], arrays: Arrays, lead: tuple[int, ...], size: int
+) -> Any:
+    if f"{name}.sizes" not in header["arrays"]:
+        return arrays.read(name, "f", (*lead, size, None)) if name in header["arrays"] else None
+
+    def part(own: str, kinds: str, *shape: int | None) -> np.ndarray:
+        return arrays.read(f"{name}.{own}", kinds, shape)
+
+    sizes, group = part("sizes", "u", None), part("group", "i", size)
+    local, shared = part("local", "f", size, None), part("shared", "f", size, None)
+    width, scores = local.shape[1], None
+    expect(not lead and sizes.dtype == np.uint8 and len(sizes) and sizes.max() <= width, name)
+    expect(((group >= -1) & (group < len(sizes))).all(), name)
+    if f"{name}.scores_unit" in header["arrays"]:
+        unit, theirs = part("scores_unit", "i", None), part("scores_shared", "f", None, shared.shape[1])
+        own = part("scores_group", "i", len(unit)), part("scores_local", "f", len(unit), width)
+        expect(((unit >= 0) & (unit < len(theirs))).all(), name)
+        expect(((own[0] >= 0) & (own[0] < len(sizes))).all(), name)
+        scores = Scores(unit, *own, theirs)
+    levels = part("local_level", "f", size, width), part("shared_level", "f", size, None)
+    return ArrowFactor(sizes.tobytes(), group, local, shared, *levels, part("fault", "b", size), scores)
 
 
 def read(path: Any) -> tuple[Estimates, Facts, Stored]:
@@ -202,7 +244,7 @@ def _read_estimates(
     header: dict[str, Any], arrays: Arrays, lead: tuple[int, ...], size: int
 ) -> tuple[Estimates, np.ndarray | None]:
     factor, observed = (
-        arrays.read(name, "f", (*lead, size, None)) if name in header["arrays"] else None
+        _read_factor(name, header, arrays, lead, size)
         for name in ("cov_factor", "observed_cov_factor")
     )
     status, path = arrays.read("status", "i", lead), None

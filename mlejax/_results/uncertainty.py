@@ -7,14 +7,19 @@ import jax
 import numpy as np
 
 from mlejax._core.errors import InputError
-from mlejax._core.precision import concrete_float64
+from mlejax._core.arrow_factor import is_arrow
+from mlejax._core.precision import concrete_float64, is_staging
 from mlejax._inference import delta
+from mlejax._inference.arrow_errors import errors_of
 from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import array_module
 from mlejax._inputs.problems import check_choice
 from mlejax._results.covariances import Choice, normal_quantile
 from mlejax._results.result import Result
 from mlejax._run.limits import check_dense
+
+# The whole Jacobian of so few functions is small beside any number of groups.
+_FEW_ENTRIES = 16
 
 
 class Uncertain:
@@ -73,8 +78,12 @@ class Uncertain:
         >>> print(fit.cov(), fit.cov("sandwich").round(6))
         [[0.25]] [[0.875]]
         """
-        size = max(self._quantity.size, self._quantity.space.dimension)
-        check_dense(size, "cov", "Fit fewer parameters at once.")
+        if is_arrow(self._fit._estimates.factor):
+            remedy = "Use stderr, or take a part, as in fit.derive(lambda p: p['beta']).cov()."
+            check_dense(self._quantity.size, "cov", remedy)
+        else:
+            size = max(self._quantity.size, self._quantity.space.dimension)
+            check_dense(size, "cov", "Fit fewer parameters at once.")
         return delta.gram(self._root(Choice(kind, cluster, lags, draws, seed)))
 
     def corr(
@@ -196,6 +205,16 @@ class Derived(Uncertain):
     def _root(self, choice: Choice) -> Any:
         factor = self._fit._factor(**vars(choice))
         return None if factor is None else delta.propagate(self._jacobian(), factor)
+
+    @concrete_float64
+    def _errors(self, choice: Choice) -> Any:
+        quantity, estimates = self._quantity, self._fit._estimates
+        if quantity.size <= _FEW_ENTRIES or not is_arrow(estimates.factor) or is_staging():
+            return super()._errors(choice)
+        if not is_arrow(factor := self._fit._factor(**vars(choice))):
+            return delta.lengths(delta.propagate(self._jacobian(), factor))
+        space, given = quantity.space, (quantity.function, estimates.theta)
+        return errors_of(factor, space.free, delta.value_at, (space,), *given)
 
     @concrete_float64
     def _jacobian(self) -> Any:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from mlejax._core.arrays import on_host
-from mlejax._core.arrow import flat
 from mlejax._core.arrow_factor import ArrowFactor
 from mlejax._core.status import Status
 from mlejax._likelihood.estimates import AT_BOUND, Estimates
@@ -14,6 +13,8 @@ from mlejax._solve.arrow import ArrowSolution, solve_arrow
 from mlejax._solve.loop import Limits
 from mlejax._solve.parts import Verdict
 from mlejax._solve.solution import LEVEL
+
+_INSIDE = 10
 
 
 def fit_arrow(problem: Problem, limits: Limits) -> Estimates | None:
@@ -27,8 +28,9 @@ def fit_arrow(problem: Problem, limits: Limits) -> Estimates | None:
 
 def _estimates(problem: Problem, objective: ArrowObjective, found: ArrowSolution) -> Estimates:
     parts, has_supremum = (found.groups, found.border), found.follow is not None
-    before = objective.joined(*(part.position for part in parts))
-    u = objective.joined(*map(_on_bounds, parts)) if has_supremum else before
+    u = objective.joined(*(_on_bounds(p) if has_supremum else p.position for p in parts))
+    # A search may have gone so far towards a bound that no slope is left to show what it moves.
+    before = np.where(objective.space.ends.any(axis=1), np.clip(u, -_INSIDE, _INSIDE), u)
     theta = objective.theta(u)
     if found.n_steps == 0 and found.status >= Status.MAX_STEPS:
         theta = np.array(problem.start)
@@ -42,14 +44,17 @@ def _estimates(problem: Problem, objective: ArrowObjective, found: ArrowSolution
         touched = pinned if found.status == Status.BOUNDARY and pinned.any() else touched
         size = LEVEL if has_supremum and found.status != Status.BOUNDARY else 1
         involved = np.where(touched, np.where(heading < 0, -size, size), 0).astype(np.int8)
-    weights = problem.weights
+    weights, factor = problem.weights, _factor(objective, found, u, pinned)
+    if found.status == Status.SINGULAR and has_supremum:
+        # The groups may take part in a ridge of the border.
+        involved[(involved == 0) & ~factor.known] = LEVEL
     return Estimates(
         theta,
         np.asarray((found.value + objective.penalty(theta)) / objective.scale),
         np.asarray(problem.n_rows if weights is None else np.asarray(weights).sum(), float),
         np.asarray(found.status, np.int8),
         np.asarray(found.n_steps, np.int32),
-        _factor(objective, found, u, pinned),
+        factor,
         involved,
         None,
     )
@@ -85,28 +90,22 @@ def _factor(
     objective: ArrowObjective, found: ArrowSolution, u: np.ndarray, pinned: np.ndarray
 ) -> ArrowFactor:
     groups, border, used, free = found.groups, found.border, objective.used, objective.space.free
-    columns = np.zeros((len(free) + 1, used.shape[1]), np.int32)
-    numbers = np.where(used, np.cumsum(used).reshape(used.shape) - 1, 0)
-    # A group's padding repeats its first column, with zeros.
-    columns[objective.entries.groups] = np.where(used, numbers, numbers[:, :1])[:, None, :]
-    columns, width, size = columns[:-1], int(used.sum()), len(border.position)
+    group, size = np.full(len(free) + 1, -1), len(border.position)
+    group[objective.entries.groups] = np.arange(len(used))[:, None]
+    form = used.sum(axis=1).astype(np.uint8).tobytes(), group[:-1]
     if (follow := found.follow) is None:
-        none = np.zeros(columns.shape)
-        return ArrowFactor(columns, none, np.zeros((len(free), size)), none, none[:, :0], free, width)
+        none = np.zeros((len(free), used.shape[1]))
+        return ArrowFactor(*form, none, np.zeros((len(free), size)), none, none[:, :0], free)
 
     def within(moves: np.ndarray) -> np.ndarray:
         return objective.pushed(u, moves, np.zeros((size, used.shape[1])))
 
-    def across(moves: np.ndarray) -> np.ndarray:
-        followed = (flat(follow) @ moves).reshape(*used.shape, moves.shape[1])
-        return objective.pushed(u, followed, moves)
-
     root = np.sqrt(objective.scale)
-    local, shared = root * within(groups.regular), root * across(border.regular)
+    local, shared = root * within(groups.regular), root * objective.pushed(u, follow[0], border.regular)
     errors = np.sqrt((local**2).sum(axis=1) + (shared**2).sum(axis=1))
     slight = np.finfo(float).eps ** criteria.LOOSE_POWER * errors[:, None] / root
-    levels = within(groups.level), across(border.level[:, border.level.any(axis=0)])
+    levels = within(groups.level), objective.pushed(u, follow[1], border.level)
     local_level, shared_level = (np.where(np.abs(a) > slight, a, 0) for a in levels)
     fault = pinned | ~np.isfinite(errors)
     local[fault], shared[fault] = 0, 0
-    return ArrowFactor(columns, local, shared, local_level, shared_level, fault, width)
+    return ArrowFactor(*form, local, shared, local_level, shared_level, fault)

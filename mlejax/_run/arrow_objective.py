@@ -58,17 +58,14 @@ class ArrowObjective:
             return None
         if sizes[0] ** 2 * problem.n_rows > _MOST_SECOND:
             return None
-        tables, weights, scale = [_in_numpy(table) for table in tables], problem.weights, 1.0
-        if weights is not None:
-            if not len(kept := np.flatnonzero(np.asarray(weights) > 0)):
-                return None
-            weights = np.asarray(weights)[kept]
-            tables[0] = tables[0]._replace(rows=jax.tree.map(lambda a: a[kept], tables[0].rows))
-            scale = 4.0 ** max(np.floor(-np.log2(weights.mean()) / 2), 0)
-        terms = [Rows.of(tables[0], None if weights is None else weights * scale)]
-        terms += [Rows.of(table, np.full(1, scale)) for table in tables[1:] if table.indexed.size]
-        if len(terms) < len(tables):
+        if min(sizes) == 0 or (problem.weights is not None and not np.any(problem.weights)):
             return None
+        rows, scale = rows_of(problem), 1.0
+        if rows.weights is not None:
+            # A power of 4, so that neither it nor its root rounds anything.
+            scale = 4.0 ** max(np.floor(-np.log2(rows.weights.mean()) / 2), 0)
+            rows = rows._replace(weights=scale * rows.weights)
+        terms = [rows, *(Rows.of(_in_numpy(table), np.full(1, scale)) for table in tables[1:])]
         direct = [rows.direct for rows in terms] + [rows.read[rows.read >= 0] for rows in terms[1:]]
         if (parts := partition(space, terms[0].read, np.concatenate(direct))) is None:
             return None
@@ -199,6 +196,15 @@ class ArrowObjective:
 
     def penalty(self, theta: np.ndarray) -> float:
         return -sum(summed.rows.terms(theta).value.sum() for summed in self._penalties)
+
+
+def rows_of(problem: Problem) -> Rows:
+    """The log-likelihood's rows that count."""
+    table = _in_numpy(indexed.tables_of(problem.replace(penalty=None))[0])
+    if problem.weights is None:
+        return Rows.of(table, None)
+    kept = np.flatnonzero((weights := np.asarray(problem.weights)) > 0)
+    return Rows.of(table._replace(rows=jax.tree.map(lambda a: a[kept], table.rows)), weights[kept])
 
 
 def _pulled(blocks: Blocks, jacobian: np.ndarray, bend: np.ndarray) -> Blocks:

@@ -126,9 +126,10 @@ def fit_problems(
     if plan == Plan(AUTO) and not (is_staging() or any(batch.mapped)):
         estimates = fit_arrow(batch.tree, limits)
         # Where elimination comes to no end, the joint search may.
-        too_large = batch.tree.space.dimension > MAX_DENSE
-        if estimates is not None and (too_large or estimates.status <= Status.SINGULAR):
-            return estimates
+        if estimates is not None:
+            unfinished = Status.NOT_MAXIMUM <= estimates.status <= Status.STALLED
+            if not unfinished or batch.tree.space.dimension > MAX_DENSE:
+                return estimates
     if plan.method == AUTO:
         check_matrix_method(batch.tree.space.dimension)
     if is_staging():

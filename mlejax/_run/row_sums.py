@@ -10,12 +10,15 @@ import numpy as np
 from mlejax._core.arrays import on_host
 from mlejax._core.arrow import Arrow, Blocks
 from mlejax._jaxpr.indexing import Indexed
+from mlejax._jaxpr.interpreter import NeedsCompiling
 from mlejax._likelihood.indexed import Table, expand_rows, read_rows
 from mlejax._likelihood.partition import Layout
-from mlejax._run.programs import compiled, run
+from mlejax._run.programs import compiled, interpreted
 
 # Rows go through a program in one of two lengths, so that few programs serve any number of them.
 _FEW_ROWS, _MANY_ROWS = 2**9, 2**13
+# With so few operations a row, NumPy is quicker than a call of XLA and the copying around it.
+_SHORT_ROW = 100
 # The most numbers in the rows' derivatives along many directions, at one time.
 _MOST_NUMBERS = 2**20
 
@@ -29,17 +32,18 @@ def _in_stretches(
     leaves, structure = jax.tree.flatten(rows)
     if 0 < count < length:
         leaves = [leaf.take(np.arange(length) % count, axis=0) for leaf in leaves]
-    program = None
     for first in range(0, count, length):
         # The last stretch overlaps the one before.
         first = max(min(first, count - length), 0)
         given = structure.unflatten(leaf[first : first + length] for leaf in leaves), shared
-        with on_host(False):
-            if length == _MANY_ROWS and fn is expand_rows:
-                program = program or compiled(fn, (indexed,), given)
-                results = program(*jax.tree.leaves(given))
-            else:
-                results = run(fn, (indexed,), given)
+        program = interpreted(fn, (indexed,), given)
+        program.keep_if_short(0 if indexed.has_loops else _SHORT_ROW * length)
+        try:
+            results = program(jax.tree.leaves(given))
+        except NeedsCompiling:
+            with on_host(False):
+                results = compiled(fn, (indexed,), given)(*jax.tree.leaves(given))
+            results = jax.tree.map(np.asarray, results)
         yield slice(first, min(first + length, count)), results
 
 
@@ -68,7 +72,7 @@ class Rows(NamedTuple):
         for at, part in _in_stretches(read_rows, *table, count):
             whole = whole or jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), part)
             for target, own in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-                target[at] = np.asarray(own)[:count]
+                target[at] = own[:count]
         read, designs, features = whole
         designs = [np.ascontiguousarray(design.T, float) for design in designs]
         read = np.ascontiguousarray(read.T, np.intp)
@@ -99,19 +103,18 @@ class Rows(NamedTuple):
         size, shared = self.indexed.size, (theta[self.indexed.others], self.shared)
         found = np.empty((1 + size + size * size, count))
         for at, part in _in_stretches(expand_rows, self.indexed, own, shared, count):
-            found[:, at] = np.asarray(part)[:, :count]
+            for target, line in zip(found, part, strict=True):
+                target[at] = line[:count]
         if self.weights is not None:
             found *= self.weights
         return Terms(found[0], found[1 : 1 + size], found[1 + size :].reshape(size, size, count))
 
     def along(self, terms: Terms, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and information along the columns of `moves`, which move `theta`."""
-        size, count = moves.shape[1], len(terms.value)
+        size = moves.shape[1]
         gradient, information = np.zeros(size), np.zeros((size, size))
-        length = max(_MOST_NUMBERS // (size * self.indexed.size), 1)
-        for first in range(0, count, length):
-            at = slice(first, first + length)
-            rates = self.rates(moves, at)
+        for at in self._stretches(moves):
+            rates = self._rates(moves, at)
             # A scalar that is fixed may have no derivative.
             still = ~rates.any(axis=2)
             slopes = np.where(still, 0, terms.first[:, at])
@@ -121,7 +124,19 @@ class Rows(NamedTuple):
             information -= rates.reshape(-1, size).T @ bent.reshape(-1, size)
         return gradient, (information + information.T) / 2
 
-    def rates(self, moves: np.ndarray, at: slice) -> np.ndarray:
+    def scores(self, slopes: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """Each row's along the columns of `moves`, from its `slopes` in its scalars."""
+        scores = np.zeros((slopes.shape[1], moves.shape[1]))
+        for at in self._stretches(moves):
+            rates = self._rates(moves, at)
+            scores[at] = np.einsum("kn,knc->nc", np.where(rates.any(axis=2), slopes[:, at], 0), rates)
+        return scores
+
+    def _stretches(self, moves: np.ndarray) -> Iterator[slice]:
+        length = max(_MOST_NUMBERS // max(moves.shape[1] * self.indexed.size, 1), 1)
+        return (slice(first, first + length) for first in range(0, self.read.shape[1], length))
+
+    def _rates(self, moves: np.ndarray, at: slice) -> np.ndarray:
         """How each scalar of these rows changes along each column of `moves`."""
         read = self.read[:, at]
         rates = np.empty((self.indexed.size, read.shape[1], moves.shape[1]))
@@ -145,7 +160,7 @@ class Summed:
         self.places = self._places[rows.read]
 
     def _sum(self, places: np.ndarray, terms: np.ndarray, size: int) -> np.ndarray:
-        return np.bincount(places.ravel(), terms.ravel(), size)[:size]
+        return np.bincount(places.ravel(), terms.ravel(), size)[:size].astype(float, copy=False)
 
     @functools.cached_property
     def _in_blocks(self) -> np.ndarray:

@@ -36,12 +36,13 @@ _GRAVEST_FIRST = (
 class ArrowSolution(NamedTuple):
     """The verdicts on the `groups` and on the `border`, and what they come to.
 
-    `follow` is the derivative of the groups' maxima in the border; None without a supremum.
+    `follow` has the groups' moves along the border's regular directions, and along its level ones.
+    It is None without a supremum.
     """
 
     groups: Verdict
     border: Verdict
-    follow: np.ndarray | None
+    follow: tuple[np.ndarray, np.ndarray] | None
     value: float
     status: Status
     n_steps: int
@@ -57,9 +58,13 @@ def solve_arrow(objective: ArrowEvaluator, limits: Limits) -> ArrowSolution:
         left = strict._replace(max_steps=np.int32(max(most - steps, 0)))
         return judge_groups(objective, *found[:2], found.arrow.blocks, left, which)
 
-    # A group whose likelihood is unbounded leaves the border nothing to maximise.
+    # A group whose likelihood is unbounded, or many with kinks, leave no smooth objective.
     restless = np.flatnonzero(Spectrum.of(found.arrow.blocks).gain > criteria.NEAR_BOUND)
-    hopeless = not np.isfinite(found.value) or _is_unbounded(of_groups(found, restless)).any()
+    hopeless = not np.isfinite(found.value)
+    if len(restless) and not hopeless:
+        own = of_groups(found, restless)
+        stalled = np.count_nonzero(own.status == Status.STALLED) / len(found.groups)
+        hopeless = _is_unbounded(own).any() or stalled > criteria.STALLED_GROUPS
     for _ in range(criteria.ARROW_ROUNDS):
         shared = _untried(found)
         if len(found.border) and not hopeless:
@@ -73,7 +78,8 @@ def solve_arrow(objective: ArrowEvaluator, limits: Limits) -> ArrowSolution:
         if status != Status.CONVERGED or not moves.max() < _EPS**criteria.SAME_POINT_POWER:
             arrow = objective.arrow(groups := own.position, found.border)
         if hopeless or not _has_supremum(own, shared):
-            status = status if not _has_supremum(own, shared) else Status.NONFINITE
+            status = status if not _has_supremum(own, shared) else Status.STALLED
+            status = status if np.isfinite(found.value) or steps else Status.NONFINITE
             return ArrowSolution(own, shared, None, arrow.value, status, steps)
         noise = _EPS * arrow.magnitude
         if arrow.value <= found.value + survey.beyond(criteria.MATERIAL, noise):
@@ -145,10 +151,12 @@ def _polished(
     basis, white = shared.regular @ whitener, gradient @ whitener
     step = basis @ white
     groups = own.position + found.step + found.followed(step[:, None])[:, :, 0]
+    level = shared.level[:, shared.level.any(axis=0)]
+    left, whole = (((a @ level) * level).sum(axis=0) for a in (found.information, arrow.corner))
     return ArrowSolution(
         own._replace(position=groups, regular=columns),
-        shared._replace(position=shared.position + step, regular=basis),
-        found.follow,
+        shared._replace(position=shared.position + step, regular=basis, level=level),
+        (found.followed(basis), found.followed(level * (abs(left) < criteria.UNDONE * abs(whole)))),
         arrow.value + found.gains.sum() + white @ white / 2,
         status,
         steps,

@@ -159,3 +159,9 @@ FAR_GAIN = 30
 SCHUR_POWER = -0.3
 # So often the border is searched again because a group has found higher ground.
 ARROW_ROUNDS = 10
+# If this share of the groups stall, the border is not searched.
+STALLED_GROUPS = 0.1
+# A step that gains nothing, and yet moves a coordinate by this share, runs along an asymptote.
+ASYMPTOTE_STEP = 1e-3
+# The groups take part in a level direction of the border if they leave less of its curvature.
+UNDONE = 0.5

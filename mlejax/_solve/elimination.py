@@ -65,6 +65,9 @@ class Reduced(NamedTuple):
     def ahead(self, step: np.ndarray) -> np.ndarray:
         """The groups after Newton's step, with this `step` of the border."""
         own = np.where((self.gains < criteria.JOINT_GAIN)[:, None], self.step, 0)
+        # One at the end of an asymptote would go on by equal steps, until it underflowed.
+        long = np.abs(own) > criteria.ASYMPTOTE_STEP * (1 + np.abs(self.groups))
+        own[long.any(axis=1) & (self.gains < default_tol(float))] = 0
         return self.groups + own + self.followed(step[:, None])[:, :, 0]
 
     def along(self, objective: ArrowEvaluator, basis: np.ndarray) -> tuple[Any, Any]:

@@ -1,0 +1,111 @@
+"""The errors of a fit that has an `ArrowFactor`, without any matrix as large as its covariance."""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mlejax._core.arrow_factor import ArrowFactor, Scores, summed_rows
+from mlejax._inference.covariance import Clusters
+from mlejax._inference.fitted import Fitted
+from mlejax._run.arrow_objective import rows_of
+from mlejax._run.programs import run
+
+# The most numbers in a part of a Jacobian.
+_MOST_NUMBERS = 2**21
+
+
+def errors_of(
+    factor: ArrowFactor,
+    free: np.ndarray,
+    fn: Callable[..., Array],
+    settings: tuple[Hashable, ...],
+    given: Any,
+    theta: np.ndarray,
+) -> np.ndarray:
+    """The standard errors of the flat ``fn(*settings, given, theta)``, by the delta method.
+
+    If an entry depends on one group and the border, its gradient follows from a few directional
+    derivatives that move all groups at once (Curtis, Powell and Reid, 1974). One along a random
+    direction shows whether it does. Any other entry is differentiated alone.
+    """
+    local = np.flatnonzero(factor.group >= 0)
+    local = local[np.argsort(factor.group[local], kind="stable")]
+    sizes = np.bincount(factor.group[local], minlength=len(factor.sizes))
+    there = np.arange(width := sizes.max())[None, :] < sizes[:, None]
+    members = np.zeros(there.shape, int)
+    members[there] = local
+    others = np.flatnonzero(free & (factor.group < 0))
+
+    moves = np.zeros((2 * width + len(others) + 1, len(theta)))
+    place = np.nonzero(there)[1]
+    moves[place, local], moves[width + place, local] = 1, factor.group[local]
+    moves[2 * width + np.arange(len(others)), others] = 1
+    moves[-1, local] = np.random.default_rng(0).uniform(1, 2, len(local))
+    found = np.asarray(run(_forward, (fn, *settings), (given, theta, moves))).T
+    slopes, labelled, rest = np.split(found[:, :-1], [width, 2 * width], axis=1)
+    with np.errstate(all="ignore"):
+        group = np.nan_to_num((slopes * labelled).sum(axis=1) / (slopes**2).sum(axis=1))
+        group = np.clip(np.rint(group), 0, len(members) - 1).astype(int)
+        terms = slopes * moves[-1, members[group]] * there[group]
+        alone = np.abs(terms.sum(axis=1) - found[:, -1]) <= 1e-12 * np.abs(terms).sum(axis=1)
+        alone &= np.isfinite(found).all(axis=1)
+        errors = factor.combined(members[group], slopes * there[group], others, rest).lengths()
+
+    left = np.flatnonzero(~alone)
+    length = min(max(_MOST_NUMBERS // max(len(theta), len(errors)), 1), len(left))
+    for first in range(0, len(left), max(length, 1)):
+        at = left[min(first, len(left) - length) :][:length]
+        jacobian = np.asarray(run(_backward, (fn, *settings), (given, theta, at)))
+        errors[at] = np.linalg.norm(factor.propagated(np.where(free, jacobian, 0)), axis=1)
+    return errors
+
+
+def _forward(fn: Callable[..., Array], *arguments: Any) -> Array:
+    *settings, (given, theta, moves) = arguments
+
+    def along(move: Array) -> Array:
+        return jax.jvp(lambda at: fn(*settings, given, at), (theta,), (move,))[1]
+
+    return jax.vmap(along)(moves)
+
+
+def _backward(fn: Callable[..., Array], *arguments: Any) -> Array:
+    *settings, (given, theta, entries) = arguments
+    value, pullback = jax.vjp(lambda at: fn(*settings, given, at), theta)
+    units = entries[:, None] == jnp.arange(len(value))[None, :]
+    return jax.vmap(pullback)(units.astype(value.dtype))[0]
+
+
+def sandwich(fitted: Fitted, clusters: Clusters | None) -> tuple[ArrowFactor, np.ndarray]:
+    """As `covariance.sandwich`, for independent rows or clusters."""
+    factor, problem = fitted.estimates.factor, fitted.problem
+    rows = rows_of(problem)
+    slopes = rows._replace(weights=None).terms(fitted.estimates.theta).first
+    local, shared = (rows.scores(slopes, moves) for moves in (factor.local, factor.shared))
+    group = np.append(factor.group, -1)[rows.read].max(axis=0)
+    if rows.weights is not None:
+        weights = rows.weights if fitted.sampling or clusters else np.sqrt(rows.weights)
+        local, shared = local * weights[:, None], shared * weights[:, None]
+    unit = np.arange(len(group))
+    if clusters is not None:
+        codes = clusters.codes if problem.weights is None else clusters.codes[problem.weights > 0]
+        present, unit = np.unique(codes, return_inverse=True)
+        root = np.sqrt(len(present) / max(len(present) - 1, 1))
+        pairs, cell = np.unique(unit * (len(factor.sizes) + 1) + group + 1, return_inverse=True)
+        shared = root * summed_rows(unit, shared, len(present))
+        local = root * summed_rows(cell, local, len(pairs))
+        unit, group = np.divmod(pairs, len(factor.sizes) + 1)
+        group = group - 1
+    scores = Scores(unit[group >= 0], group[group >= 0], local[group >= 0], shared)
+    trace = (scores.local**2).sum() + (scores.shared**2).sum()
+    if not np.isfinite(trace):
+        return dataclasses.replace(factor, fault=problem.space.free), np.zeros_like(factor.fault)
+    # The scores of one unit, or of rows that are fitted exactly, are rounding error.
+    eps, found = np.finfo(float).eps, dataclasses.replace(factor, scores=scores)
+    constant = found.lengths() ** 2 < 16 * eps * max(trace, 1) * factor.lengths() ** 2
+    return dataclasses.replace(found, fault=factor.fault | constant), constant

@@ -1,0 +1,25 @@
+"""The choice of a covariance for a fit with many groups."""
+
+from typing import Any
+
+from mlejax._core.arrow_factor import is_arrow
+from mlejax._core.precision import is_staging
+from mlejax._inference import arrow_errors
+from mlejax._results.covariances import Choice, factor_of, _explain_sandwich, read_clusters
+from mlejax._results.result import Result
+
+
+def any_factor_of(fit: Result, choice: Choice) -> Any:
+    """`factor_of`, which stays an `ArrowFactor` for the sandwiches that keep that form."""
+    if not is_arrow(fit._estimates.factor) or fit._problem is None or is_staging():
+        return factor_of(fit, choice)
+    if choice.resolve(fit) != "sandwich" or choice.lags is not None or fit._facts.penalised:
+        return factor_of(fit, choice)
+    fitted = fit._fitted("A sandwich", dense=False)
+    clusters = None if choice.cluster is None else read_clusters(choice.cluster, fit, fitted)
+    factor, constant = arrow_errors.sandwich(fitted, clusters)
+    # One column of errors is NaN where a dense factor would be.
+    thin = fit._with(fit._estimates._replace(factor=fit._estimates.factor.lengths()[:, None]))
+    unit = "row" if clusters is None else "cluster"
+    _explain_sandwich(thin, factor.lengths()[:, None], constant, unit)
+    return factor
