@@ -147,8 +147,8 @@ def edited(folder, header=(), arrays=()):
 
 def test_wrong_contents_are_refused(tmp_path):
     assert len(mle.load(edited(tmp_path, {"added_later": 1}))) == 2
-    with pytest.raises(mle.InputError, match=r"version 2.*Upgrade"):
-        mle.load(edited(tmp_path, {"version": 2}))
+    with pytest.raises(mle.InputError, match=r"version 3.*Upgrade"):
+        mle.load(edited(tmp_path, {"version": 3}))
     with zipfile.ZipFile(VERSION_1) as archive:
         keys = json.loads(archive.read("header.json")).keys()
     for key in keys:

@@ -64,7 +64,7 @@ class LoadedFit(Fit):
         """The message as it was saved; an array of them in a batch."""
         return self._stored.messages.copy()[()]
 
-    def _fitted(self, what: str, dense: bool = True) -> NoReturn:
+    def _fitted(self, what: str) -> NoReturn:
         raise InputError(
             f"{what} needs the model and the data, and a loaded fit holds only its results. Give "
             "them back first: fit = fit.attach(model, y, x)."

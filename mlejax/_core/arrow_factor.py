@@ -99,7 +99,9 @@ class ArrowFactor:
                 squares += own * (products * np.hstack([local, shared])).sum(axis=1)
         return np.where(self.known, np.sqrt(np.maximum(squares, 0)), np.nan)
 
-    def combined(self, members: np.ndarray, slopes: np.ndarray, others: np.ndarray, rest: Any) -> "ArrowFactor":
+    def combined(
+        self, members: np.ndarray, slopes: np.ndarray, others: np.ndarray, rest: Any
+    ) -> "ArrowFactor":
         """The factor of some functions, each of which has `slopes` in the rows `members` of one
         group, and the slopes `rest` in the rows `others`, which are in none."""
 
@@ -107,7 +109,10 @@ class ArrowFactor:
             return np.einsum("ke,kec->kc", a, numbers[members]) + b @ numbers[others]
 
         def level(numbers: np.ndarray) -> np.ndarray:
-            moves, sizes = product(slopes, rest, numbers), product(abs(slopes), abs(rest), abs(numbers))
+            moves, sizes = (
+                product(slopes, rest, numbers),
+                product(abs(slopes), abs(rest), abs(numbers)),
+            )
             return np.where(np.abs(moves) > _ESTIMABLE * sizes, moves, 0)
 
         return ArrowFactor(

@@ -1,7 +1,8 @@
 """The errors of a fit that has an `ArrowFactor`, without any matrix as large as its covariance."""
 
 import dataclasses
-from collections.abc import Callable, Hashable
+import functools
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -9,18 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlejax._core.arrow_factor import ArrowFactor, Scores, summed_rows
+from mlejax._core.arrow_factor import ArrowFactor, Scores, is_arrow, summed_rows
+from mlejax._core.errors import InputError
 from mlejax._inference.covariance import Clusters
+from mlejax._inference.delta import lengths, propagate
 from mlejax._inference.fitted import Fitted
 from mlejax._run.arrow_objective import rows_of
+from mlejax._run.limits import MAX_EDGE
 from mlejax._run.programs import run
 
 # The most numbers in a part of a Jacobian.
 _MOST_NUMBERS = 2**21
+# The share of a slope that rounding may leave unexplained.
+_MISS = 1e-10
 
 
 def errors_of(
-    factor: ArrowFactor,
+    factor: Any,
     free: np.ndarray,
     fn: Callable[..., Array],
     settings: tuple[Hashable, ...],
@@ -33,6 +39,44 @@ def errors_of(
     derivatives that move all groups at once (Curtis, Powell and Reid, 1974). One along a random
     direction shows whether it does. Any other entry is differentiated alone.
     """
+
+    def products(mode: Callable[..., Array], vectors: np.ndarray) -> np.ndarray:
+        return np.asarray(run(mode, (fn, *settings), (given, theta, vectors)))
+
+    if is_arrow(factor):
+        errors, found = _within_groups(factor, free, functools.partial(products, _forward))
+    else:
+        errors = np.zeros(products(_forward, np.zeros((1, len(theta)))).shape[1])
+        found = errors != 0
+    left, longest = np.flatnonzero(~found), max(_MOST_NUMBERS // max(len(theta), len(errors)), 1)
+    try:
+        for at in _stretches(left, longest):
+            errors[at] = lengths(propagate(np.where(free, products(_backward, at), 0), factor))
+    except ValueError:  # A loop, such as an integral's, has only the forward mode.
+        if len(left) * len(theta) > MAX_EDGE:
+            raise InputError(
+                f"{len(left):,} values each depend on several groups, through a loop that JAX "
+                "cannot reverse. Ask for the errors of fewer at once."
+            ) from None
+        jacobian = np.zeros((len(left), len(theta)))
+        for at in _stretches(np.flatnonzero(free), longest):
+            jacobian[:, at] = products(_forward, 1.0 * (at[:, None] == np.arange(len(theta))))[
+                :, left
+            ].T
+        errors[left] = lengths(propagate(jacobian, factor))
+    return errors
+
+
+def _stretches(positions: np.ndarray, longest: int) -> Iterator[np.ndarray]:
+    """All of one length, so that they share a program."""
+    for first in range(0, len(positions), longest):
+        yield positions[max(min(first, len(positions) - longest), 0) :][:longest]
+
+
+def _within_groups(
+    factor: ArrowFactor, free: np.ndarray, forward: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The errors, and whether each is that of an entry that depends on at most one group."""
     local = np.flatnonzero(factor.group >= 0)
     local = local[np.argsort(factor.group[local], kind="stable")]
     sizes = np.bincount(factor.group[local], minlength=len(factor.sizes))
@@ -41,28 +85,21 @@ def errors_of(
     members[there] = local
     others = np.flatnonzero(free & (factor.group < 0))
 
-    moves = np.zeros((2 * width + len(others) + 1, len(theta)))
+    moves = np.zeros((2 * width + len(others) + 1, len(free)))
     place = np.nonzero(there)[1]
     moves[place, local], moves[width + place, local] = 1, factor.group[local]
     moves[2 * width + np.arange(len(others)), others] = 1
     moves[-1, local] = np.random.default_rng(0).uniform(1, 2, len(local))
-    found = np.asarray(run(_forward, (fn, *settings), (given, theta, moves))).T
+    found = forward(moves).T
     slopes, labelled, rest = np.split(found[:, :-1], [width, 2 * width], axis=1)
     with np.errstate(all="ignore"):
         group = np.nan_to_num((slopes * labelled).sum(axis=1) / (slopes**2).sum(axis=1))
         group = np.clip(np.rint(group), 0, len(members) - 1).astype(int)
         terms = slopes * moves[-1, members[group]] * there[group]
-        alone = np.abs(terms.sum(axis=1) - found[:, -1]) <= 1e-12 * np.abs(terms).sum(axis=1)
+        alone = np.abs(terms.sum(axis=1) - found[:, -1]) <= _MISS * np.abs(terms).sum(axis=1)
         alone &= np.isfinite(found).all(axis=1)
         errors = factor.combined(members[group], slopes * there[group], others, rest).lengths()
-
-    left = np.flatnonzero(~alone)
-    length = min(max(_MOST_NUMBERS // max(len(theta), len(errors)), 1), len(left))
-    for first in range(0, len(left), max(length, 1)):
-        at = left[min(first, len(left) - length) :][:length]
-        jacobian = np.asarray(run(_backward, (fn, *settings), (given, theta, at)))
-        errors[at] = np.linalg.norm(factor.propagated(np.where(free, jacobian, 0)), axis=1)
-    return errors
+    return errors, alone
 
 
 def _forward(fn: Callable[..., Array], *arguments: Any) -> Array:

@@ -158,7 +158,9 @@ class Tasks:
 
     def _by_groups(self, limits: Limits, start: Any, entries: Any, *own: Any) -> Estimates:
         """One refit of a fit with many groups. What the spring reads joins the border."""
-        spring = jax.tree_util.Partial(_SpringOn(tuple(entries.tolist())), self.quantity.function, *own)
+        spring = jax.tree_util.Partial(
+            _SpringOn(tuple(entries.tolist())), self.quantity.function, *own
+        )
         problem = self.fitted.problem.replace(start=start, penalty=spring)
         if problem.space.dimension <= MAX_DENSE:
             return fit_problems(Plan(AUTO), Batch.alone(problem), limits)._replace(factor=None)

@@ -144,5 +144,7 @@ class Indexed(Predictors):
         for each, count in zip(self._lookups, self._counts, strict=True):
             (slot,), first = each.op.outputs, first + count
             found = jnp.stack(scalars[first - count : first]).reshape(tape.shapes[slot])
-            known[slot] = found if each.is_pure else jnp.where(known[slot][0], found, known[slot][1])
+            known[slot] = (
+                found if each.is_pure else jnp.where(known[slot][0], found, known[slot][1])
+            )
         return self.logpdf(scalars[first:], theta, known)

@@ -3,7 +3,6 @@
 from typing import Any
 
 from mlejax._core.arrow_factor import is_arrow
-from mlejax._core.precision import is_staging
 from mlejax._inference import arrow_errors
 from mlejax._results.covariances import Choice, factor_of, _explain_sandwich, read_clusters
 from mlejax._results.result import Result
@@ -11,11 +10,13 @@ from mlejax._results.result import Result
 
 def any_factor_of(fit: Result, choice: Choice) -> Any:
     """`factor_of`, which stays an `ArrowFactor` for the sandwiches that keep that form."""
-    if not is_arrow(fit._estimates.factor) or fit._problem is None or is_staging():
+    if not is_arrow(fit._estimates.factor) or fit._problem is None:
         return factor_of(fit, choice)
     if choice.resolve(fit) != "sandwich" or choice.lags is not None or fit._facts.penalised:
         return factor_of(fit, choice)
-    fitted = fit._fitted("A sandwich", dense=False)
+    fitted = fit._fitted_by_groups("A sandwich")
+    if not is_arrow(fitted.estimates.factor):
+        return factor_of(fit, choice)
     clusters = None if choice.cluster is None else read_clusters(choice.cluster, fit, fitted)
     factor, constant = arrow_errors.sandwich(fitted, clusters)
     # One column of errors is NaN where a dense factor would be.

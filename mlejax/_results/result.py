@@ -231,20 +231,24 @@ class Result:
     def _quantity(self) -> Quantity:
         return Quantity.of(self._facts.space)
 
-    def _fitted(self, what: str, dense: bool = True) -> Fitted:
-        """The problems and their estimates in the working precision, on behalf of `what`.
-
-        Unless that needs the factor `dense`, it may be an `ArrowFactor`, of any size.
-        """
-        dtype = float_dtype()
+    def _fitted(self, what: str) -> Fitted:
+        """The problems and their estimates in the working precision, on behalf of `what`."""
         if np.ndim(self._estimates.status) > 1:
             raise InputError(f"{what} takes one problem axis. Index the batch, or use jax.vmap.")
-        estimates = self._estimates
-        if dense or dtype != np.float64 or is_staging() or not is_arrow(estimates.factor):
-            grouped = isinstance(estimates.factor, ArrowFactor)
-            remedy = _BY_GROUPS if grouped else "Fit fewer parameters at once."
-            check_dense(self._facts.space.dimension, what, remedy)
-            estimates = estimates._replace(factor=densely(estimates.factor))
+        factor = self._estimates.factor
+        remedy = _BY_GROUPS if isinstance(factor, ArrowFactor) else "Fit fewer parameters at once."
+        check_dense(self._facts.space.dimension, what, remedy)
+        return self._working(self._estimates._replace(factor=densely(factor)))
+
+    def _fitted_by_groups(self, what: str) -> Fitted:
+        """`_fitted`, for what can do with an `ArrowFactor`, and then has no limit of size."""
+        keeps = is_arrow(self._estimates.factor) and self._problem is not None
+        if keeps and float_dtype() == np.float64 and not is_staging():
+            return self._working(self._estimates)
+        return self._fitted(what)
+
+    def _working(self, estimates: Estimates) -> Fitted:
+        dtype = float_dtype()
 
         def working(leaf: Any) -> Any:
             leaf = np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
@@ -252,9 +256,7 @@ class Result:
             return leaf.astype(dtype) if floating and leaf.dtype != dtype else leaf
 
         batch = self._batch
-        problem, estimates, limits = jax.tree.map(
-            working, (batch.tree, estimates, self._limits)
-        )
+        problem, estimates, limits = jax.tree.map(working, (batch.tree, estimates, self._limits))
         # The user's own vmap gives the limits a problem axis too.
         limits = jax.tree.map(lambda leaf: leaf.max() if np.ndim(leaf) else leaf, limits)
         plan = dataclasses.replace(self._facts.plan, path_length=None)
@@ -273,7 +275,7 @@ class Result:
                 raise InputError(
                     f"{what} needs the maximum of a likelihood, and this fit has {option}. {remedy}"
                 )
-        return self._fitted(what, dense)
+        return self._fitted(what) if dense else self._fitted_by_groups(what)
 
     def __len__(self) -> int:
         if not np.ndim(self._estimates.status):

@@ -173,13 +173,18 @@ def _read_factor(
     expect(not lead and sizes.dtype == np.uint8 and len(sizes) and sizes.max() <= width, name)
     expect(((group >= -1) & (group < len(sizes))).all(), name)
     if f"{name}.scores_unit" in header["arrays"]:
-        unit, theirs = part("scores_unit", "i", None), part("scores_shared", "f", None, shared.shape[1])
+        unit, theirs = (
+            part("scores_unit", "i", None),
+            part("scores_shared", "f", None, shared.shape[1]),
+        )
         own = part("scores_group", "i", len(unit)), part("scores_local", "f", len(unit), width)
         expect(((unit >= 0) & (unit < len(theirs))).all(), name)
         expect(((own[0] >= 0) & (own[0] < len(sizes))).all(), name)
         scores = Scores(unit, *own, theirs)
     levels = part("local_level", "f", size, width), part("shared_level", "f", size, None)
-    return ArrowFactor(sizes.tobytes(), group, local, shared, *levels, part("fault", "b", size), scores)
+    return ArrowFactor(
+        sizes.tobytes(), group, local, shared, *levels, part("fault", "b", size), scores
+    )
 
 
 def read(path: Any) -> tuple[Estimates, Facts, Stored]:

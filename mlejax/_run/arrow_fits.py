@@ -101,7 +101,10 @@ def _factor(
         return objective.pushed(u, moves, np.zeros((size, used.shape[1])))
 
     root = np.sqrt(objective.scale)
-    local, shared = root * within(groups.regular), root * objective.pushed(u, follow[0], border.regular)
+    local, shared = (
+        root * within(groups.regular),
+        root * objective.pushed(u, follow[0], border.regular),
+    )
     errors = np.sqrt((local**2).sum(axis=1) + (shared**2).sum(axis=1))
     slight = np.finfo(float).eps ** criteria.LOOSE_POWER * errors[:, None] / root
     levels = within(groups.level), objective.pushed(u, follow[1], border.level)

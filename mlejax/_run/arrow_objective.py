@@ -215,7 +215,7 @@ def _pulled(blocks: Blocks, jacobian: np.ndarray, bend: np.ndarray) -> Blocks:
 
 
 def _is_away(leaf: Any) -> bool:
-    return isinstance(leaf, Streamed | Spent) or devices.is_spread(leaf)
+    return isinstance(leaf, Streamed | Spent | jax.core.Tracer) or devices.is_spread(leaf)
 
 
 def _in_numpy(table: indexed.Table) -> indexed.Table:

@@ -129,7 +129,9 @@ class Rows(NamedTuple):
         scores = np.zeros((slopes.shape[1], moves.shape[1]))
         for at in self._stretches(moves):
             rates = self._rates(moves, at)
-            scores[at] = np.einsum("kn,knc->nc", np.where(rates.any(axis=2), slopes[:, at], 0), rates)
+            scores[at] = np.einsum(
+                "kn,knc->nc", np.where(rates.any(axis=2), slopes[:, at], 0), rates
+            )
         return scores
 
     def _stretches(self, moves: np.ndarray) -> Iterator[slice]:
@@ -203,7 +205,9 @@ class Summed:
         # The direct scalars are a design of their own each, of ones.
         ones = np.ones((1, len(terms.value)))
         designs = [*rows.designs, *[ones] * len(rows.indexed.direct)]
-        entries = [each.entries for each in rows.indexed.linear] + [[e] for e in rows.indexed.direct]
+        entries = [each.entries for each in rows.indexed.linear] + [
+            [e] for e in rows.indexed.direct
+        ]
         targets = [self._places[own] - local for own in entries]
         for k, (design, target) in enumerate(zip(designs, targets, strict=True), start=read):
             np.add.at(gradient, target, design @ terms.first[k])

@@ -74,7 +74,9 @@ def solve_arrow(objective: ArrowEvaluator, limits: Limits) -> ArrowSolution:
             found, steps = eliminated.near(shared.position), steps + int(more)
         own = of_groups(found, np.arange(len(found.groups)))
         status, arrow, groups = _gravest(own, shared), found.arrow, found.groups
-        moves = np.abs(own.position - groups) * np.sqrt(np.abs(arrow.blocks.information.diagonal(0, 1, 2)))
+        moves = np.abs(own.position - groups) * np.sqrt(
+            np.abs(arrow.blocks.information.diagonal(0, 1, 2))
+        )
         if status != Status.CONVERGED or not moves.max() < _EPS**criteria.SAME_POINT_POWER:
             arrow = objective.arrow(groups := own.position, found.border)
         if hopeless or not _has_supremum(own, shared):

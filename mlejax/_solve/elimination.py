@@ -120,7 +120,9 @@ class Eliminated(Part):
     def in_basis(self, origin: Any, basis: Any, offset: Any) -> Point:
         found = self.at(origin if basis is None else origin + basis @ offset)
         arrow, objective = found.arrow, self._objective
-        gradient, information = found.along(objective, np.eye(self.size) if basis is None else basis)
+        gradient, information = found.along(
+            objective, np.eye(self.size) if basis is None else basis
+        )
         blur = blur_squared(found.groups, objective.group_ends, arrow.blocks.information).sum()
         blur = np.sqrt(blur + blur_squared(found.border, self.ends, arrow.corner))
         return Point(offset, found.value, gradient, np.float64(arrow.magnitude), blur, information)  # type: ignore[arg-type]
