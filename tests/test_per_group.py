@@ -379,6 +379,16 @@ def test_groups_leave_a_saddle():
     close(fit.params**2, y[:200])
 
 
+def test_a_product_with_the_border_leaves_zero_and_is_a_ridge():
+    y = np.random.default_rng(0).normal(np.outer(np.linspace(1, 2, 150), [1, 2, 3]), 0.1)
+    x = dict(zip("gh", np.indices(y.shape).reshape(2, -1), strict=True))
+    init = {"a": np.zeros(150), "c": np.zeros(3)}
+    fit = quietly(lambda p, y, x: normal(p["a"][x["g"]] * p["c"][x["h"]], 1, y), y.ravel(), x, init=init)
+    assert is_arrow(fit._estimates.factor) and fit.status == mle.Status.SINGULAR
+    close(fit.loglik, -(np.linalg.svd(y)[1][1:] ** 2).sum() / 2)
+    assert np.isfinite(fit.derive(lambda p: p["a"][7] * p["c"][1]).stderr())
+
+
 def test_dense_inference_still_serves(few):
     y, x = panel(14)
     model = mle.Model(poisson)

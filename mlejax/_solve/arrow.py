@@ -14,7 +14,7 @@ from mlejax._core.linalg import whiten
 from mlejax._core.status import Status
 from mlejax._solve import criteria, survey
 from mlejax._solve.certificate import default_tol
-from mlejax._solve.elimination import Eliminated, Reduced, jointly, settled
+from mlejax._solve.elimination import Eliminated, Exhausted, Reduced, jointly, off_saddle, settled
 from mlejax._solve.groups import Spectrum, judge_groups
 from mlejax._solve.loop import Limits
 from mlejax._solve.parts import Verdict, judge
@@ -70,8 +70,13 @@ def solve_arrow(objective: ArrowEvaluator, limits: Limits) -> ArrowSolution:
         if len(found.border) and not hopeless:
             eliminated = Eliminated(objective, found)
             left = limits._replace(max_steps=np.int32(max(most - steps, 0)))
-            shared, more = judge(eliminated, found.border, left)
-            found, steps = eliminated.near(shared.position), steps + int(more)
+            try:
+                shared, more = judge(eliminated, found.border, left)
+                shared = _unless_ridge(eliminated, shared)
+                found, steps = eliminated.near(shared.position), steps + int(more)
+            except Exhausted:
+                found, steps = eliminated.best, steps + 1
+                shared = _untried(found)._replace(status=np.int32(Status.STALLED))
         own = of_groups(found, np.arange(len(found.groups)))
         status, arrow, groups = _gravest(own, shared), found.arrow, found.groups
         moves = np.abs(own.position - groups) * np.sqrt(
@@ -84,6 +89,9 @@ def solve_arrow(objective: ArrowEvaluator, limits: Limits) -> ArrowSolution:
             status = status if np.isfinite(found.value) or steps else Status.NONFINITE
             return ArrowSolution(own, shared, None, arrow.value, status, steps)
         noise = _EPS * arrow.magnitude
+        if higher := off_saddle(objective, found):
+            found, steps = higher, steps + 1
+            continue
         if arrow.value <= found.value + survey.beyond(criteria.MATERIAL, noise):
             parts = own._replace(position=groups), shared._replace(position=found.border)
             polished = _polished(objective, *parts, arrow, status, steps)
@@ -98,9 +106,26 @@ def _approach(objective: ArrowEvaluator, most: int) -> tuple[Reduced, int]:
     """From the start, by the cheapest steps, to a point where each group is at its maximum."""
     start = objective.start()
     found, first = settled(objective, *start, objective.arrow(*start), most, criteria.JOINT_GAIN)
+    found = (most and off_saddle(objective, found)) or found
     found, joint = jointly(objective, found, most - first)
     found, last = settled(objective, *found[:3], most - first - joint)
     return found, first + (joint or last)
+
+
+def _unless_ridge(eliminated: Eliminated, shared: Verdict) -> Verdict:
+    """SINGULAR, if what passed for an asymptote is level nearly all the way back.
+
+    The ridge of a product a[g]·c is straight in c alone, and falls only where c is 0.
+    """
+    if shared.status != Status.DIVERGED or not _is_level(shared):
+        return shared
+    value, magnitude = eliminated.value(shared.position)
+    for target in (0, eliminated.start()):
+        back = shared.level @ np.linalg.lstsq(shared.level, target - shared.position)[0]
+        fall = value - eliminated.value(shared.position + criteria.WAY_BACK * back)[0]
+        if not abs(fall) < survey.beyond(criteria.MATERIAL, _EPS * magnitude):
+            return shared
+    return shared._replace(status=np.int32(Status.SINGULAR))
 
 
 def _untried(found: Reduced) -> Verdict:

@@ -144,8 +144,11 @@ LOOSE_POWER = 1 / 3
 SHORT_STEP, SPENT_SLOPE = 2.5e-5, 0.25
 
 # ---- Groups and a border
-# The passes in which the groups climb for one position of the border. An asymptote takes 30.
-GROUP_PASSES = 200
+# The passes in which the groups climb at first, and for each later border. An asymptote takes 30.
+GROUP_PASSES, FOLLOWING_PASSES = 200, 50
+# After a move of the border they seldom need more than the first of these. A search is given up
+# when the passes beyond that add up to the second.
+USUAL_PASSES, SPARE_PASSES = 5, 2000
 # A gain that falls to this share in a step converges quadratically. On an asymptote it falls to 1/e.
 QUADRATIC_FALL = 0.01
 # Steps of the groups and the border together begin when no group has more than this to gain, and
@@ -165,3 +168,5 @@ STALLED_GROUPS = 0.1
 ASYMPTOTE_STEP = 1e-3
 # The groups take part in a level direction of the border if they leave less of its curvature.
 UNDONE = 0.5
+# An asymptote has fallen by this share of the way back to 0, or to the start.
+WAY_BACK = 63 / 64

@@ -86,15 +86,20 @@ class Reduced(NamedTuple):
         return np.where(lost, 0, gradient), np.where(lost[:, None] | lost[None], 0, information)
 
 
+class Exhausted(Exception):
+    """The groups have had to climb so often and so far that they follow no smooth path."""
+
+
 class Eliminated(Part):
     """The border's `Evaluator`. The groups start from where they were at the best point so far."""
 
     def __init__(self, objective: ArrowEvaluator, best: Reduced) -> None:
         super().__init__(objective.border_ends, objective.start()[1])
-        self._objective, self._best, self._last = objective, best, best
+        self._objective, self.best, self._last = objective, best, best
+        self._passes = 0
 
     def at(self, border: np.ndarray) -> Reduced:
-        objective, best = self._objective, self._best
+        objective, best = self._objective, self.best
         for known in (self._last, best):
             if np.array_equal(border, known.border):
                 return known
@@ -103,14 +108,17 @@ class Eliminated(Part):
         if not (finite := arrow.blocks.finite).all():
             groups = np.where(finite[:, None], groups, best.groups)
             arrow = objective.arrow(groups, border)
-        self._last = found = settled(objective, groups, border, arrow, criteria.GROUP_PASSES)[0]
+        found, passes = settled(objective, groups, border, arrow, criteria.FOLLOWING_PASSES)
+        self._last, self._passes = found, self._passes + max(passes - criteria.USUAL_PASSES, 0)
+        if self._passes > criteria.SPARE_PASSES:
+            raise Exhausted
         if found.value > best.value + _EPS * best.arrow.magnitude:
-            self._best = found if np.isfinite(found.follow).all() else best
+            self.best = found if np.isfinite(found.follow).all() else best
         return found
 
     def near(self, border: np.ndarray) -> Reduced:
         """`at`, or a point in hand that is as good."""
-        step, best = border - self._best.border, self._best
+        step, best = border - self.best.border, self.best
         distance = np.abs(step) @ np.sqrt(np.abs(np.diagonal(best.arrow.corner)))
         return best if distance < _EPS**criteria.SAME_POINT_POWER else self.at(border)
 
@@ -140,7 +148,7 @@ def settled(
     most: int,
     tol: float = default_tol(float),
 ) -> tuple[Reduced, int]:
-    """After each group has climbed from where `arrow` was summed; with the steps that it took."""
+    """After each group has climbed from where `arrow` was summed; with the passes that it took."""
     spectrum, steps = Spectrum.of(arrow.blocks), 0
     if np.isfinite(arrow.value) and (spectrum.gain > tol).any():
         groups, steps = climb_groups(objective, groups, border, arrow.blocks, most, tol)
@@ -175,3 +183,33 @@ def jointly(objective: ArrowEvaluator, found: Reduced, most: int) -> tuple[Reduc
             return found, steps
         found, before = Reduced.of(groups, border, arrow, Spectrum.of(arrow.blocks).columns), gain
     return found, most
+
+
+def off_saddle(objective: ArrowEvaluator, found: Reduced) -> Reduced | None:
+    """A higher point, if the border changes the slope of groups where they have no curvature.
+
+    That is a saddle which neither sees alone, as at a = c = 0 in the product a[g]·c.
+    """
+    arrow, spectrum = found.arrow, Spectrum.of(found.arrow.blocks)
+    if spectrum.clear.all() or not len(found.border) or not np.isfinite(arrow.edge).all():
+        return None
+    level = spectrum.axes * ~spectrum.clear[:, None, :]
+    coupling = times(level.mT, arrow.edge)
+    # In a definite matrix an entry is less than the geometric mean of its two on the diagonal.
+    bound = criteria.NOISE_MARGIN * criteria.SUM_ULPS * _EPS * np.abs(np.diagonal(arrow.corner))
+    coupling = np.where(coupling**2 > bound + criteria.MATERIAL**2, coupling, 0)
+    if not coupling.any():
+        return None
+    move = np.linalg.eigh(flat(coupling).T @ flat(coupling))[1][:, -1]
+    moves = -times(level, (coupling @ move)[:, :, None])[:, :, 0]
+    moves /= np.abs(moves).max()
+    best, value = None, arrow.value + max(criteria.MATERIAL, _EPS ** (2 / 3) * arrow.magnitude)
+    for length in 4.0 ** np.arange(1, -10, -1):
+        # A border with curvature of its own may have to move far less than the groups.
+        for share in (1, 1e-2, 1e-4):
+            trial = found.groups + length * moves, found.border + length * share * move
+            if (there := objective.arrow(*trial)).value > value and there.blocks.finite.all():
+                best, value = (*trial, there), there.value
+        if best is not None:
+            return settled(objective, *best, criteria.GROUP_PASSES)[0]
+    return None

@@ -66,21 +66,25 @@ def climb_groups(
     most: int,
     tol: float,
 ) -> tuple[np.ndarray, int]:
-    """Newton's method from `groups`, where the sums are `blocks`; and the most steps that it took.
+    """Newton's method from `groups`, where the sums are `blocks`; and the passes that it took.
 
     Each group has its own trust region, and leaves the work as it ends. The last step, which is
     far within any region, is not evaluated.
     """
     groups = groups.copy()
     which, radius = np.arange(len(groups)), np.full(len(groups), np.inf)
-    stretch, steps, taken = np.ones(len(groups)), np.zeros(len(groups), int), 0
+    stretch, passes = np.ones(len(groups)), 0
     bounded = objective.group_ends.any(axis=2)
     going, before = blocks.finite, radius
-    for _ in range(criteria.GROUP_PASSES):
+    while passes < min(most, criteria.GROUP_PASSES):
         spectrum = Spectrum.of(blocks)
-        gain, noise = spectrum.gain, _EPS * blocks.magnitude
-        going &= (gain > tol) & (steps < most)
-        going &= (gain > criteria.NOISE_MARGIN * noise) | (gain < criteria.SHRINKING * before)
+        gain = spectrum.gain
+        going &= gain > tol
+        if (doubtful := going & ~(gain < criteria.SHRINKING * before)).any():
+            ends = objective.group_ends[which[doubtful]]
+            blur = blur_squared(groups[which[doubtful]], ends, blocks.information[doubtful])
+            noise = _EPS * blocks.magnitude[doubtful] + blur
+            going[doubtful] = gain[doubtful] > criteria.NOISE_MARGIN * noise
         step, length, predicted = _proposed(spectrum, blocks, radius, stretch, bounded[which])
         # Newton's step from a gain G leaves less than G², except on an asymptote.
         last = going & (gain**2 < tol) & (gain < criteria.QUADRATIC_FALL * before)
@@ -91,8 +95,8 @@ def climb_groups(
             break
         if not going.all():
             blocks = Blocks(*(part[going] for part in blocks))
-            own = which, radius, stretch, steps, step, length, predicted, gain
-            which, radius, stretch, steps, step, length, predicted, gain = (a[going] for a in own)
+            own = which, radius, stretch, step, length, predicted, gain
+            which, radius, stretch, step, length, predicted, gain = (a[going] for a in own)
         trial = objective.blocks(which, groups[which] + step, border)
         rise = trial.value - blocks.value
         # As in `Point.rise_to`, the gradients outlast the difference of two values.
@@ -109,9 +113,9 @@ def climb_groups(
         refused = ~accepted
         for new, old in zip(trial, blocks, strict=True):
             new[refused] = old[refused]
-        blocks, steps, before = trial, steps + accepted, np.where(accepted, gain, np.inf)
-        going, taken = accepted | (predicted > tol), max(taken, int(steps.max()))
-    return groups, taken
+        blocks, before = trial, np.where(accepted, gain, 0)
+        going, passes = accepted | (predicted > tol), passes + 1
+    return groups, passes
 
 
 def _proposed(
