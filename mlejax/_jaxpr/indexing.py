@@ -5,6 +5,7 @@ lookup, in a table of positions, says which entry of `theta` it is in each row. 
 parameter counts as direct: never wrong.
 """
 
+import collections
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -75,6 +76,32 @@ class Indexed(Predictors):
     def has_loops(self) -> bool:  # type: ignore[override]
         return super().has_loops
 
+    @functools.cached_property
+    def sums(self) -> np.ndarray:
+        """For each scalar, the number of its sum. Those that act only as one sum, such as
+        ``a[g] + x @ beta``, have the same derivatives."""
+        carried: dict[int, list[int]] = {}
+        firsts = np.cumsum([0, *self._counts]).tolist()
+        for each, first, count in zip(self._lookups, firsts, self._counts, strict=False):
+            carried[each.op.outputs[0]] = [*range(first, first + count), *[-1] * (not each.is_pure)]
+        for slot in self._used & self._made_of.keys():
+            carried[slot] = [self.n_read + k for k in self._made_of[slot]]
+        direct = {entry: k for k, entry in enumerate(self.direct, self.size - len(self.direct))}
+        for slot in self._used & self._entries.keys():
+            carried[slot] = [direct.get(entry, -1) for entry in self._entries[slot].flat]
+        copies = collections.Counter(k for own in carried.values() for k in own)
+        uses = collections.Counter(slot for op in self._work for slot in op.inputs)
+        alone = {s: own[0] for s, own in carried.items() if len(own) == 1 and own[0] >= 0}
+        alone = {slot: k for slot, k in alone.items() if copies[k] == 1}
+        labels = np.arange(self.size)
+        for op in self._work:
+            terms = [alone[slot] for slot in op.inputs if slot in alone and uses[slot] == 1]
+            is_scalar = math.prod(self._tape.shapes[op.outputs[0]]) == 1 if op.outputs else False
+            if terms and is_scalar and op.name in ("add", "squeeze", "reshape"):
+                labels[labels == labels[terms[-1]]] = labels[terms[0]]
+                alone[op.outputs[0]] = terms[0]
+        return np.unique(labels, return_inverse=True)[1]
+
     def _table(self, slot: int) -> np.ndarray | None:
         return self._entries.get(slot, self._mixed.get(slot))
 
@@ -143,7 +170,8 @@ class Indexed(Predictors):
         known = tape.run(tape.needed(self._data_work, self._used - self._by_row), given) | features
         for each, count in zip(self._lookups, self._counts, strict=True):
             (slot,), first = each.op.outputs, first + count
-            found = jnp.stack(scalars[first - count : first]).reshape(tape.shapes[slot])
+            own = scalars[first - count : first]
+            found = jnp.reshape(own[0] if count == 1 else jnp.stack(own), tape.shapes[slot])
             known[slot] = (
                 found if each.is_pure else jnp.where(known[slot][0], found, known[slot][1])
             )

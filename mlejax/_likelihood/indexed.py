@@ -79,35 +79,38 @@ class _Sparse:
 
 
 def expand_rows(indexed: Indexed, given: tuple[Any, Any]) -> Any:
-    """In lines with an entry for each row: the value, the slopes, and the second derivatives.
+    """In lines with an entry for each row: the value, then its two derivatives in the `sums`.
 
     Of `theta` it is given only `Indexed.others`.
     """
     (varying, features), (others, shared) = given
     theta: Any = _Sparse(indexed.others, others)
-    direct, size = [theta[entry] for entry in indexed.direct], indexed.size
-    axes = [0] * len(varying) + [None] * len(direct)
-    count = len(varying[0]) if varying else 1
+    scalars = [*varying, *(theta[entry] for entry in indexed.direct)]
+    axes = [0] * len(varying) + [None] * len(indexed.direct)
+    chosen = np.unique(indexed.sums, return_index=True)[1].tolist()
+    size, count = len(chosen), len(varying[0]) if varying else 1
 
-    def density(z: list[Array], features: Any) -> Array:
-        return indexed.value(z, theta, features, shared)
+    def density(z: Any, scalars: list[Array], features: Any) -> Array:
+        moved = dict(zip(chosen, z, strict=True))
+        return indexed.value([moved.get(*pair) for pair in enumerate(scalars)], theta, features, shared)
 
     if size <= MAX_SCALARS and not indexed.has_loops:
-        mapped = jax.vmap(density, (axes, 0), axis_size=count)
-        by_scalars = jax.jit(lambda z: mapped(z, features))
-        value, first, second = row_derivatives(by_scalars, [*varying, *direct])
+        mapped = jax.vmap(density, ([axes[k] for k in chosen], axes, 0), axis_size=count)
+        by_scalars = jax.jit(lambda z: mapped(z, scalars, features))
+        value, first, second = row_derivatives(by_scalars, [scalars[k] for k in chosen])
         pairs = [second[min(i, j), max(i, j)] for i in range(size) for j in range(size)]
         return [value, *first, *pairs]
 
-    def row(z: list[Array], features: Any) -> Any:
+    def row(scalars: list[Array], features: Any) -> Any:
         def slopes(z: Array) -> Any:
-            both = jax.value_and_grad(lambda z: density(list(z), features))(z)
+            both = jax.value_and_grad(density)(z, scalars, features)
             return both[1], both
 
-        second, (value, first) = jax.jacfwd(slopes, has_aux=True)(jnp.stack(z))
+        z = jnp.stack([scalars[k] for k in chosen])
+        second, (value, first) = jax.jacfwd(slopes, has_aux=True)(z)
         return jnp.concatenate([value[None], first, second.ravel()])
 
-    return jax.vmap(row, (axes, 0), -1, axis_size=count)([*varying, *direct], features)
+    return jax.vmap(row, (axes, 0), -1, axis_size=count)(scalars, features)
 
 
 def _tangents(space: Space, u: Array) -> Array:

@@ -100,14 +100,21 @@ class Rows(NamedTuple):
 
     def terms(self, theta: np.ndarray) -> Terms:
         own, count = (self.varying(theta), self.features), self.read.shape[1]
-        size, shared = self.indexed.size, (theta[self.indexed.others], self.shared)
+        sums = self.indexed.sums
+        size, shared = sums.max() + 1, (theta[self.indexed.others], self.shared)
         found = np.empty((1 + size + size * size, count))
         for at, part in _in_stretches(expand_rows, self.indexed, own, shared, count):
             for target, line in zip(found, part, strict=True):
                 target[at] = line[:count]
         if self.weights is not None:
             found *= self.weights
-        return Terms(found[0], found[1 : 1 + size], found[1 + size :].reshape(size, size, count))
+        first, second = found[1 : 1 + size], found[1 + size :].reshape(size, size, count)
+        if size == 1:
+            first = np.broadcast_to(first, (len(sums), count))
+            second = np.broadcast_to(second, (len(sums), *first.shape))
+        elif size < len(sums):
+            first, second = first[sums], second[np.ix_(sums, sums)]
+        return Terms(found[0], first, second)
 
     def along(self, terms: Terms, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and information along the columns of `moves`, which move `theta`."""
@@ -203,8 +210,8 @@ class Summed:
             pairs = self._sum(self._in_border, terms.second[:read, :read], (local + size) * size)
             columns[:-1, :-1] = pairs.reshape(local + size, size)
         # The direct scalars are a design of their own each, of ones.
-        ones = np.ones((1, len(terms.value)))
-        designs = [*rows.designs, *[ones] * len(rows.indexed.direct)]
+        ones = np.ones((1, len(terms.value))) if rows.indexed.direct else None
+        designs: list[Any] = [*rows.designs, *[ones] * len(rows.indexed.direct)]
         entries = [each.entries for each in rows.indexed.linear] + [
             [e] for e in rows.indexed.direct
         ]

@@ -14,10 +14,12 @@ from mlejax._likelihood.estimates import Estimates
 from mlejax._likelihood.nonfinite import Culprit, find_culprit
 from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.problem import Problem
+from mlejax._run.arrow_objective import ArrowObjective
 from mlejax._run.hosted import Hosted
 from mlejax._run.plans import route_for
 from mlejax._run.programs import run
 from mlejax._run.routes import data_of
+from mlejax._run.row_sums import Rows
 from mlejax._run.sources import Spent, Stream, padded, sample_rows, stretches
 from mlejax._solve.acceleration import COSTLY_CURVATURE
 from mlejax._solve.loop import Limits
@@ -102,6 +104,8 @@ def locate_culprit(problem: Problem) -> Culprit | None:
     leaves, rebuilt = data_of(problem)
     if isinstance(leaves[0], Spent):
         return None
+    if (objective := ArrowObjective.of(problem)) is not None:
+        return _among_groups(problem, objective.summed.rows)
     route = route_for(problem)
     if not isinstance(route, Hosted):
         return run(find_culprit, (), problem)
@@ -114,3 +118,22 @@ def locate_culprit(problem: Problem) -> Culprit | None:
         found.append(own._replace(row=np.where(own.row < 0, -1, own.row + at * route.rows)))
     first = min(found, key=lambda own: own.order)
     return first._replace(n_rows=sum(own.n_rows for own in found if own.order == first.order))
+
+
+def _among_groups(problem: Problem, rows: Rows) -> Culprit:
+    """Only the first faulty row is differentiated in all of the many parameters."""
+    with np.errstate(all="ignore"):
+        terms = rows.terms(np.asarray(problem.start))
+    held = np.zeros(terms.first.shape, bool)
+    held[: len(rows.read)] = ~np.append(problem.space.free, False)[rows.read]
+    faults = [
+        ~np.isfinite(terms.value),
+        ~(np.isfinite(terms.first) | held).all(axis=0),
+        ~(np.isfinite(terms.second) | held[None] | held[:, None]).all(axis=(0, 1)),
+    ]
+    faulty = next((flags for flags in faults if flags.any()), faults[0])
+    counted = np.ones(problem.n_rows) if problem.weights is None else np.asarray(problem.weights)
+    row = np.flatnonzero(counted > 0)[np.argmax(faulty)]
+    y, x = jax.tree.map(lambda leaf: np.asarray(leaf)[row : row + 1], (problem.y, problem.x))
+    found = run(find_culprit, (), problem.replace(y=y, x=x, weights=None))
+    return found._replace(row=np.where(found.row < 0, -1, row), n_rows=faulty.sum())

@@ -51,6 +51,8 @@ class ArrowSolution(NamedTuple):
 def solve_arrow(objective: ArrowEvaluator, limits: Limits) -> ArrowSolution:
     """The steps that count are the groups' first ones, and then those that move the border."""
     found, steps = _approach(objective, most := int(limits.max_steps))
+    if not np.isfinite(found.value):
+        return _unstarted(found)
     # The tolerance is for the sum of the gains, so a loose one is the border's alone.
     strict = limits._replace(tol=np.float64(default_tol(float)))
 
@@ -60,8 +62,7 @@ def solve_arrow(objective: ArrowEvaluator, limits: Limits) -> ArrowSolution:
 
     # A group whose likelihood is unbounded, or many with kinks, leave no smooth objective.
     restless = np.flatnonzero(Spectrum.of(found.arrow.blocks).gain > criteria.NEAR_BOUND)
-    hopeless = not np.isfinite(found.value)
-    if len(restless) and not hopeless:
+    if hopeless := len(restless) > 0:
         own = of_groups(found, restless)
         stalled = np.count_nonzero(own.status == Status.STALLED) / len(found.groups)
         hopeless = _is_unbounded(own).any() or stalled > criteria.STALLED_GROUPS
@@ -86,7 +87,6 @@ def solve_arrow(objective: ArrowEvaluator, limits: Limits) -> ArrowSolution:
             arrow = objective.arrow(groups := own.position, found.border)
         if hopeless or not _has_supremum(own, shared):
             status = status if not _has_supremum(own, shared) else Status.STALLED
-            status = status if np.isfinite(found.value) or steps else Status.NONFINITE
             return ArrowSolution(own, shared, None, arrow.value, status, steps)
         noise = _EPS * arrow.magnitude
         if higher := off_saddle(objective, found):
@@ -126,6 +126,12 @@ def _unless_ridge(eliminated: Eliminated, shared: Verdict) -> Verdict:
         if not abs(fall) < survey.beyond(criteria.MATERIAL, _EPS * magnitude):
             return shared
     return shared._replace(status=np.int32(Status.SINGULAR))
+
+
+def _unstarted(found: Reduced) -> ArrowSolution:
+    nothing, status = np.zeros(found.arrow.blocks.information.shape), Status.NONFINITE
+    own = Verdict(found.groups, np.full(len(nothing), status), nothing[:, 0], nothing, nothing)
+    return ArrowSolution(own, _untried(found), None, found.arrow.value, status, 0)
 
 
 def _untried(found: Reduced) -> Verdict:
