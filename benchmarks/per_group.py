@@ -88,7 +88,8 @@ def main():
         peaks = [peak_megabytes(call) for call in calls.values()]
         print(
             f"{groups:8,}{np.isnan(own.result[1]['a']).sum():10}{own.first:10.2f}{own.best:9.3f}"
-            f"{hand.best:12.3f}{own.best / hand.best:7.1f}{peaks[0]:8.0f}{peaks[1]:9.0f}{apart:12.0e}",
+            f"{hand.best:12.3f}{own.best / hand.best:7.1f}{peaks[0]:8.0f}{peaks[1]:9.0f}"
+            f"{apart:12.0e}",
             flush=True,
         )
 

@@ -162,12 +162,19 @@ def test_memory_is_far_below_a_square_matrix(large):
 
 
 def test_derived_values(large):
-    _, _, fit, hand = large
+    _, x, fit, hand = large
     close(fit.derive(lambda p: p["a"][5] - p["a"][77]).stderr(), hand.contrast(5, 77))
     close(fit.derive(lambda p: p["beta"]).cov(), hand.cov)
     close(fit.derive(lambda p: jnp.exp(p["a"])).stderr(), np.exp(hand.a) * hand.stderr["a"])
-    others = np.arange(1, 200)
-    close(fit.derive(lambda p: p["a"][1:200] - p["a"][0]).stderr(), hand.contrast(others, 0))
+    others = np.arange(1, MANY)
+    close(
+        fit.derive(lambda p: jnp.diff(p["a"][:200])).stderr(),
+        hand.contrast(others[:199], others[:199] - 1),
+    )
+    contrasts = fit.derive(lambda p: p["a"][1:] - p["a"][0])
+    close(contrasts.stderr(), hand.contrast(others, 0))
+    one = fit.derive(lambda p: p["a"][7] - p["a"][0])
+    close(contrasts.stderr(cluster=x["h"])[6], one.stderr(cluster=x["h"]))
 
 
 def test_sandwiches(large):
@@ -322,7 +329,8 @@ def test_agrees_with_the_dense_route(few, name):
     fit, dense = (call(*arguments, init=init, **options) for call in (quietly, few))
     assert is_arrow(fit._estimates.factor) and not is_arrow(dense._estimates.factor)
     assert fit.status == dense.status
-    assert np.array_equal(known := flat(fit.identified), flat(dense.identified))
+    known = flat(fit.identified)
+    assert np.array_equal(known, flat(dense.identified))
     close(flat(fit.params)[known], flat(dense.params)[known])
     close(fit.loglik, dense.loglik, 1e-11)
     close(fit.stderr(), dense.stderr())
@@ -383,7 +391,9 @@ def test_a_product_with_the_border_leaves_zero_and_is_a_ridge():
     y = np.random.default_rng(0).normal(np.outer(np.linspace(1, 2, 150), [1, 2, 3]), 0.1)
     x = dict(zip("gh", np.indices(y.shape).reshape(2, -1), strict=True))
     init = {"a": np.zeros(150), "c": np.zeros(3)}
-    fit = quietly(lambda p, y, x: normal(p["a"][x["g"]] * p["c"][x["h"]], 1, y), y.ravel(), x, init=init)
+    fit = quietly(
+        lambda p, y, x: normal(p["a"][x["g"]] * p["c"][x["h"]], 1, y), y.ravel(), x, init=init
+    )
     assert is_arrow(fit._estimates.factor) and fit.status == mle.Status.SINGULAR
     close(fit.loglik, -(np.linalg.svd(y)[1][1:] ** 2).sum() / 2)
     assert np.isfinite(fit.derive(lambda p: p["a"][7] * p["c"][1]).stderr())

@@ -99,6 +99,28 @@ class ArrowFactor:
                 squares += own * (products * np.hstack([local, shared])).sum(axis=1)
         return np.where(self.known, np.sqrt(np.maximum(squares, 0)), np.nan)
 
+    def without_groups(self, groups: np.ndarray) -> "ArrowFactor":
+        """The same covariance, with the columns of a few groups among the dense ones."""
+
+        def spread(group: np.ndarray, local: np.ndarray) -> np.ndarray:
+            own = (group[:, None] == groups[None, :])[:, :, None] * local[:, None, :]
+            return own.reshape(len(group), -1)
+
+        stays = ~np.isin(self.group, groups)
+        if (scores := self.scores) is not None:
+            sums = summed_rows(scores.unit, spread(scores.group, scores.local), len(scores.shared))
+            scores = scores._replace(shared=np.hstack([scores.shared, sums]))
+        return ArrowFactor(
+            self.sizes,
+            np.where(stays, self.group, -1),
+            self.local * stays[:, None],
+            np.hstack([self.shared, spread(self.group, self.local)]),
+            self.local_level * stays[:, None],
+            np.hstack([self.shared_level, spread(self.group, self.local_level)]),
+            self.fault,
+            scores,
+        )
+
     def combined(
         self, members: np.ndarray, slopes: np.ndarray, others: np.ndarray, rest: Any
     ) -> "ArrowFactor":

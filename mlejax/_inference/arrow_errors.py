@@ -21,6 +21,7 @@ from mlejax._run.programs import run
 
 # The most numbers in a part of a Jacobian.
 _MOST_NUMBERS = 2**21
+_MOST_COMMON = 16
 # The share of a slope that rounding may leave unexplained.
 _MISS = 1e-10
 
@@ -50,6 +51,14 @@ def errors_of(
         found = errors != 0
     left, longest = np.flatnonzero(~found), max(_MOST_NUMBERS // max(len(theta), len(errors)), 1)
     try:
+        if is_arrow(factor) and len(left) > longest:
+            # They may all depend on a few groups, as contrasts with a reference do.
+            common = products(_backward, left[[0, len(left) // 2, -1]]).all(axis=0)
+            groups = np.unique(factor.group[common & (factor.group >= 0)])
+            if 0 < len(groups) <= _MOST_COMMON:
+                wider = factor.without_groups(groups)
+                errors, found = _within_groups(wider, free, functools.partial(products, _forward))
+                left = np.flatnonzero(~found)
         for at in _stretches(left, longest):
             errors[at] = lengths(propagate(np.where(free, products(_backward, at), 0), factor))
     except ValueError:  # A loop, such as an integral's, has only the forward mode.

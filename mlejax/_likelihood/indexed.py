@@ -92,7 +92,9 @@ def expand_rows(indexed: Indexed, given: tuple[Any, Any]) -> Any:
 
     def density(z: Any, scalars: list[Array], features: Any) -> Array:
         moved = dict(zip(chosen, z, strict=True))
-        return indexed.value([moved.get(*pair) for pair in enumerate(scalars)], theta, features, shared)
+        return indexed.value(
+            [moved.get(*pair) for pair in enumerate(scalars)], theta, features, shared
+        )
 
     if size <= MAX_SCALARS and not indexed.has_loops:
         mapped = jax.vmap(density, ([axes[k] for k in chosen], axes, 0), axis_size=count)

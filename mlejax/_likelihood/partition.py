@@ -64,7 +64,7 @@ def partition(space: Space, read: np.ndarray, direct: np.ndarray) -> Partition |
     if best is None:
         return None
     labels, owner, in_border, exists = best
-    count = np.count_nonzero(exists)
+    count = int(exists.sum())
     numbers = np.where(exists, np.cumsum(exists) - 1, count)
     group = np.where(sizes == 0, count + 1, np.where(in_border, count, numbers[owner]))
     entries = np.where(space.free, group[items.of_entries], count + 1)

@@ -4,7 +4,7 @@ from typing import Any
 
 from mlejax._core.arrow_factor import is_arrow
 from mlejax._inference import arrow_errors
-from mlejax._results.covariances import Choice, factor_of, _explain_sandwich, read_clusters
+from mlejax._results.covariances import Choice, _explain_sandwich, factor_of, read_clusters
 from mlejax._results.result import Result
 
 

@@ -60,8 +60,8 @@ def intervals(fit: Result, quantity: Quantity, z: float) -> tuple[Any, Any]:
     fitted = fit._likelihood("A profile", dense=False)
     if quantity.size > MAX_DENSE:
         raise InputError(
-            f"Profiles of {quantity.size:,} values would take several refits each, and the limit is "
-            f"{MAX_DENSE:,}. Take a part, as in fit.derive(lambda p: p['beta']).confint("
+            f"Profiles of {quantity.size:,} values would take several refits each, and the limit "
+            f"is {MAX_DENSE:,}. Take a part, as in fit.derive(lambda p: p['beta']).confint("
             "method='profile'), or use method='wald'."
         )
     ends, _ = _reported(fit, fitted, cutoff.interval_ends(fitted, quantity, z), quantity.names)

@@ -150,7 +150,7 @@ def _read_effects(entries: Any, arrays: Arrays, lead: tuple[int, ...]) -> dict[s
     return found
 
 
-def _arrow_arrays(name: str, factor: ArrowFactor) -> dict[str, np.ndarray]:
+def _arrow_arrays(name: str, factor: Any) -> dict[str, np.ndarray]:
     parts = {"sizes": np.frombuffer(factor.sizes, np.uint8)}
     parts |= {part: getattr(factor, part) for part in _ARROW_PARTS}
     if factor.scores is not None:

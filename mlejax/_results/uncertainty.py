@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from mlejax._core.errors import InputError
 from mlejax._core.arrow_factor import is_arrow
+from mlejax._core.errors import InputError
 from mlejax._core.precision import concrete_float64, is_staging
 from mlejax._inference import delta
 from mlejax._inference.arrow_errors import errors_of

@@ -45,9 +45,9 @@ def _estimates(problem: Problem, objective: ArrowObjective, found: ArrowSolution
         size = LEVEL if has_supremum and found.status != Status.BOUNDARY else 1
         involved = np.where(touched, np.where(heading < 0, -size, size), 0).astype(np.int8)
     weights, factor = problem.weights, _factor(objective, found, u, pinned)
-    if found.status == Status.SINGULAR and has_supremum:
+    if found.status == Status.SINGULAR and has_supremum and not factor.known.all():
         # The groups may take part in a ridge of the border.
-        involved[(involved == 0) & ~factor.known] = LEVEL
+        involved = (LEVEL * ~factor.known).astype(np.int8)
     return Estimates(
         theta,
         np.asarray((found.value + objective.penalty(theta)) / objective.scale),

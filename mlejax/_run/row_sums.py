@@ -35,7 +35,10 @@ def _in_stretches(
     for first in range(0, count, length):
         # The last stretch overlaps the one before.
         first = max(min(first, count - length), 0)
-        given = structure.unflatten(leaf[first : first + length] for leaf in leaves), shared
+        given = (
+            jax.tree.unflatten(structure, [leaf[first : first + length] for leaf in leaves]),
+            shared,
+        )
         program = interpreted(fn, (indexed,), given)
         program.keep_if_short(0 if indexed.has_loops else _SHORT_ROW * length)
         try:
@@ -123,7 +126,7 @@ class Rows(NamedTuple):
         for at in self._stretches(moves):
             rates = self._rates(moves, at)
             # A scalar that is fixed may have no derivative.
-            still = ~rates.any(axis=2)
+            still: Any = ~rates.any(axis=2)
             slopes = np.where(still, 0, terms.first[:, at])
             second = np.where(still[:, None] | still[None], 0, terms.second[:, :, at])
             gradient += slopes.ravel() @ rates.reshape(-1, size)

@@ -5,7 +5,7 @@ judged on the objective with the groups eliminated, and each group with the bord
 the rules of a dense fit. The fit has the gravest of their statuses.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,8 @@ from mlejax._solve.certificate import default_tol
 from mlejax._solve.elimination import Eliminated, Exhausted, Reduced, jointly, off_saddle, settled
 from mlejax._solve.groups import Spectrum, judge_groups
 from mlejax._solve.loop import Limits
-from mlejax._solve.parts import Verdict, judge
+from mlejax._solve.parts import Verdict
+from mlejax._solve.ridges import Ridges, judge_border
 from mlejax._solve.solution import LEVEL
 
 _EPS = np.finfo(float).eps
@@ -65,16 +66,15 @@ def solve_arrow(objective: ArrowEvaluator, limits: Limits) -> ArrowSolution:
     if hopeless := len(restless) > 0:
         own = of_groups(found, restless)
         stalled = np.count_nonzero(own.status == Status.STALLED) / len(found.groups)
-        hopeless = _is_unbounded(own).any() or stalled > criteria.STALLED_GROUPS
+        hopeless = bool(_is_unbounded(own).any()) or stalled > criteria.STALLED_GROUPS
     for _ in range(criteria.ARROW_ROUNDS):
         shared = _untried(found)
         if len(found.border) and not hopeless:
             eliminated = Eliminated(objective, found)
             left = limits._replace(max_steps=np.int32(max(most - steps, 0)))
             try:
-                shared, more = judge(eliminated, found.border, left)
-                shared = _unless_ridge(eliminated, shared)
-                found, steps = eliminated.near(shared.position), steps + int(more)
+                shared, more = judge_border(objective, eliminated, left)
+                found, steps = eliminated.near(shared.position), steps + more
             except Exhausted:
                 found, steps = eliminated.best, steps + 1
                 shared = _untried(found)._replace(status=np.int32(Status.STALLED))
@@ -88,7 +88,7 @@ def solve_arrow(objective: ArrowEvaluator, limits: Limits) -> ArrowSolution:
         if hopeless or not _has_supremum(own, shared):
             status = status if not _has_supremum(own, shared) else Status.STALLED
             return ArrowSolution(own, shared, None, arrow.value, status, steps)
-        noise = _EPS * arrow.magnitude
+        noise: Any = _EPS * arrow.magnitude
         if higher := off_saddle(objective, found):
             found, steps = higher, steps + 1
             continue
@@ -107,25 +107,9 @@ def _approach(objective: ArrowEvaluator, most: int) -> tuple[Reduced, int]:
     start = objective.start()
     found, first = settled(objective, *start, objective.arrow(*start), most, criteria.JOINT_GAIN)
     found = (most and off_saddle(objective, found)) or found
-    found, joint = jointly(objective, found, most - first)
+    found, joint = jointly(objective, found, Ridges.at(objective, found).move, most - first)
     found, last = settled(objective, *found[:3], most - first - joint)
     return found, first + (joint or last)
-
-
-def _unless_ridge(eliminated: Eliminated, shared: Verdict) -> Verdict:
-    """SINGULAR, if what passed for an asymptote is level nearly all the way back.
-
-    The ridge of a product a[g]·c is straight in c alone, and falls only where c is 0.
-    """
-    if shared.status != Status.DIVERGED or not _is_level(shared):
-        return shared
-    value, magnitude = eliminated.value(shared.position)
-    for target in (0, eliminated.start()):
-        back = shared.level @ np.linalg.lstsq(shared.level, target - shared.position)[0]
-        fall = value - eliminated.value(shared.position + criteria.WAY_BACK * back)[0]
-        if not abs(fall) < survey.beyond(criteria.MATERIAL, _EPS * magnitude):
-            return shared
-    return shared._replace(status=np.int32(Status.SINGULAR))
 
 
 def _unstarted(found: Reduced) -> ArrowSolution:

@@ -149,7 +149,7 @@ GROUP_PASSES, FOLLOWING_PASSES = 200, 50
 # After a move of the border they seldom need more than the first of these. A search is given up
 # when the passes beyond that add up to the second.
 USUAL_PASSES, SPARE_PASSES = 5, 2000
-# A gain that falls to this share in a step converges quadratically. On an asymptote it falls to 1/e.
+# A gain that falls to this share in a step converges quadratically. An asymptote's falls to 1/e.
 QUADRATIC_FALL = 0.01
 # Steps of the groups and the border together begin when no group has more than this to gain, and
 # go on while they gain what they promise, to within this share.
@@ -170,3 +170,5 @@ ASYMPTOTE_STEP = 1e-3
 UNDONE = 0.5
 # An asymptote has fallen by this share of the way back to 0, or to the start.
 WAY_BACK = 63 / 64
+# A direction without curvature is a ridge if the value stays level at these shares of an extent.
+RIDGE_PROBES = (-4, -0.9, -0.1, 0.1, 0.9, 4)

@@ -81,8 +81,8 @@ class Reduced(NamedTuple):
         moves = self.followed(basis), basis
         gradient, information = objective.along(self.groups, self.border, moves)
         # Where the groups undo a direction altogether, what is left of it is rounding error.
-        lost = np.abs(np.diagonal(information)) < _EPS ** (-2 * criteria.RIDGE_POWER) * sizes**2
-        lost &= gradient**2 < _EPS * sizes**2 * criteria.MATERIAL
+        lost = np.abs(np.diagonal(information)) <= _EPS ** (-2 * criteria.RIDGE_POWER) * sizes**2
+        lost &= gradient**2 <= _EPS * sizes**2 * criteria.MATERIAL
         return np.where(lost, 0, gradient), np.where(lost[:, None] | lost[None], 0, information)
 
 
@@ -157,15 +157,20 @@ def settled(
     return Reduced.of(groups, border, arrow, spectrum.columns), steps
 
 
-def jointly(objective: ArrowEvaluator, found: Reduced, most: int) -> tuple[Reduced, int]:
+def jointly(
+    objective: ArrowEvaluator, found: Reduced, move: np.ndarray, most: int
+) -> tuple[Reduced, int]:
     """Full Newton steps of the groups and the border together, for as long as all goes well.
 
-    Each takes one pass over the rows, where a step with the groups eliminated takes three.
+    Each takes one pass over the rows, where a step with the groups eliminated takes three. Of the
+    border, only the coordinates that `move` do.
     """
     bounded = objective.group_ends.any(axis=2), objective.border_ends.any(axis=1)
     before = np.inf
     for steps in range(most):
-        whitener = np.asarray(whiten(found.information)) if len(found.border) else found.information  # type: ignore[arg-type]
+        whitener = np.zeros((move.sum(), len(move)))
+        if move.any():
+            whitener[:, move] = whiten(found.information[np.ix_(move, move)])
         white = whitener @ found.gradient
         step, own = white @ whitener, white @ white / 2
         moves = found.step + found.followed(step[:, None])[:, :, 0], step

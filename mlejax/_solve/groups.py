@@ -7,6 +7,7 @@ import numpy as np
 
 from mlejax._core.arrow import ArrowEvaluator, Blocks, times
 from mlejax._core.lanes import Block
+from mlejax._core.linalg import diagonal
 from mlejax._core.point import Point
 from mlejax._core.status import UNDECIDED
 from mlejax._solve import criteria
@@ -75,7 +76,8 @@ def climb_groups(
     which, radius = np.arange(len(groups)), np.full(len(groups), np.inf)
     stretch, passes = np.ones(len(groups)), 0
     bounded = objective.group_ends.any(axis=2)
-    going, before = blocks.finite, radius
+    going: Any = blocks.finite
+    before = radius
     while passes < min(most, criteria.GROUP_PASSES):
         spectrum = Spectrum.of(blocks)
         gain = spectrum.gain
@@ -172,12 +174,10 @@ class _Alone(Part):
         if basis is None:
             return self._at(origin)
         point = self._at(origin + basis @ offset)
-        information = basis.T @ point.information @ basis
+        information: Any = basis.T @ point.information @ basis
         # What is left of a direction along a ridge is the rounding of the block.
         terms = np.sqrt(np.abs(point._curvature.diagonal())) @ np.abs(basis)
-        kept = np.abs(Point(*point[:5], information)._curvature.diagonal()) > (
-            criteria.SUM_ULPS * _EPS * terms**2
-        )
+        kept = np.abs(diagonal(information)) > criteria.SUM_ULPS * _EPS * terms**2
         information = np.where(kept[:, None] & kept[None, :], information, 0)
         return point._replace(
             position=offset, gradient=point.gradient @ basis, information=information
