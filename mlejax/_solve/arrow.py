@@ -66,7 +66,7 @@ def solve_arrow(objective: ArrowEvaluator, limits: Limits) -> ArrowSolution:
     if hopeless := len(restless) > 0:
         own = of_groups(found, restless)
         stalled = np.count_nonzero(own.status == Status.STALLED) / len(found.groups)
-        hopeless = bool(_is_unbounded(own).any()) or stalled > criteria.STALLED_GROUPS
+        hopeless = bool(_is_unbounded(own).any() or stalled > criteria.STALLED_GROUPS)
     for _ in range(criteria.ARROW_ROUNDS):
         shared = _untried(found)
         if len(found.border) and not hopeless:

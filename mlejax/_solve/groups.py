@@ -76,13 +76,12 @@ def climb_groups(
     which, radius = np.arange(len(groups)), np.full(len(groups), np.inf)
     stretch, passes = np.ones(len(groups)), 0
     bounded = objective.group_ends.any(axis=2)
-    going: Any = blocks.finite
-    before = radius
+    going, before = blocks.finite, radius
     while passes < min(most, criteria.GROUP_PASSES):
         spectrum = Spectrum.of(blocks)
         gain = spectrum.gain
         going &= gain > tol
-        if (doubtful := going & ~(gain < criteria.SHRINKING * before)).any():
+        if len(doubtful := np.flatnonzero(going & ~(gain < criteria.SHRINKING * before))):
             ends = objective.group_ends[which[doubtful]]
             blur = blur_squared(groups[which[doubtful]], ends, blocks.information[doubtful])
             noise = _EPS * blocks.magnitude[doubtful] + blur
@@ -116,14 +115,21 @@ def climb_groups(
         for new, old in zip(trial, blocks, strict=True):
             new[refused] = old[refused]
         blocks, before = trial, np.where(accepted, gain, 0)
-        going, passes = accepted | (predicted > tol), passes + 1
+        going, passes = np.asarray(accepted | (predicted > tol)), passes + 1
     return groups, passes
 
 
 def _proposed(
     spectrum: Spectrum, blocks: Blocks, radius: np.ndarray, stretch: np.ndarray, bounded: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each group's step, its length in units of the block's diagonal, and the gain it promises."""
+    """Each group's step, its length, and the gain that it promises.
+
+    Lengths are in standard errors if the block is definite, and else in units of its diagonal.
+    """
+    if spectrum.values.shape[1] > 1:
+        units = np.sqrt(np.where(spectrum.clear.all(axis=1)[:, None], spectrum.values, 1))
+        axes = spectrum.axes / units[:, None, :]
+        spectrum = Spectrum(axes, spectrum.values / units**2, spectrum.slopes / units)
     slopes, sizes = spectrum.slopes, np.abs(spectrum.values)
     # Along a ridge the slope is rounding error.
     idle = ~spectrum.clear & (slopes**2 < _EPS**2 * blocks.magnitude[:, None] * criteria.SUM_ULPS)
