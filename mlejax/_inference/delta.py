@@ -21,9 +21,9 @@ from mlejax._model.density import call
 from mlejax._model.snapshots import Forms, Pinned, Snapshot, Use
 from mlejax._model.space import Space, path_name
 from mlejax._run.batch import Batch, in_lanes
-from mlejax._run.limits import MAX_DENSE, check_dense
+from mlejax._run.limits import MAX_DENSE
 
-_MANY_ENTRIES = 500
+_MANY_ENTRIES, _LARGEST_JACOBIAN = 500, 2**25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,8 +94,11 @@ class Quantity:
     def jacobian(self, theta: Any) -> Any:
         """∂value/∂theta at each `theta`; 0 for fixed entries."""
         xp, space, size = array_module(theta), self.space, len(self.space.free)
-        if min(size, self.size) > MAX_DENSE:
-            check_dense(self.size, "The gradient of fn", "Return fewer numbers at once.")
+        if size > MAX_DENSE and size * self.size > _LARGEST_JACOBIAN:
+            raise InputError(
+                f"The gradient of fn is a {self.size} × {size} matrix, and the limit is "
+                f"{_LARGEST_JACOBIAN:,} entries. Return fewer numbers at once."
+            )
         if self.fn is None:
             identity = np.diag(space.free).astype(theta.dtype)
             return xp.broadcast_to(identity, theta.shape[:-1] + identity.shape)

@@ -64,6 +64,7 @@ class Indexed(Predictors):
         self._lookups = [each for each in self._lookups if each.op.outputs[0] in self._used]
         self._counts = [math.prod(tape.shapes[each.op.outputs[0]]) for each in self._lookups]
         self.n_read = sum(self._counts)
+        self.n_in_tables = sum(each.table.size for each in self._lookups)
         self.size += self.n_read
         whole = (self._entries[slot].ravel() for slot in self._used & self._entries.keys())
         self.others = np.unique(np.concatenate([np.zeros(0, int), *whole]))

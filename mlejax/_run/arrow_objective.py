@@ -8,11 +8,14 @@ import numpy as np
 
 from mlejax._core.arrays import on_host
 from mlejax._core.arrow import Arrow, Blocks, flat, times
+from mlejax._core.options import current
 from mlejax._core.precision import float_dtype
 from mlejax._likelihood import indexed
 from mlejax._likelihood.edges import has_edges
 from mlejax._likelihood.partition import Layout, Partition, partition
 from mlejax._likelihood.problem import Problem
+from mlejax._likelihood.terms import Penalty, terms_of
+from mlejax._likelihood.terms import Rows as SumOfRows
 from mlejax._run import devices
 from mlejax._run.limits import MAX_DENSE, MAX_EDGE
 from mlejax._run.programs import run
@@ -23,6 +26,7 @@ from mlejax._run.sources import Spent, Streamed
 LEAST_IN_GROUPS = 100
 # A row's second derivatives are all held, and with more scalars it is no sparse problem.
 _MOST_SCALARS, _MOST_SECOND = 128, 2**28
+_MOST_BYTES = 2**31
 
 
 class ArrowObjective:
@@ -47,18 +51,13 @@ class ArrowObjective:
     def of(cls, problem: Problem) -> "ArrowObjective | None":
         """None unless this one concrete problem has many groups, and its rows are at hand."""
         space = problem.space
-        if space.dimension < LEAST_IN_GROUPS or not problem.units.divisible or has_edges(problem):
-            return None
-        leaves = jax.tree.leaves(problem)
-        if float_dtype() != np.float64 or any(map(_is_away, leaves)) or not problem.n_rows:
+        if space.dimension < LEAST_IN_GROUPS or not _is_at_hand(problem):
             return None
         tables = indexed.tables_of(problem)
         sizes = [table.indexed.size for table in tables]
-        if not tables[0].indexed.n_read or max(sizes) > _MOST_SCALARS:
+        if tables[0].indexed.n_in_tables < LEAST_IN_GROUPS or min(sizes) == 0:
             return None
-        if sizes[0] ** 2 * problem.n_rows > _MOST_SECOND:
-            return None
-        if min(sizes) == 0 or (problem.weights is not None and not np.any(problem.weights)):
+        if max(sizes) > _MOST_SCALARS or sizes[0] ** 2 * problem.n_rows > _MOST_SECOND:
             return None
         rows, scale = rows_of(problem), 1.0
         if rows.weights is not None:
@@ -214,8 +213,21 @@ def _pulled(blocks: Blocks, jacobian: np.ndarray, bend: np.ndarray) -> Blocks:
     )
 
 
-def _is_away(leaf: Any) -> bool:
-    return isinstance(leaf, Streamed | Spent | jax.core.Tracer) or devices.is_spread(leaf)
+def _is_at_hand(problem: Problem) -> bool:
+    """Whether it is one plain sum over rows, which the host may hold and work on in float64."""
+    if not {type(term) for term in terms_of(problem)} <= {SumOfRows, Penalty}:
+        return False
+    if has_edges(problem) or float_dtype() != np.float64 or not problem.n_rows:
+        return False
+    leaves, away = jax.tree.leaves(problem), Streamed | Spent | jax.core.Tracer
+    if any(isinstance(leaf, away) or devices.is_spread(leaf) for leaf in leaves):
+        return False
+    if current().devices is not None or current().plan == "gpu":
+        return False
+    # A dense fit reads its rows a block at a time, and they may be more than memory holds.
+    if problem.space.dimension <= MAX_DENSE and sum(a.nbytes for a in leaves) > _MOST_BYTES:
+        return False
+    return problem.weights is None or bool(np.any(np.asarray(problem.weights)))
 
 
 def _in_numpy(table: indexed.Table) -> indexed.Table:
