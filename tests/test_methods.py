@@ -190,9 +190,17 @@ def test_past_the_limit_on_parameters_a_fit_is_unverified_or_refused():
         fit = fit_many("lbfgs")
     assert fit.n_steps < 60 and np.isnan(fit.stderr()).all()
     np.testing.assert_allclose(fit.params * UNITS, np.log(COUNTS), atol=1e-4)
-    for name in ("auto", "bfgs", "dfp", "bhhh", "cubic_bound"):
+    for name in ("newton", "bfgs", "dfp", "bhhh", "cubic_bound"):
         with pytest.raises(mle.InputError, match="lbfgs"):
             fit_many(name)
+    with pytest.raises(mle.InputError, match="lbfgs"):
+        mle.fit(lambda b, y: -jnp.sum((y - b) ** 2), [1.0], init=np.zeros(MANY))
+
+
+def test_the_default_takes_any_number_of_levels_in_any_units():
+    fit = fit_many("auto")
+    np.testing.assert_allclose(fit.params * UNITS, np.log(COUNTS), atol=1e-11)
+    np.testing.assert_allclose(fit.stderr() * UNITS, COUNTS**-0.5, rtol=1e-9)
 
 
 def test_a_vanishing_learning_rate_does_not_pass_for_stationary():
