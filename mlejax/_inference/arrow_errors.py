@@ -21,6 +21,7 @@ from mlejax._run.programs import run
 
 # The most numbers in a part of a Jacobian.
 _MOST_NUMBERS = 2**21
+# The most groups that may join the border because all the entries depend on them.
 _MOST_COMMON = 16
 # The share of a slope that rounding may leave unexplained.
 _MISS = 1e-10

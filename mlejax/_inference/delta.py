@@ -23,6 +23,7 @@ from mlejax._model.space import Space, path_name
 from mlejax._run.batch import Batch, in_lanes
 from mlejax._run.limits import MAX_DENSE
 
+# From so many entries of `theta` on, a few functions are differentiated in reverse.
 _MANY_ENTRIES, _LARGEST_JACOBIAN = 500, 2**25
 
 

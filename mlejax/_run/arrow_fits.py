@@ -14,6 +14,7 @@ from mlejax._solve.loop import Limits
 from mlejax._solve.parts import Verdict
 from mlejax._solve.solution import LEVEL
 
+# A logarithm or a logit of this size still moves its parameter.
 _INSIDE = 10
 
 

@@ -105,7 +105,7 @@ def judge(part: Any, position: Any, limits: Limits) -> tuple[Verdict, Any]:
         places = xp.cumsum(apart.astype(int))[:, None] == xp.cumsum(vacant.astype(int))[None, :]
         level = xp.where(places & apart[:, None] & vacant[None, :], extent[:, None], level)
         # If the examination saw a weakness that no straight probe does, the valley is bent.
-        bent = xp.all(found.regular) | xp.any(end.involved != 0) & _is_running(end)
+        bent = xp.all(found.regular) | (xp.any(end.involved != 0) & _is_running(end))
         named = xp.diag(xp.where(end.involved != 0, extent, 0))
         return found.columns, xp.where(bent & (end.status != Status.BOUNDARY), named + level, level)
 
