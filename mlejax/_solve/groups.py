@@ -75,8 +75,9 @@ def climb_groups(
     groups = groups.copy()
     which, radius = np.arange(len(groups)), np.full(len(groups), np.inf)
     stretch, passes = np.ones(len(groups)), 0
-    bounded = objective.group_ends.any(axis=2)
-    going, before = blocks.finite, radius
+    bounded: Any = objective.group_ends.any(axis=2)
+    going: Any = blocks.finite
+    before = radius
     while passes < min(most, criteria.GROUP_PASSES):
         spectrum = Spectrum.of(blocks)
         gain = spectrum.gain
@@ -115,7 +116,7 @@ def climb_groups(
         for new, old in zip(trial, blocks, strict=True):
             new[refused] = old[refused]
         blocks, before = trial, np.where(accepted, gain, 0)
-        going, passes = np.asarray(accepted | (predicted > tol)), passes + 1
+        going, passes = accepted | (predicted > tol), passes + 1
     return groups, passes
 
 
@@ -127,7 +128,7 @@ def _proposed(
     Lengths are in standard errors if the block is definite, and else in units of its diagonal.
     """
     if spectrum.values.shape[1] > 1:
-        units = np.sqrt(np.where(spectrum.clear.all(axis=1)[:, None], spectrum.values, 1))
+        units = np.sqrt(np.where(spectrum.clear.all(axis=1, keepdims=True), spectrum.values, 1))
         axes = spectrum.axes / units[:, None, :]
         spectrum = Spectrum(axes, spectrum.values / units**2, spectrum.slopes / units)
     slopes, sizes = spectrum.slopes, np.abs(spectrum.values)
