@@ -436,3 +436,42 @@ def test_a_file_that_version_1_can_hold_keeps_it(few, tmp_path):
         assert json.loads(archive.read("header.json"))["version"] == 1
     contrasts = (each.derive(lambda p: p["a"][:5] - p["a"][5]) for each in (mle.load(path), fit))
     close(*(contrast.stderr() for contrast in contrasts))
+
+
+def test_hypotheses(large):
+    y, x, fit, hand = large
+    wald = fit.wald_test(lambda p: p["beta"])
+    close(wald.statistic, hand.beta @ np.linalg.solve(hand.cov, hand.beta))
+    robust = fit.wald_test(lambda p: p["beta"][0], cluster=x["g"])
+    close(robust.statistic, (hand.beta[0] / hand.sandwich(x["g"])[0]) ** 2 * (1 - 1 / MANY))
+    null = mle.fit(poisson, y, x, init=zeros(MANY), fixed={"beta": np.zeros(2)})
+    found = mle.lr_test(null, fit)
+    close(found.statistic, 2 * (hand.loglik - ByHand(y, x, MANY).at(np.zeros(2))))
+    assert found.df == 2 and mle.compare([null, fit]).weights[1] == 1
+
+
+def test_a_ridge_has_no_degree_of_freedom():
+    y, x = panel(300)
+    null = mle.fit(poisson, y, x, init=zeros(300), fixed={"beta": {0: 0.3}})
+    assert mle.lr_test(null, quietly(with_intercept, y, x, init=zeros(300, c=0.0))).df == 1
+
+
+def test_predictions(gappy):
+    _, x, fit, hand = gappy
+    found = fit.predict(x, lambda p, x: jnp.exp(p["a"][x["g"]] + x["X"] @ p["beta"]))
+    shared = np.einsum("ni,ij,nj->n", hand.centred, hand.cov, hand.centred)
+    np.testing.assert_allclose(found.estimate, hand.mean, rtol=1e-9, atol=1e-11)
+    close(found.stderr(), hand.mean * np.sqrt(hand.own[x["g"]] + shared))
+
+
+def test_predictions_of_the_mean_agree_with_the_dense_route(few):
+    def whole(params, y, x):
+        return poisson(params, y, x) - jax.scipy.special.gammaln(y + 1.0)
+
+    (y, x), model = panel(14), mle.Model(whole, support=mle.support.integers())
+    new = {name: column[:3] for name, column in x.items()}
+    found, dense = (call(model, y, x, init=zeros(14)).predict(new) for call in (mle.fit, few))
+    close(found.confint(), dense.confint())
+    close(found.stderr("opg"), dense.stderr("opg"))
+    lower, upper = found.interval()
+    assert (lower < found.estimate).all() and (found.estimate < upper).all()

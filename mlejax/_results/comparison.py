@@ -81,9 +81,10 @@ def compare(fits: Any) -> Comparison:
 
     def check(*parts: Any) -> None:
         (first, reference), *others = zip(fits, parts, strict=True)
-        ours = reference._likelihood("compare")
+        ours = reference._likelihood("compare", dense=False)
         for name, fit in others:
-            check_same_data(ours, fit._likelihood("compare"), f"fits[{first!r}] and fits[{name!r}]")
+            theirs = fit._likelihood("compare", dense=False)
+            check_same_data(ours, theirs, f"fits[{first!r}] and fits[{name!r}]")
 
     if grouped := first_grouped(*fits.values()):
         grouped._together(list(fits.values()), check)

@@ -76,7 +76,7 @@ def wald_test(fit: Result, fn: Callable[[Any], Any], **choice: Any) -> ChiSquare
                 "with too few clusters. Test fewer, or choose another kind."
             )
         # A little beyond the null, so that rounding cannot hide a bound.
-        step = np.einsum("...ij,...j->...i", np.nan_to_num(factor), found.step) * (1 + 1e-6)
+        step = delta.moved(factor, found.step) * (1 + 1e-6)
         regular = (np.isfinite(found.statistic) & fit.converged)[..., None]
         _warn_of_boundary(hypotheses.on_boundary(space, np.where(regular, theta + step, np.nan)))
     return _result(found.statistic, found.df)
@@ -103,7 +103,8 @@ def lr_test(null_fit: Result, full_fit: Result) -> ChiSquare:
     check_fit("full_fit", full_fit)
     if grouped := first_grouped(null_fit, full_fit):
         return grouped._together([null_fit, full_fit], lr_test)
-    null, full = (fit._likelihood("A likelihood-ratio test") for fit in (null_fit, full_fit))
+    what = "A likelihood-ratio test"
+    null, full = (fit._likelihood(what, dense=False) for fit in (null_fit, full_fit))
     check_same_data(null, full, "null_fit and full_fit")
     df, xp = (
         full.space.dimension - null.space.dimension,
@@ -138,8 +139,7 @@ def _rank(fitted: Fitted) -> Any:
     """The number of free parameters, less one for each direction of a ridge."""
     estimates, xp = fitted.estimates, fitted.xp
     on_ridge = is_level(estimates) & (estimates.status == Status.SINGULAR)
-    regular = (xp.abs(estimates.factor) > 0).any(axis=-2).sum(axis=-1)
-    return xp.where(on_ridge, regular, fitted.space.dimension)
+    return xp.where(on_ridge, delta.rank(estimates.factor), fitted.space.dimension)
 
 
 @concrete_float64

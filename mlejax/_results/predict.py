@@ -8,10 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from mlejax._core.arrow_factor import densely, is_arrow
 from mlejax._core.errors import InputError
 from mlejax._core.precision import concrete_float64, is_staging, is_traced
 from mlejax._core.seeds import read_seed
 from mlejax._inference import bootstrap as refits
+from mlejax._inference.arrow_forecast import forecast_by_groups
 from mlejax._inference.delta import lengths, propagate
 from mlejax._inference.fitted import Fitted, in_chunks, is_maximum, varied
 from mlejax._inference.resampling import Scheme
@@ -73,9 +75,12 @@ class Prediction:
         value, slopes = self._forecast[:2]
         if factor is None:
             return np.full(value.shape, np.nan)[()]
-        slopes = slopes.reshape(*factor.shape[:-2], -1, slopes.shape[-1])
-        free = np.where(self._fit._facts.space.free, slopes, 0)
-        errors = lengths(propagate(free, factor)).reshape(value.shape)
+        if callable(slopes):
+            errors = slopes(factor).reshape(value.shape)
+        else:
+            slopes = slopes.reshape(*factor.shape[:-2], -1, slopes.shape[-1])
+            free = np.where(self._fit._facts.space.free, slopes, 0)
+            errors = lengths(propagate(free, factor)).reshape(value.shape)
         if self._forecast.variance is not None:
             errors = np.sqrt(errors**2 + self._forecast.variance)
         return np.where(np.isnan(value), np.nan, errors)[()]
@@ -139,7 +144,8 @@ class Prediction:
         if factor is None:
             raise InputError("interval needs a covariance, and this fit is too large to have one.")
         first, second = jax.random.split(read_seed(seed))
-        normals, fitted = _balanced_normals(first, factor.shape[-1]), fit._fitted("interval")
+        fitted, factor = fit._fitted("interval"), densely(factor)
+        normals = _balanced_normals(first, factor.shape[-1])
         shared = self._x, like, second, np.array([1 - level, 1 + level]) / 2
         own = fit._estimates.theta, factor, self._effects
         model, batch = _over_problems(fit, None if self._effects else self._x, shared, own)
@@ -296,7 +302,10 @@ def predict(fit: Result, x: Any = None, fn: Callable[..., Any] | None = None) ->
         _check_new_codes(fit, fn, x, like)
     integrates = is_mean and getattr(model, "mean", None) is None
     work = max(len(gaps), 1) * len(problem.space.free) * (512 if integrates else 1)
-    found = map_problems(forecast, (model, problem.space), batch, block_width(work))
+    if is_arrow(fit._estimates.factor):
+        found = forecast_by_groups(model, problem.space, batch.tree)
+    else:
+        found = map_problems(forecast, (model, problem.space), batch, block_width(work))
     return _prediction(fit, found, x, gaps, index, is_mean)
 
 
