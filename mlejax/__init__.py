@@ -21,6 +21,7 @@ from mlejax._model.model import Model
 from mlejax._report.versions import show_versions
 from mlejax._results.comparison import compare
 from mlejax._results.hypotheses import lr_test, score_test
+from mlejax._results.table import table
 from mlejax._solve.concentration import Concentrated
 from mlejax._solve.protocol import Method
 from mlejax._version import __version__ as __version__
@@ -68,4 +69,5 @@ __all__ = [
     "steps",
     "study",
     "support",
+    "table",
 ]

@@ -41,7 +41,7 @@ CATTLE = {
 }
 
 
-def _file(name):
+def file(name):
     if not (FOLDER / name).exists():
         pytest.skip(f"the outside reference file ../shared/reference/{name} is absent")
     return FOLDER / name
@@ -49,7 +49,7 @@ def _file(name):
 
 def classic(name):
     """The columns of illinois_rain, chlorine or coupons."""
-    table = np.genfromtxt(_file(f"classic/{name}.csv"), delimiter=",", names=True)
+    table = np.genfromtxt(file(f"classic/{name}.csv"), delimiter=",", names=True)
     return {column: table[column] for column in table.dtype.names}
 
 
@@ -60,9 +60,9 @@ def dataset(package, item):
 
 
 @functools.cache
-def r_fit(name, file="r_fits.json"):
-    """An entry of `file`, with its `frame`, `data` (a dict of arrays) and design matrix `X`."""
-    entry = json.loads(_file(file).read_text())[name]
+def r_fit(name, source="r_fits.json"):
+    """An entry of `source`, with its `frame`, `data` (a dict of arrays) and design matrix `X`."""
+    entry = json.loads(file(source).read_text())[name]
     frame = dataset(entry["package"], entry["item"])
     if entry["filter"]:
         frame = frame[eval(entry["filter"], {"d": frame})]
@@ -80,7 +80,7 @@ def r_fit(name, file="r_fits.json"):
 def nist():
     """NIST's 27 nonlinear regressions by name, each with `mean(b, x)`, `x` and `y` ready to fit."""
     problems = {}
-    for name, entry in json.loads(_file("nist/index.json").read_text()).items():
+    for name, entry in json.loads(file("nist/index.json").read_text()).items():
         y = np.log(entry["y"]) if entry["log_response"] else np.array(entry["y"])
         entry |= {"y": y, "x": np.array(entry["x"]), "mean": _nist_mean(entry["model"])}
         problems[name] = types.SimpleNamespace(**entry)

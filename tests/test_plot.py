@@ -110,3 +110,15 @@ def test_bootstrap(fit, ax):
 def test_bad_calls(fit, draw, text):
     with pytest.raises(mle.InputError, match=text):
         draw(fit)
+
+
+def test_residuals_and_estimates(ax):
+    x = np.linspace(0, 1, 40)
+    fit = mle.fit(mle.models.glm("normal"), "y ~ x", {"y": Y, "x": x})
+    line = np.polyval(np.polyfit(x, Y, 1), x)
+    points = mle.plot.residuals(fit, "response", ax=ax).lines[1].get_xydata()
+    assert_allclose(points, np.column_stack([line, Y - line])[np.argsort(line)], atol=1e-9)
+    ax = mle.plot.estimates(fit, ["beta[x]"], transform=np.exp, ax=Figure().subplots())
+    ends = np.exp([end["beta"][1] for end in fit.confint()])
+    assert_allclose(ax.collections[0].get_segments()[0][:, 0], ends)
+    assert ax.lines[0].get_xdata()[0] == 1 and ax.get_yticklabels()[0].get_text() == "beta[x]"

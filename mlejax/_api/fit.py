@@ -12,23 +12,26 @@ import numpy as np
 from mlejax._core.errors import InputError
 from mlejax._core.precision import concrete_float64, is_traced
 from mlejax._inference import bias, rate
-from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import AtEstimates
 from mlejax._inference.multistart import distinct
 from mlejax._likelihood.estimates import Estimates
 from mlejax._model.space import Space
 from mlejax._report import frames
 from mlejax._report.summary import Summary, summarise
-from mlejax._results import hypotheses, profiles
+from mlejax._results import hypotheses, profiles, rows, terms
 from mlejax._results.arrow_covariances import any_factor_of
 from mlejax._results.bootstrap import Bootstrap, bootstrap
 from mlejax._results.covariances import Choice, normal_quantile, read_draws, refuse_flaw
 from mlejax._results.effects import Effects, effects_of
 from mlejax._results.hypotheses import ChiSquare
+from mlejax._results.margins import margins
+from mlejax._results.naming import by_name
 from mlejax._results.predict import Prediction, predict
 from mlejax._results.profiles import Profile
 from mlejax._results.result import Facts, Result
+from mlejax._results.rows import Influence
 from mlejax._results.saving import save
+from mlejax._results.two_ways import is_two_way, two_way_factor
 from mlejax._results.uncertainty import Derived, Uncertain
 from mlejax._run.batch import Batch
 from mlejax._run.devices import untyped
@@ -98,6 +101,8 @@ class Fit(Result, Uncertain):
 
     @concrete_float64
     def _factor(self, kind: str | None = None, **choice: Any) -> Any:
+        if is_two_way(self, choice.get("cluster")):
+            return two_way_factor(self, kind, **choice)
         return any_factor_of(self, Choice(kind, **choice))
 
     def _root(self, choice: Choice) -> Any:
@@ -112,10 +117,12 @@ class Fit(Result, Uncertain):
         lags: int | None = None,
         draws: int | None = None,
         seed: Any = 0,
+        transform: Callable[[Any], Any] | None = None,
     ) -> Summary:
         """The table of results: a string, which a notebook shows as HTML.
 
-        The keywords choose the standard errors, as in `cov`.
+        A monotone `transform`, such as ``np.exp`` for odds ratios, is applied to the estimates and
+        the limits. The other keywords choose the standard errors, as in `cov`.
         """
         choice = Choice(kind, cluster, lags, draws, seed)
         if is_traced(self._estimates.status):
@@ -131,6 +138,8 @@ class Fit(Result, Uncertain):
             title="Bias-reduced" if self._facts.bias_reduced else "Maximum likelihood",
             criteria=(self.aic, self.bic),
             message=None if np.ndim(self._estimates.status) else self.message,
+            transform=transform,
+            notes=[e.note for e in getattr(self._facts.space, "encodings", {}).values() if e.note],
         )
 
     def __getitem__(self, index: Any) -> "Fit":
@@ -155,15 +164,13 @@ class Fit(Result, Uncertain):
     def __iter__(self) -> Iterator["Fit"]:
         return (self[index] for index in range(len(self)))
 
-    def _profile_ends(self, quantity: Quantity, z: float) -> tuple[Any, Any]:
-        return profiles.intervals(self, quantity, z)
-
     @concrete_float64
-    def derive(self, fn: Callable[[Any], Any]) -> Derived:
+    def derive(self, fn: Any) -> Derived:
         """Inference for ``fn(params)``: a scalar, an array or any pytree of them.
 
         The result has ``estimate``, and this fit's `cov`, `corr`, `stderr` and `confint`. Errors
-        are by the delta method; a profile interval needs no reparametrising.
+        are by the delta method; a profile interval needs no reparametrising. In place of `fn`,
+        one of `names` gives that parameter, and a list of them a vector.
 
         >>> import mlejax as mle
         >>> fit = mle.fit(lambda mu, y: -((y - mu) ** 2) / 2, [1, 2, 3, 6], init=0.0)
@@ -171,7 +178,7 @@ class Fit(Result, Uncertain):
         >>> print(round(square.estimate, 6), round(square.stderr(), 6))
         9.0 3.0
         """
-        return Derived(self, Quantity.of(self._quantity.space, fn))
+        return Derived(self, by_name(self._facts.space, fn))
 
     def profile(
         self, of: Any, values: Any = None, *, level: float = 0.95, points: int | None = None
@@ -201,7 +208,7 @@ class Fit(Result, Uncertain):
 
     def wald_test(
         self,
-        fn: Callable[[Any], Any],
+        fn: Any,
         *,
         kind: str | None = None,
         cluster: Any = None,
@@ -211,7 +218,8 @@ class Fit(Result, Uncertain):
     ) -> ChiSquare:
         """Test ``fn(params) = 0`` by rᵀ(∇r V ∇rᵀ)⁻¹r, for r = `fn` at the estimates (Wald, 1943).
 
-        The keywords choose V, as in `cov`. Restrictions that repeat others count once.
+        The keywords choose V, as in `cov`. Restrictions that repeat others count once. `fn` may
+        also be names, as for `derive`.
 
         >>> import mlejax as mle
         >>> fit = mle.fit(lambda mu, y: -((y - mu) ** 2) / 2, [1, 2, 3, 6], init=0.0)
@@ -289,6 +297,7 @@ class Fit(Result, Uncertain):
         lags: int | None = None,
         draws: int | None = None,
         seed: Any = 0,
+        transform: Callable[[Any], Any] | None = None,
     ) -> Any:
         """The results as a pandas frame. It needs the extra ``mlejax[frames]``.
 
@@ -296,7 +305,7 @@ class Fit(Result, Uncertain):
         Wald interval ``lower`` and ``upper``. A batch has a row per problem, indexed by `groups`
         if there are any, with ``<name>``, ``<name>_stderr``, ``<name>_lower`` and ``<name>_upper``
         for each parameter, then ``loglik``, ``n_obs`` and ``status``. With ``long=True`` it has
-        instead a row per problem and parameter. The other keywords are those of `cov`.
+        instead a row per problem and parameter. The other keywords are those of `summary`.
 
         >>> import mlejax as mle
         >>> fit = mle.fit(lambda p, y: -((y - p["mu"]) ** 2) / 2, [1, 2, 3, 6], init={"mu": 0.0})
@@ -314,7 +323,7 @@ class Fit(Result, Uncertain):
             raise InputError(f"long is {long!r}. Pass True or False.")
         errors = self._errors(Choice(kind, cluster, lags, draws, seed))
         estimate, errors = (np.asarray(a)[..., order] for a in (estimates.theta, errors))
-        columns = frames.wald_columns(estimate, errors, quantile)
+        columns = frames.transformed(frames.wald_columns(estimate, errors, quantile), transform)
         names, status = [self._facts.space.names[i] for i in order], np.asarray(estimates.status)
         parameters = frames.named_index(names, "parameter")
         if not status.ndim:
@@ -326,8 +335,10 @@ class Fit(Result, Uncertain):
         extra["status"] = frames.status_column(status)
         return frames.wide_frame(names, columns, extra, self._index())
 
-    def predict(self, x: Any = None, fn: Callable[..., Any] | None = None) -> Prediction:
-        """The mean E[y | x] for each row of `x`, or else ``fn(params, x)`` of each row.
+    def predict(
+        self, x: Any = None, fn: Callable[..., Any] | None = None, *, quantile: float | None = None
+    ) -> Prediction:
+        """The mean E[y | x] for each row of `x`; or its `quantile`, or ``fn(params, x)``.
 
         The mean is the model's own ``mean``, or comes from its support or sampler. `x` has the
         form that it had in the fit, except that a frame may stand for a design matrix made by a
@@ -347,7 +358,97 @@ class Fit(Result, Uncertain):
             >>> print(line.estimate.round(6), line.stderr().round(6))
             [20.] [2.]
         """
-        return predict(self, x, fn)
+        return predict(self, x, fn, quantile)
+
+    def residuals(self, kind: str = "quantile", seed: Any = 0) -> Any:
+        """One for each row; NaN if it has weight 0. With random effects they are given the modes.
+
+        ``"quantile"`` is Φ⁻¹(F(y | x)), which is standard normal if the model is right (Dunn and
+        Smyth, 1996). Within a count's jump, or a censored y's interval, `seed` draws its place.
+        ``"response"`` is y − E[y | x], and ``"pearson"`` is that over the standard deviation.
+        ``"deviance"``, for a `glm`, is the signed root of twice what a mean of y would gain.
+
+        >>> import mlejax as mle
+        >>> print(mle.fit(mle.models.normal, [1.0, 3.0]).residuals().round(6))
+        [-1.  1.]
+        """
+        return self._by_row(lambda fit: rows.residuals(fit, kind, seed))
+
+    def influence(self) -> Influence:
+        """What deleting each row would do, by one Newton step (Pregibon, 1981).
+
+        The change is −(J − Jᵢ)⁻¹sᵢ, for the information J and the row's own Jᵢ and score sᵢ. A
+        dispersion is kept apart from the other parameters in Jᵢ, so that least squares is exact.
+        Under frequency weights one copy of the row is deleted.
+
+        >>> import mlejax as mle
+        >>> fit = mle.fit(lambda mu, y: -((y - mu) ** 2) / 2, [1, 2, 6], init=0.0)
+        >>> print(fit.influence().params.round(6))
+        [ 1.   0.5 -1.5]
+        """
+        moves, cook, leverage = self._by_row(rows.influence)
+        return Influence(self._shaped(moves), cook, leverage)
+
+    def _by_row(self, compute: Callable[["Fit"], Any]) -> Any:
+        return compute(self)
+
+    @concrete_float64
+    def term_tests(
+        self,
+        method: str = "lr",
+        *,
+        kind: str | None = None,
+        cluster: Any = None,
+        lags: int | None = None,
+        draws: int | None = None,
+        seed: Any = 0,
+    ) -> Any:
+        """A frame of the χ² tests for dropping each term of a formula that no other contains.
+
+        It has ``statistic``, ``df`` and ``pvalue``. ``"lr"`` refits without the term's columns
+        (Wilks, 1938); ``"wald"`` needs no refit, and takes the keywords of `cov`.
+
+        >>> import mlejax as mle
+        >>> data = {"y": [2, 3, 6, 9, 1, 0], "site": list("aabbcc")}
+        >>> fit = mle.fit(mle.models.glm("poisson"), "y ~ site", data)
+        >>> print(fit.term_tests().round(2).loc["site"].to_dict())
+        {'statistic': 15.61, 'df': 2.0, 'pvalue': 0.0}
+        """
+        choice = Choice(kind, cluster, lags, draws, seed)
+        return terms.as_frame(self, self._term_tests(method, choice))
+
+    def _term_tests(self, method: str, choice: Choice) -> dict[str, ChiSquare]:
+        return terms.term_tests(self, method, choice)
+
+    def margins(self, variable: str, *, at: Any = None) -> Derived:
+        """The average effect on E[y | x] of a formula's column, over the fit's rows.
+
+        For a numeric column it is the mean slope, through all the terms that use it. For a factor
+        it is the mean change from the reference to each other level (Long, 1997). `at` is a dict
+        of columns to hold at given values. Any random effects are averaged over.
+
+        >>> import mlejax as mle
+        >>> data = {"y": [2, 3, 6, 9, 1, 0], "site": list("aabbcc")}
+        >>> fit = mle.fit(mle.models.glm("poisson"), "y ~ site", data)
+        >>> print(fit.margins("site").estimate.round(6))
+        [ 5. -2.]
+        """
+        return Derived(self, margins(self, variable, at))
+
+    def contrasts(self, factor: str, *, at: Any = None) -> Derived:
+        """The difference in the linear predictor between each pair of a factor's levels.
+
+        It is averaged over the fit's rows, which matters if the factor interacts; `at` is as for
+        `margins`. The intervals and p-values are each pair's own, with no correction for their
+        number (Searle, Speed and Milliken, 1980).
+
+        >>> import mlejax as mle
+        >>> data = {"y": [2, 3, 6, 9, 1, 0], "site": list("aabbcc")}
+        >>> found = mle.fit(mle.models.glm("normal"), "y ~ site", data).contrasts("site")
+        >>> print(found.names, found.estimate.round(6))
+        ['b - a', 'c - a', 'c - b'] [ 5. -2. -7.]
+        """
+        return Derived(self, terms.contrasts(self, factor, at))
 
     def effects(self) -> dict[str, Effects]:
         """For each grouping of a marginal model, its effects' conditional modes and errors.

@@ -19,7 +19,7 @@ from mlejax._inference.multistart import fit_with_restarts
 from mlejax._inputs import problems, refusals
 from mlejax._inputs.effects import check_estimable
 from mlejax._inputs.entry import entry_point
-from mlejax._inputs.formulas import by_position, labelled, read_formulas
+from mlejax._inputs.formulas import by_position, labelled, read_formulas, weights_in
 from mlejax._likelihood.averaging import count_draws
 from mlejax._likelihood.composite import data_sets
 from mlejax._likelihood.problem import Problem
@@ -65,6 +65,7 @@ def fit(
         x: What is conditioned on, likewise.
         init: The start, which also gives ``params`` its structure. Defaults to the model's.
         weights: A non-negative frequency per row. Weight 0 removes a row, even one with NaN.
+            With a formula it may be the name of a column.
         weight_kind: ``"sampling"`` declares survey weights. The sandwich is then the default
             covariance, and AIC, BIC, profiles and likelihood-ratio tests are withheld.
         fixed: Values to hold, as ``{"shape": 1.0}`` or, for elements, ``{"beta": {2: 0.0}}``.
@@ -166,6 +167,7 @@ def prepare(
     problems.check_choice("weight_kind", weight_kind, ("frequency", "sampling"))
     if weight_kind == "sampling" and data["weights"] is None:
         raise InputError("weight_kind is 'sampling', and there are no weights. Pass weights=.")
+    data["weights"] = weights_in(y, x, data["weights"])
     y, x, encodings, index = read_formulas(model, y, x, weights=data["weights"])
     data["fixed"], held = by_position(data["fixed"], encodings)
     batch, order = problems.to_fit(model, y, x, encodings=encodings, **data)

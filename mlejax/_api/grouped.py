@@ -16,17 +16,16 @@ from mlejax._core.notices import warn
 from mlejax._core.precision import concrete_float64, is_traced
 from mlejax._core.seeds import read_seed
 from mlejax._core.status import Status
-from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted, array_module
 from mlejax._inputs.data import check_index
 from mlejax._inputs.effects import with_groupings
 from mlejax._inputs.labels import label_columns, read_labels
 from mlejax._inputs.layout import Layout, SizeClass, stitch
 from mlejax._likelihood.problem import Problem
-from mlejax._results import profiles
 from mlejax._results.bootstrap import Bootstrap
 from mlejax._results.covariances import Choice
 from mlejax._results.profiles import Profile
+from mlejax._results.two_ways import is_two_way, two_way_factor
 from mlejax._run.batch import Batch, pinned
 
 
@@ -144,6 +143,7 @@ class GroupedFit(Fit):
         if cluster is None:
             return lambda part: None
         weights, rows = self._problem.weights, len(self._layout.order)
+        cluster = self._facts.column("cluster", cluster)
         check_index("cluster", cluster, self._facts.index)
         codes = cluster if is_traced(cluster) else _codes(cluster)
         if codes.shape != (rows,):
@@ -168,6 +168,8 @@ class GroupedFit(Fit):
         raise InputError(f"{what} takes one group at a time. Index the batch, as in fits[0].")
 
     def _factor(self, kind: str | None = None, **choice: Any) -> Any:
+        if is_two_way(self, choice.get("cluster")):
+            return two_way_factor(self, kind, **choice)
         options = Choice(kind, **choice)
         held = "observed" if self._facts.sampling else self._facts.default_kind
         at_hand = options.resolve(self) == held and not (options.dependent or options.random)
@@ -178,8 +180,32 @@ class GroupedFit(Fit):
             lambda batch, part: batch._factor(kind, **choice | {"cluster": clusters(part)})
         )
 
-    def _profile_ends(self, quantity: Quantity, z: float) -> tuple[Any, Any]:
-        return self._by_class(lambda batch, _: profiles.intervals(batch, quantity, z))
+    def _by_row(self, compute: Callable[[Fit], Any]) -> Any:
+        """In the order of the long data; NaN in the rows of no group."""
+        parts = list(self._layout.classes(padded=self._problem.units.by_row))
+
+        def in_long_order(*leaves: Any) -> Any:
+            whole = np.full((len(self._layout.order), *leaves[0].shape[2:]), np.nan)
+            for part, leaf in zip(parts, leaves, strict=True):
+                counted = np.ones(part.rows.shape, bool) if part.counted is None else part.counted
+                whole[part.rows[counted]] = leaf[counted]
+            return whole
+
+        return jax.tree.map(in_long_order, *(compute(self._batch_of(part)) for part in parts))
+
+    def _term_tests(self, method: str, choice: Choice) -> Any:
+        clusters, order = self._clusters(choice.cluster), list[str]()
+
+        def of_class(batch: Fit, part: SizeClass) -> Any:
+            tests = batch._term_tests(method, dataclasses.replace(choice, cluster=clusters(part)))
+            order[:] = tests
+            return list(tests.values())
+
+        tests = self._by_class(of_class)
+        return dict(zip(order, tests, strict=True))
+
+    def _ends(self, find: Callable[[Any], Any]) -> tuple[Any, Any]:
+        return self._by_class(lambda batch, _: find(batch))
 
     def profile(
         self, of: Any, values: Any = None, *, level: float = 0.95, points: int | None = None

@@ -17,7 +17,14 @@ from mlejax._core.precision import concrete_float64, is_traced
 from mlejax._inference.fitted import array_module
 from mlejax._inputs import data, problems, streams
 from mlejax._inputs.entry import entry_point
-from mlejax._inputs.formulas import Encodings, by_position, labelled, model_for, read_formulas
+from mlejax._inputs.formulas import (
+    Encodings,
+    by_position,
+    labelled,
+    model_for,
+    read_formulas,
+    weights_in,
+)
 from mlejax._inputs.labels import label_columns, read_labels
 from mlejax._inputs.layout import Layout, stitch
 from mlejax._inputs.start import read_params
@@ -85,6 +92,7 @@ def read_long(
         raise InputError(f"by is {by!r}. Without a formula, pass the labels: by=data[{by!r}].")
     if streams.is_source(y):
         raise InputError("y is a function or an iterator, and groups need arrays. Load the data.")
+    weights = weights_in(y, x, weights)
     y, x, encodings, index = read_formulas(model, y, x, weights=weights, by=by)
     model = as_model(model_for(model, x))
     rows = problems.read_rows(model, y, x, weights, missing, {}, encodings)

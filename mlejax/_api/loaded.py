@@ -17,7 +17,7 @@ from mlejax._core.errors import InputError
 from mlejax._core.precision import concrete_float64
 from mlejax._inference.fitted import is_maximum
 from mlejax._inputs import problems
-from mlejax._inputs.formulas import LabelledSpace, model_for, read_formulas
+from mlejax._inputs.formulas import LabelledSpace, model_for, read_formulas, weights_in
 from mlejax._inputs.layout import Layout
 from mlejax._inputs.start import build_start, read_params
 from mlejax._likelihood import probes
@@ -73,7 +73,7 @@ class LoadedFit(Fit):
     def _effects(self) -> dict[str, Effects]:
         return copy.deepcopy(self._stored.effects)
 
-    def predict(self, x: Any = None, fn: Callable[..., Any] | None = None) -> NoReturn:
+    def predict(self, x: Any = None, fn: Any = None, *, quantile: Any = None) -> NoReturn:
         """Refuse: a prediction needs `attach`."""
         self._fitted("predict")
 
@@ -120,6 +120,7 @@ class LoadedFit(Fit):
             model, rows, layout, encodings, index = read_long(model, y, x, weights, by, missing)
         else:
             axes = problems.read_axes({"y": 0} if in_axes is None else in_axes) if is_batch else {}
+            weights = weights_in(y, x, weights)
             y, x, encodings, index = read_formulas(model, y, x, weights=weights)
             model = as_model(model_for(model, x))
             rows = problems.read_rows(model, y, x, weights, missing, axes, encodings)

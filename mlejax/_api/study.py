@@ -34,7 +34,8 @@ from mlejax._model.units import units_of
 from mlejax._report.summary import Summary, tabulate
 from mlejax._results.covariances import is_count, normal_quantile
 
-_INTERVALS = ("observed", "expected", "opg", "sandwich", "profile")
+_BY_REFITS = ("profile", "rstar")
+_INTERVALS = ("observed", "expected", "opg", "sandwich", "hc3", *_BY_REFITS)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +53,7 @@ class Study:
         mse: Likewise, the mean squared error.
         failures: Likewise, the share of samples without an estimate: one number for each size.
         coverage: For each kind of interval, how often it held the true value. A NaN is a miss.
+        tails: For each kind, a pair: how often it lay above the true value, and how often below.
     """
 
     sizes: np.ndarray
@@ -62,6 +64,7 @@ class Study:
     failures: dict[str, Figure]
     coverage: dict[str, Figure]
     _labels: dict[int, str]
+    tails: dict[str, tuple[Figure, Figure]] = dataclasses.field(default_factory=dict)
 
     def summary(self) -> Summary:
         """The table: a row for each size, parameter and estimator."""
@@ -129,7 +132,7 @@ def study(
             which return a pytree like `params`, or NaN for a failure. They see the same samples:
             many at once if they are written in JAX, and else one at a time.
         intervals: Whose coverage to measure: kinds of `Fit.cov` for Wald intervals, and
-            ``"profile"``. By default, that of the fit's default covariance.
+            ``"profile"`` and ``"rstar"``. By default, that of the fit's default covariance.
         level: The nominal coverage.
         seed: An integer or a JAX key.
         options: Keywords of `fit`. The start is by default the model's, or else the truth.
@@ -177,6 +180,7 @@ def study(
 
         return {name: Figure(*map(shape, figures[part][name])) for name in names}
 
+    above, below = by_name("above", kinds), by_name("below", kinds)
     return Study(
         np.array([design.size for design in designs]),
         int(replicates),
@@ -186,6 +190,7 @@ def study(
         by_name("failures", ["mle", *rivals]),
         by_name("coverage", kinds),
         {entry: truth.space.names[entry] for entry in truth.order},
+        {kind: (above[kind], below[kind]) for kind in kinds},
     )
 
 
@@ -278,7 +283,7 @@ def _chunk(
     options: dict[str, Any],
     numbers: np.ndarray,
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """For some samples: each estimator's `theta` and success, and whether each interval covers."""
+    """For some samples: each estimator's `theta` and success, and where each interval lies."""
     space, x, (y, weights) = truth.space, design.x, design.draw(numbers)
     axes = {"y": 0, "weights": None if weights is None else 0}
     fits = fitting.fit_quietly(model, y, x, **options | {"weights": weights}, in_axes=axes)
@@ -292,17 +297,16 @@ def _chunk(
             theta, given = simulation.estimates_in_turn(name, rival, space, unpadded(y, weights), x)
         estimates[name] = theta, (np.isfinite(theta) | ~given).all(axis=1)
 
-    def covers(kind: str) -> np.ndarray:
-        ends = (
-            fits.confint(level, "profile") if kind == "profile" else fits.confint(level, kind=kind)
-        )
+    def covers(kind: str) -> dict[str, np.ndarray]:
+        ends = fits.confint(level, kind) if kind in _BY_REFITS else fits.confint(level, kind=kind)
         lower, upper = (
             np.concatenate([leaf.reshape(len(fits), -1) for leaf in jax.tree.leaves(end)], axis=1)
             for end in map(hidden, ends)
         )
         if kind == "expected" and np.isnan(lower[:, fits._facts.space.free]).all():
             fits[int(np.argmax(fits.converged))].cov(kind)  # which raises, with the cause
-        return (lower <= truth.theta) & (truth.theta <= upper)
+        inside = (lower <= truth.theta) & (truth.theta <= upper)
+        return {"coverage": inside, "above": lower > truth.theta, "below": upper < truth.theta}
 
     return estimates, {kind: covers(kind) for kind in kinds}
 
@@ -316,5 +320,7 @@ def _figures(truth: Start, estimates: dict[str, Any], covered: dict[str, Any]) -
         "bias": {name: average(*own) for name, own in errors.items()},
         "mse": {name: average(*own) for name, own in squares.items()},
         "failures": {name: average(~good, good | True) for name, (_, good) in errors.items()},
-        "coverage": {kind: average(own, fitted) for kind, own in covered.items()},
+    } | {
+        part: {kind: average(own[part], fitted) for kind, own in covered.items()}
+        for part in ("coverage", "above", "below")
     }

@@ -18,6 +18,7 @@ from mlejax._inference.fitted import AtEstimates, Fitted, is_maximum
 from mlejax._likelihood import derivatives, quick
 from mlejax._likelihood.composite import Composite
 from mlejax._likelihood.estimates import Estimates
+from mlejax._likelihood.influence import deletions
 from mlejax._likelihood.problem import Problem
 from mlejax._likelihood.sensitivity import differentiable
 from mlejax._model import faults
@@ -224,6 +225,17 @@ def _sandwich(
     # The meat is singular if there are fewer clusters than parameters.
     factor = _times(at, jnp.linalg.cholesky(lifted(meat, 8 * len(meat))))
     return jnp.where(constant[:, None], jnp.nan, factor), constant
+
+
+def jackknife(fitted: Fitted) -> Any:
+    """The factor of Σ dᵢdᵢᵀ, for the one-step change dᵢ on deleting row i."""
+    return fitted.each(_jackknife, (fitted.sampling,))
+
+
+def _jackknife(sampling: bool, at: AtEstimates) -> Array:
+    found = deletions(at.problem, at.theta, at.basis, sampling)
+    meat = _gram(jnp.where(found.counts[:, None] > 0, found.steps, 0), found.counts)
+    return _times(at, jnp.linalg.cholesky(lifted(meat, 8 * len(meat))))
 
 
 def _is_constant(basis: Array, meat: Array, total: Array) -> Array:

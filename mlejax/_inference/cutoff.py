@@ -59,7 +59,7 @@ def interval_ends(
 ) -> Crossing:
     """For each entry of g, or `only` some, the lower and upper end: shape (..., entries, 2)."""
     wanted = np.arange(quantity.size) if only is None else np.array(only)
-    limits = _declared_limits(quantity)
+    limits = declared_limits(quantity)
 
     def search(owner: np.ndarray, at: np.ndarray) -> Crossing:
         entries, side = wanted[at // 2], at % 2
@@ -75,7 +75,7 @@ def interval_ends(
             _past_folds(tasks, z, found, origin, frame)
         return found._replace(value=found.value[:, 0])
 
-    return _for_all(fitted, (len(wanted), 2), search)
+    return for_all(fitted, (len(wanted), 2), search)
 
 
 def _past_folds(tasks: Tasks, z: float, found: Crossing, origin: Any, frame: Any) -> None:
@@ -113,10 +113,10 @@ def outline(fitted: Fitted, quantity: Quantity, entries: list[int], z: float, n:
         root = xp.stack([xp.ones_like(rho), 0 * rho, rho, rest], axis=-1).reshape(-1, 2, 2)
         return _follow(tasks, z, start, origin, errors[:, :, None] * root @ turn, np.nan * rho)
 
-    return _for_all(fitted, (n,), search)
+    return for_all(fitted, (n,), search)
 
 
-def _for_all(fitted: Fitted, shape: tuple[int, ...], search: Any) -> Crossing:
+def for_all(fitted: Fitted, shape: tuple[int, ...], search: Any) -> Crossing:
     """`search` for every problem and every position in `shape`, in bounded memory."""
     each, lead = int(np.prod(shape)), np.shape(fitted.estimates.status)
     numbers = numbers_per_problem(fitted.batch) + 4 * len(fitted.space.free) ** 2
@@ -130,7 +130,7 @@ def _for_all(fitted: Fitted, shape: tuple[int, ...], search: Any) -> Crossing:
     return Crossing(*(part.reshape(lead + shape + part.shape[1:]) for part in found))
 
 
-def _declared_limits(quantity: Quantity) -> np.ndarray:
+def declared_limits(quantity: Quantity) -> np.ndarray:
     limits = np.full((quantity.size, 2), np.nan)
     if quantity.fn is None:
         space = quantity.space

@@ -14,7 +14,7 @@ from jax import Array
 from mlejax._core.arrow_factor import densely, is_arrow
 from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype, full_products
-from mlejax._core.statics import revealed
+from mlejax._core.statics import hidden, revealed
 from mlejax._inference.fitted import array_module
 from mlejax._jaxpr.interpreter import Interpreted, NeedsCompiling
 from mlejax._model.density import call
@@ -37,6 +37,7 @@ class Quantity:
     shapes: tuple[tuple[int, ...], ...]
     # `fn` compares by its code alone.
     snapshot: Snapshot | None = None
+    labels: tuple[str, ...] | None = None
 
     @classmethod
     def of(cls, space: Space, fn: Callable[[Any], Any] | None = None) -> "Quantity":
@@ -58,9 +59,17 @@ class Quantity:
     def size(self) -> int:
         return sum(int(np.prod(shape)) for shape in self.shapes)
 
+    def labelled(self, labels: list[str]) -> "Quantity":
+        """With these names for equal runs of its entries."""
+        run = self.size // len(labels)
+        names = (f"{label}[{k}]" if run > 1 else label for label in labels for k in range(run))
+        return dataclasses.replace(self, labels=tuple(names))
+
     @property
     def names(self) -> list[str]:
         """A label for each entry."""
+        if self.labels is not None:
+            return list(self.labels)
         if self.fn is None:
             return list(self.space.names)
         pairs = jax.tree.leaves_with_path(self.tree.unflatten(range(len(self.shapes))))
@@ -125,6 +134,11 @@ class Quantity:
 def value_at(space: Space, fn: Pinned | None, theta: Array) -> Array:
     """`flat_value` at one `theta`."""
     return flat_value(fn, space.unravel(theta))
+
+
+def flat_params(params: Any) -> Array:
+    """`theta`, from the pytree that a user's function is given."""
+    return flat_value(None, hidden(params))
 
 
 def flat_value(fn: Pinned | None, params: Any) -> Array:

@@ -1,4 +1,4 @@
-"""The parts of lme4's formulas that are no columns of the design: bars, offsets and trials."""
+"""The parts of lme4's formulas that are no columns of the design: bars, offsets, trials, strata."""
 
 import dataclasses
 import functools
@@ -14,9 +14,9 @@ from mlejax._inputs.tables import as_pandas
 
 # The keys of x under which a grouping's columns stand, for `|` and for `||`.
 KINDS = "correlated", "independent"
-_TAKEN = "design", "offset", "trials", *KINDS
+_TAKEN = "design", "offset", "strata", "trials", *KINDS
 _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
-_TERM = re.compile(r"(?:^|\+)\s*(offset)?\s*\((\.*)\)(?=\s*(?:$|[+-]))")
+_TERM = re.compile(r"(?:^|\+)\s*(offset|strata)?\s*\((\.*)\)(?=\s*(?:$|[+-]))")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +49,7 @@ class Formula:
     plain: str
     bars: tuple[Bar, ...]
     expressions: dict[str, str]
+    strata: tuple[str, ...] = ()
 
     @property
     def right_sides(self) -> list[str]:
@@ -74,22 +75,23 @@ def _split(text: str, sign: str) -> list[str]:
 
 def parse(formula: str) -> Formula:
     *left, right = _split(formula, "~")
-    inside, offsets = list[str](), list[str]()
+    inside, offsets, layers = list[str](), list[str](), list[str]()
     for found in reversed(list(_TERM.finditer(_outermost(right)))):
         body = right[slice(*found.span(2))]
         if found[1] or "|" in _outermost(body):
-            (offsets if found[1] else inside).insert(0, body)
+            {"offset": offsets, "strata": layers}.get(found[1], inside).insert(0, body)
             right = right[: found.start()] + right[found.end() :]
     expressions = {"offset": " + ".join(f"({own})" for own in offsets)} if offsets else {}
     if len(left) == 1 and re.fullmatch(r"cbind\s*\(\.*\)", _outermost(left[0])):
         if len(pair := _split(left[0].partition("(")[2][:-1], ",")) != 2:
             raise InputError(f"{left[0]} must be cbind(successes, failures).")
         left, expressions["trials"] = [f"I({pair[0]})"], f"({pair[0]}) + ({pair[1]})"
-    if not (inside or expressions):
+    strata = tuple(_factor(name) for own in layers for name in _split(own, "[,:]"))
+    if not (inside or expressions or strata):
         return Formula(formula, (), {})
     right = right.strip().removeprefix("+")
     right = f"1 {right}" if right[:1] in ("", "-") else right
-    return Formula(" ~ ".join([*left, right]), _named(map(_bars, inside)), expressions)
+    return Formula(" ~ ".join([*left, right]), _named(map(_bars, inside)), expressions, strata)
 
 
 def _bars(body: str) -> Iterator[Bar]:
@@ -123,6 +125,11 @@ def _only_column(encoding: Any, data: Any) -> np.ndarray:
     return np.asarray(encoding.apply(data))[:, 0]
 
 
+def _codes(bar: Bar, data: Any) -> np.ndarray:
+    codes = read_labels({bar.name: bar.labels(data)}).codes
+    return codes if (codes >= 0).all() else np.where(codes < 0, np.nan, codes)
+
+
 def covariates(formula: Formula, matrix: Callable[[str], Any], data: Any) -> tuple[Any, Any]:
     """The entries of x beside the design; and how to make those that are no matrix from new data.
 
@@ -136,6 +143,9 @@ def covariates(formula: Formula, matrix: Callable[[str], Any], data: Any) -> tup
             raise InputError(f"The {name}, {expression}, must be a number for each row.")
         x[name] = np.asarray(column)[:, 0]
         recipes[name] = functools.partial(_only_column, column._known())
+    if formula.strata:
+        recipes["strata"] = functools.partial(_codes, Bar("strata", "", "", formula.strata))
+        x["strata"] = recipes["strata"](data)
     for bar in formula.bars:
         x[bar.name], recipes[bar.name], columns = bar.labels(data), bar.labels, matrix(bar.columns)
         if not columns.shape[1]:

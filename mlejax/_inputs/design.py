@@ -5,7 +5,7 @@ import dataclasses
 import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ _CATEGORIES = re.compile(r"""\bC\(\s*(?:`([^`]*)`|Q\(\s*["'](.*?)["']\s*\)|([\w.
 _NUMBERS = ["number", "bool"]
 _REMEDIES = {
     "name 'offset'": "An offset is a term of its own, as in 'a + offset(np.log(b))'.",
+    "name 'strata'": "Strata are a term of their own, as in 'a + strata(site)'.",
     "name 'factor'": "Write C(...) for a factor.",
     "name 'Surv'": "Name the columns as the model needs them, as in 'time + event ~ ...'.",
     "name 'cbind'": "cbind(successes, failures) is the whole left side.",
@@ -52,6 +53,28 @@ class Encoding:
     gaps: Mapping[int, Any] = dataclasses.field(default_factory=dict)
     # How a frame gives the formula's other entries of x, such as an offset.
     recipes: Mapping[str, Callable[[Any], Any]] = dataclasses.field(default_factory=dict)
+    # The data, for what is asked after a fit; and how a response of categories was coded.
+    frame: Any = None
+    note: str = ""
+
+    @property
+    def columns_used(self) -> tuple[Any, ...]:
+        """The `variables`, and those of any offset."""
+        offset = self.recipes.get("offset")
+        return self.variables + (() if offset is None else offset.args[0].variables)  # type: ignore[attr-defined]
+
+    def levels_of(self, name: Any) -> list[Any] | None:
+        """Those of a column that is a factor, the reference first."""
+        states = self.spec.encoder_state
+        for expression, (kind, state) in states.items():
+            alone = expression in (name, f"`{name}`") or name in _categories(expression)
+            if alone and kind.value == "categorical":
+                base = getattr(getattr(state.get("contrasts"), "contrasts", None), "base", None)
+                return sorted(state["categories"], key=lambda level: level != base)
+        column = self.frame[name].dropna().infer_objects()
+        if column.dtype.kind in "fiu":
+            return None
+        return sorted(set(column))
 
     def apply(self, data: Any) -> "Design":
         frame = as_pandas(data)
@@ -62,7 +85,13 @@ class Encoding:
         with _explained(self.formula):
             matrix = self._matrix(typed_like(rows, self.samples[0][0]))
         self._refuse_pooled_terms()
-        return _as_design(matrix, frame, self, self.variables, index_of(data=data))
+        return _as_design(
+            matrix,
+            frame,
+            dataclasses.replace(self, frame=frame),
+            self.variables,
+            index_of(data=data),
+        )
 
     def _matrix(self, rows: Any) -> Any:
         return self.spec.get_model_matrix(rows, context=self.context)
@@ -80,6 +109,15 @@ class Encoding:
                         "another meaning. Use center(...) or scale(...), which remember their "
                         "values, or compute the column beforehand."
                     )
+
+
+class Categories(NamedTuple):
+    """A response that is text or a category. `codes` are NaN in a row that is not complete."""
+
+    name: str
+    codes: np.ndarray
+    levels: list[Any]
+    is_ordered: bool
 
 
 class Design(np.ndarray):
@@ -120,7 +158,7 @@ class Design(np.ndarray):
         values = np.asarray(self)[index]
         if isinstance(index, tuple) or np.ndim(values) != 2:
             return values
-        encoding = self._encoding and dataclasses.replace(self._encoding, gaps={})
+        encoding = self._encoding and dataclasses.replace(self._encoding, gaps={}, frame=None)
         return self._keeping(values, encoding, None)
 
     def copy(self, order: Any = "C") -> "Design":
@@ -182,10 +220,12 @@ def evaluate(formula: Any, data: Any, context: Any = None) -> tuple[Any, Any]:
     """A formula's left side (None, an array, or a dict of several), and its x."""
     if not isinstance(formula, str):
         raise InputError(f"formula is a {type(formula).__name__}. Pass text, such as 'a + C(b)'.")
-    parts, frame = bars.parse(formula), as_pandas(data)
+    parts, frame = bars.parse(formula), as_pandas(data).copy(deep=False)
     # All the matrices take their levels and centres from the same rows.
     used, index = _variables(formula, frame), index_of(data=data)
-    factors = {name for bar in parts.bars for name in bar.factors}
+    for name in used:  # A later change to the caller's frame must not reach a fit.
+        frame[name] = frame[name].copy()
+    factors = {name for bar in parts.bars for name in bar.factors} | set(parts.strata)
     labels = factors - set(_variables(" + ".join([parts.plain, *parts.right_sides]), frame))
     rows = complete_rows(frame, used, _categories(formula) | labels)
     y, matrix = _evaluated(parts.plain, frame, rows, index, context)
@@ -221,15 +261,24 @@ def _evaluated(formula: str, frame: Any, rows: Any, index: Any, context: Any) ->
     samples = tuple((end, right.__wrapped__.reindex(end.index)) for end in ends)
     columns, sizes = tuple(right.columns), right.__wrapped__.select_dtypes(_NUMBERS).abs().max()
     encoding = Encoding(formula, right.model_spec, variables, columns, context, samples, sizes)
-    x = _as_design(right, frame, encoding, tuple(rows.columns), index)
+    x = _as_design(
+        right, frame, dataclasses.replace(encoding, frame=frame), tuple(rows.columns), index
+    )
     if left is None:
         return None, x
-    if coded := [str(term) for term in left.model_spec.terms if _is_coded(term, left.model_spec)]:
+    y, spec = left.__wrapped__.reindex(range(len(frame))), left.model_spec
+    coded = [str(term) for term in spec.terms if _is_coded(term, spec)]
+    if coded and len(spec.terms) == len(spec.encoder_state) == 1:
+        ((_, state),) = spec.encoder_state.values()
+        if len(levels := list(state["categories"])) == y.shape[1]:
+            dtype = rows[coded[0]].dtype if coded[0] in rows else None
+            codes = y.to_numpy(float) @ np.arange(len(levels))
+            return Categories(coded[0], codes, levels, bool(getattr(dtype, "ordered", False))), x
+    if coded:
         raise InputError(
             f"The response {coded[0]} holds categories, not numbers. Code it, as in "
             f"\"I({coded[0]} == 'yes') ~ ...\", or as 0, 1, 2, ... in a new column."
         )
-    y = left.__wrapped__.reindex(range(len(frame)))
     sides = {name: y[name].to_numpy() for name in y.columns}
     return (sides if len(sides) != 1 else sides.popitem()[1]), x
 

@@ -14,9 +14,10 @@ from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype
 from mlejax._inputs.bars import KINDS
 from mlejax._inputs.data import from_arrow, index_of
-from mlejax._inputs.design import Design, Encoding, evaluate
+from mlejax._inputs.design import Categories, Design, Encoding, evaluate
 from mlejax._inputs.merging import combined
 from mlejax._inputs.start import check_names
+from mlejax._inputs.tables import named_column
 from mlejax._model.effects.conditional import Given
 from mlejax._model.model import Model
 from mlejax._model.pinning import unpinned
@@ -43,14 +44,14 @@ class LabelledSpace(Space):
         return self.labels
 
 
-def _walk(visit: Callable[[tuple[Any, ...], Any], Any], x: Any, keys: tuple[Any, ...] = ()) -> Any:
+def walk(visit: Callable[[tuple[Any, ...], Any], Any], x: Any, keys: tuple[Any, ...] = ()) -> Any:
     """`x` with `visit` applied to all that its dicts and tuples hold."""
     if type(x) is dict:
-        return {key: _walk(visit, value, (*keys, key)) for key, value in x.items()}
+        return {key: walk(visit, value, (*keys, key)) for key, value in x.items()}
     if type(x) is Given:
-        return x._replace(x=_walk(visit, x.x, keys))
+        return x._replace(x=walk(visit, x.x, keys))
     if type(x) is tuple and not all(map(np.isscalar, x)):
-        return tuple(_walk(visit, value, (*keys, at)) for at, value in enumerate(x))
+        return tuple(walk(visit, value, (*keys, at)) for at, value in enumerate(x))
     return visit(keys, x)
 
 
@@ -63,6 +64,10 @@ def read_formulas(model: Any, y: Any, x: Any, **others: Any) -> tuple[Any, Any, 
         if not y.partition("~")[0].strip() or "~" not in y:
             raise InputError(f"y is the text {y!r}. Pass data, or a formula such as 'y ~ a + b'.")
         y, x = evaluate(y, x)
+        if isinstance(y, Categories):
+            y, note = _coded(model, y)
+            matrix = x["design"] if type(x) is dict else x
+            matrix._encoding = dataclasses.replace(matrix._known(), note=note)
         if type(x) is dict and x.keys() & KINDS and not hasattr(model, "_for_covariates"):
             raise InputError(
                 "The formula has random effects, which need a ready-made regression such as "
@@ -86,8 +91,46 @@ def read_formulas(model: Any, y: Any, x: Any, **others: Any) -> tuple[Any, Any, 
             designs[keys] = leaf = leaf._without_intercept() if absorbed else leaf
         return np.asarray(leaf)
 
-    x = _walk(plain, x)
+    x = walk(plain, x)
     return y, x, {keys: found._known() for keys, found in designs.items()}, index
+
+
+def weights_in(y: Any, data: Any, weights: Any) -> Any:
+    """`weights`, or the column of a formula's data that it names."""
+    if not isinstance(weights, str):
+        return weights
+    return named_column("weights", weights, data if isinstance(y, str) else None)
+
+
+def designs_of(space: Space, model: Model, what: str) -> Encodings:
+    """The encodings of a fit's fixed effects, on behalf of `what`."""
+    if isinstance(model, Simultaneous):
+        raise InputError(f"{what} takes one formula, and this model has parts. Use derive.")
+    encodings = getattr(space, "encodings", {}).items()
+    found = {keys: own for keys, own in encodings if not _is_random(keys) and keys != _NOWHERE}
+    if not found:
+        raise InputError(f"{what} needs a fit to a formula, or to a matrix from mle.design.")
+    return found
+
+
+def _coded(model: Any, y: Categories) -> tuple[Any, str]:
+    """A response of categories as the codes that the model takes, and words that say which."""
+    count, needs_order = getattr(model, "_levels", None) or (None, False)
+    name, levels = y.name, y.levels
+    if count != len(levels):
+        raise InputError(
+            f"The response {name} holds categories, {levels[:6]}, and this model takes "
+            f'{count or "numbers"}. Name the success, as in "I({name} == {levels[-1]!r}) ~ ...", '
+            "or code it as 0, 1, 2, ... in a new column."
+        )
+    if needs_order and not y.is_ordered:
+        raise InputError(
+            f"The response {name} has no order. Make it a pandas.Categorical(..., [levels], "
+            "ordered=True), or code it as 0, 1, 2, ... in a new column."
+        )
+    if count == 2:
+        return y.codes, f"The success is {name} = {levels[1]!r}, against {levels[0]!r}."
+    return y.codes, f"{name} is coded from 0 in the order {', '.join(map(repr, levels))}."
 
 
 def _is_random(keys: tuple[Any, ...]) -> bool:
@@ -204,7 +247,7 @@ def labelled(batch: Batch, encodings: Encodings, held: Sequence[str] = ()) -> Sp
     parts, shared = by_part(batch), dict[tuple[str, int], list[str]]()
     for keys, encoding in encodings.items():
         part, keys = (batch, keys) if None in parts else (parts[keys[0]], keys[1:])
-        for leaf, axis in _along_columns(part, keys, len(columns := list(encoding.columns))):
+        for leaf, axis in along_columns(part, keys, len(columns := list(encoding.columns))):
             if shared.setdefault((leaf.name, axis), columns) != columns and None not in parts:
                 raise InputError(
                     f"The parts share {leaf.name!r}, for the columns {shared[leaf.name, axis]} in "
@@ -220,7 +263,7 @@ def labelled(batch: Batch, encodings: Encodings, held: Sequence[str] = ()) -> Sp
     return LabelledSpace(space.tree, space.leaves, names, encodings)
 
 
-def _along_columns(batch: Batch, keys: tuple[Any, ...], width: int) -> list[tuple[Leaf, int]]:
+def along_columns(batch: Batch, keys: tuple[Any, ...], width: int) -> list[tuple[Leaf, int]]:
     """Each parameter, with its axis, that has an entry for each column of one design."""
     space = batch.tree.space
     if _is_random(keys):
@@ -255,7 +298,7 @@ def _coefficients(
         )
         params = space.tree.unflatten(jax.ShapeDtypeStruct(s, float_dtype()) for s in shapes)
         try:
-            jax.eval_shape(units_of(model).rows.contributions, params, y, _walk(widened, x), None)
+            jax.eval_shape(units_of(model).rows.contributions, params, y, walk(widened, x), None)
         except (ValueError, TypeError, AssertionError):
             continue
         return grown

@@ -15,7 +15,7 @@ from mlejax._core.errors import InputError
 from mlejax._core.precision import float_dtype, is_traced
 from mlejax._core.statics import hidden, is_module
 from mlejax._inputs import data, effects, streams
-from mlejax._inputs.formulas import Encodings, model_for, read_formulas
+from mlejax._inputs.formulas import Encodings, model_for, read_formulas, weights_in
 from mlejax._inputs.lookups import check_lookups
 from mlejax._inputs.merging import merged_start, with_bounds
 from mlejax._inputs.start import (
@@ -239,6 +239,7 @@ def _refuse_missing(
 
 def at_params(model: Any, params: Any, y: Any, x: Any, weights: Any, missing: str) -> Problem:
     """The problem whose `start` is `params`, for evaluating the likelihood's parts."""
+    weights = weights_in(y, x, weights)
     y, x, encodings, _ = read_formulas(model, y, x, weights=weights)
     model = as_model(model_for(model, x))
     rows = read_rows(model, y, x, weights, missing, {}, encodings)

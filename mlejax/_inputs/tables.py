@@ -37,6 +37,17 @@ def as_pandas(data: Any) -> Any:
         raise InputError(f"data is no table ({error}). Give columns of one length.") from error
 
 
+def named_column(argument: str, value: Any, data: Any) -> Any:
+    """`value`, or if it is text the column of that name in a formula's `data`."""
+    if not isinstance(value, str):
+        return value
+    if data is None:
+        raise InputError(f"{argument} is {value!r}. Without a formula, pass the values themselves.")
+    if value not in (frame := as_pandas(data)).columns:
+        raise InputError(f"{argument} is {value!r}, and the data have {list(frame.columns)}.")
+    return frame[value].array
+
+
 def _column(series: Any, pandas: Any) -> Any:
     """A column of polars or Arrow with its categories, and without an index."""
     library = type(series).__module__.partition(".")[0]

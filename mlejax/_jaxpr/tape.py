@@ -177,3 +177,13 @@ class Tape(Flat):
             results = bind(op.eqn, *inputs) if function is None else [function(*inputs)]
             values.update(zip(op.outputs, results, strict=True))
         return values
+
+
+def swapped(fn: Callable[[Any], Any], swap: Swap) -> Callable[[Any], Any]:
+    """`fn`, from one array to another, with the operations that `swap` replaces."""
+
+    def call(argument: Any) -> Any:
+        tape = Tape(fn, argument)
+        return tape.run(tape.operations, {tape.inputs[0]: argument}, swap)[tape.output]
+
+    return call

@@ -11,7 +11,7 @@ from mlejax._likelihood.forecast import Forecast, quantity_of, range_of_mean
 from mlejax._likelihood.problem import Problem
 from mlejax._model.effects.conditional import Given
 from mlejax._model.effects.groups import Groups
-from mlejax._model.effects.incidence import Incidence, of_groups
+from mlejax._model.effects.incidence import Incidence, of_groups, spread
 from mlejax._model.effects.integral import Posterior, hermite_rule
 from mlejax._model.effects.marginal import conditional_model
 from mlejax._model.row import Density
@@ -37,6 +37,15 @@ def conditional_problem(problem: Problem, key: Array | None = None) -> Problem:
         return problem
     x = units.arguments(None, problem.x)[1] if key is None else units.given_draws(key, problem.x)
     return problem.replace(definition=conditional_model(problem.definition), x=x)
+
+
+def at_modes(problem: Problem) -> Problem:
+    """Likewise, given the effects' modes at its `start`."""
+    if not isinstance(problem.units, Groups):
+        return problem
+    x = problem.x
+    z = jnp.concatenate(list(map(spread, _posterior(problem, problem.start).z, x.codes)))
+    return conditional_problem(problem).replace(x=Given(x.x, x.structure.named(z.T)))
 
 
 def _posterior(problem: Problem, theta: Array) -> Posterior:
@@ -125,7 +134,7 @@ def _new_effects(problem: Problem, ranks: Any, sizes: Any, theta: Array, wanted:
     return map_in_blocks(one_row, wanted, max(_BLOCK_ELEMENTS // (1 + structure.dense_size), 1))
 
 
-def _rule(varies: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray]:
+def normal_rule(varies: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Points and weights for a standard normal in the entries that `varies` flags."""
     if not (count := sum(varies)):
         return np.zeros((1, len(varies))), np.ones(1)
@@ -144,7 +153,7 @@ def forecast(
     """At the modes of known groups, and averaged over the effects of new ones."""
     (problem, ranks), (x, wanted, like, key, fn), theta = given
     model, structure = conditional_model(problem.model), problem.x.structure
-    points, weights = (jnp.asarray(a, theta.dtype) for a in _rule(varies))
+    points, weights = (jnp.asarray(a, theta.dtype) for a in normal_rule(varies))
 
     def one_row(row: tuple[Any, NewEffects]) -> Forecast:
         x, own = row

@@ -1,15 +1,18 @@
 """What a model at its estimates says about y at new covariates."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from mlejax._core.errors import InputError
 from mlejax._likelihood import distribution
 from mlejax._likelihood.averaging import count_draws, expect
+from mlejax._model.density import call
 from mlejax._model.effects.conditional import Given
 from mlejax._model.effects.groupings import Structure
 from mlejax._model.effects.marginal import conditional_model
@@ -63,6 +66,63 @@ def forecast(definition: Model, space: Space, given: tuple[Any, Array, Any]) -> 
 
     integrates = fn is None and getattr(model, "mean", None) is None
     return _over_rows(one_row, x, 128 if integrates else 4096)
+
+
+def quantile_forecast(definition: Model, space: Space, given: tuple[Any, Array, Any]) -> Forecast:
+    """A quantile q of y for each row of x. F(q) is constant, and so dq = −dF/f."""
+    (x, like, level), theta, values = given
+    model = with_values(definition, values)
+    spanned = getattr(model, "_spanned", None)
+    if spanned is None and (
+        units_of(model).support is None or sum(map(np.size, jax.tree.leaves(like))) != 1
+    ):
+        raise InputError(
+            "A quantile needs independent rows with one number for y, and Model(..., support=...)."
+        )
+
+    def one_row(x: Any) -> Forecast:
+        density = Density(model, space.unravel(theta), x, like)
+
+        def below(theta: Array, value: Array) -> Array:
+            y, params = jax.tree.map(lambda a: value.reshape(a.shape), like), space.unravel(theta)
+            if spanned is None:
+                return distribution.logcdf(model, params, y, x)
+            return call("logcdf", spanned, params, y, x)[0, 0]
+
+        if spanned is None:
+            (found,), check = distribution.quantiles(density, level[None])
+            found = jnp.where(check.fault == 0, jnp.reshape(found, ()), jnp.nan)
+        else:
+            found, check = _bisected(functools.partial(below, theta), level), passed(theta.dtype)
+        in_theta, in_y = jax.jacfwd(below, (0, 1))(theta, found)
+        # A count's quantile moves in jumps, and has no slope.
+        slopes = -in_theta / jnp.where(in_y > 0, in_y, jnp.nan)
+        if spanned is None:
+            return Forecast(found, slopes, *range_of_mean(density, found, True), check)
+        lo = jnp.where(below(theta, 0 * found) == -jnp.inf, 0, -jnp.inf)
+        return Forecast(found, slopes, lo.astype(found.dtype), found + jnp.inf, check)
+
+    return _over_rows(one_row, x, 128)
+
+
+def _bisected(below: Callable[[Array], Array], level: Array) -> Array:
+    """The least float at which the log distribution function reaches `level`."""
+    whole = jnp.dtype(f"int{jnp.finfo(level.dtype).bits}")
+
+    def as_float(rank: Array) -> Array:
+        return jnp.sign(rank) * lax.bitcast_convert_type(jnp.abs(rank), level.dtype)
+
+    def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] >> 1) + (ends[1] >> 1) + (ends[0] & ends[1] & 1)
+        short = below(as_float(middle)) < jnp.log(level)
+        return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
+
+    # Floats are in the order of their bits. The largest would overflow in most densities.
+    top = lax.bitcast_convert_type(
+        jnp.asarray(jnp.finfo(level.dtype).max ** 0.25, level.dtype), whole
+    )
+    lo, hi = lax.fori_loop(0, 8 * whole.itemsize, halve, (-top, top))
+    return jnp.where((lo > -top) & (hi < top), as_float(hi), jnp.nan)
 
 
 def quantity_of(density: Density, fn: Any, key: Array) -> tuple[Array, Check]:

@@ -189,6 +189,7 @@ class RowMoments:
             form.num_leaves,
             lambda sums: self._is_sound(form.unflatten(sums)),
             None if change is None else agree,
+            int(change is not None),
         )
         log_density = self._fast(lambda y: family.kernel(member, family.present(y)))
         sums, sound = grids.integrate(

@@ -62,6 +62,7 @@ _INVOKE = {
     "sampler": _sampler,
     "logcdf": _tail,
     "logsf": _tail,
+    "_spanned": _tail,
     "mean": of_covariates,
     "lo": _end,
     "hi": _end,

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from mlejax._core.errors import InputError
 from mlejax._core.status import Status
 from mlejax._likelihood.estimates import Estimates, has_supremum, identified
 from mlejax._model.space import Space
-from mlejax._report import messages
+from mlejax._report import frames, messages
 
 
 class Summary(str):
@@ -71,9 +72,13 @@ def summarise(
     title: str,
     criteria: tuple[Any, Any],
     message: str | None,
+    transform: Any,
+    notes: Sequence[str],
 ) -> Summary:
     """One fit's estimates with Wald statistics, or a batch's spread of estimates."""
     if message is None:
+        if transform is not None:
+            raise InputError("A batch's summary takes no transform. Use to_frame, or fits[0].")
         return _of_batch(estimates, space, order, stderr, errors, title)
     steps = f"{estimates.n_steps} step" + "s" * (int(estimates.n_steps) != 1)
     figures = [f"Log-likelihood {estimates.loglik:.4f}"]
@@ -83,24 +88,40 @@ def summarise(
         f"Observations {estimates.n_obs:.10g}   Free parameters {space.dimension}",
         "   ".join(figures),
     ]
-    tail = 50 * (1 - level)
+    at = list(order)
+    lacking = (has_supremum(estimates) & ~identified(estimates))[at]
+    remarks = np.where(
+        ~space.free[at] | (stderr[at] == 0), "fixed", np.where(lacking, "not identified", "")
+    )
+    columns = frames.wald_columns(estimates.theta[at], stderr[at], quantile)
+    foot = [f"Standard errors: {errors}.", *notes]
+    foot += [message] * bool(estimates.status != Status.CONVERGED)
+    return of_estimates(
+        head, [space.names[i] for i in at], columns, remarks, level, transform, foot
+    )
+
+
+def of_estimates(
+    head: Sequence[str],
+    names: Sequence[str],
+    columns: dict[str, Any],
+    remarks: Any,
+    level: float,
+    transform: Any,
+    foot: list[str],
+) -> Summary:
+    """The table of some `wald_columns`. A row with a remark has that in place of its error."""
+    columns, tail = frames.transformed(columns, transform), 50 * (1 - level)
     rows = [["", "estimate", "std. error", "z", "P>|z|", f"{tail:.4g}%", f"{100 - tail:.6g}%"]]
-    lacking = has_supremum(estimates) & ~identified(estimates)
-    for i in order:
-        value, error = float(estimates.theta[i]), float(stderr[i])
-        row = [space.names[i], number(value, error)]
-        if not space.free[i] or error == 0:
-            rows.append([*row, "fixed", "", "", "", ""])
-            continue
-        if lacking[i]:
-            rows.append([*row, "not identified", "", "", "", ""])
-            continue
-        z = value / error
-        p = math.erfc(abs(z) / math.sqrt(2))
-        row += [number(error), f"{z:.2f}" if abs(z) < 1e6 else f"{z:.2g}"]
-        row += ["<0.0001" if p < 1e-4 else f"{p:.4f}"]
-        rows.append(row + [number(value + side * quantile * error, error) for side in (-1, 1)])
-    foot = [f"Standard errors: {errors}."] + [message] * bool(estimates.status != Status.CONVERGED)
+    for name, remark, *figures in zip(names, remarks, *columns.values(), strict=True):
+        value, error, z, p, lower, upper = map(float, figures)
+        scale = error if transform is None else (upper - lower) / 4
+        row = [number(error), f"{z:.2f}" if abs(z) < 1e6 else f"{z:.2g}"]
+        row += ["<0.0001" if p < 1e-4 else f"{p:.4f}", number(lower, scale), number(upper, scale)]
+        rows.append([name, number(value, scale), *([remark, "", "", "", ""] if remark else row)])
+    if transform is not None:
+        name = getattr(transform, "__name__", "<lambda>").replace("<lambda>", "a function")
+        foot = [f"The estimates and limits are transformed by {name}; the rest is not.", *foot]
     return tabulate(head, rows, foot)
 
 

@@ -26,12 +26,14 @@ from mlejax._model.effects.groupings import Grouped
 from mlejax._model.simultaneous import Simultaneous, in_part
 from mlejax._report.messages import among, listed
 from mlejax._results.result import Result
+from mlejax._results.two_ways import is_two_way
 
 _DESCRIPTIONS = {
     "observed": "observed information",
     "expected": "expected information",
     "opg": "outer product of the scores",
     "sandwich": "sandwich",
+    "hc3": "one-step jackknife (HC3)",
 }
 
 
@@ -44,6 +46,12 @@ class Choice:
     lags: Any = None
     draws: Any = None
     seed: Any = 0
+
+    @classmethod
+    def of(cls, keywords: dict[str, Any]) -> "Choice":
+        for name in keywords:
+            check_choice("A keyword", name, tuple(field.name for field in dataclasses.fields(cls)))
+        return cls(**keywords)
 
     @property
     def random(self) -> bool:
@@ -73,7 +81,7 @@ class Choice:
             _DESCRIPTIONS[self.resolve(fit)] + " of the penalised likelihood" * fit._facts.penalised
         )
         if self.cluster is not None:
-            text += ", by cluster"
+            text += ", by cluster" + " in two ways" * is_two_way(fit, self.cluster)
         if self.lags is not None:
             text += f", Newey-West with {self.lags} lags"
         return text + ", for sampling weights" * (fit._facts.sampling and "sandwich" in text)
@@ -104,6 +112,8 @@ def factor_of(fit: Result, choice: Choice) -> Any:
     )
     if not fitted.space.dimension:
         return fitted.estimates.factor
+    if kind == "hc3":
+        return covariance.jackknife(fitted)
     if kind == "sandwich":
         factor, constant = covariance.sandwich(fitted, clusters, lags)
         if fitted.xp is np:
@@ -190,6 +200,7 @@ def _read_lags(lags: Any, fit: Result, fitted: Fitted) -> int:
 
 def read_clusters(cluster: Any, fit: Result, fitted: Fitted) -> Clusters:
     """A code for each row, from labels of any type."""
+    cluster = fit._facts.column("cluster", cluster)
     if isinstance(model := fitted.problem.definition, Simultaneous):
         codes = ranks_of(_labels_by_part(model, cluster, fit, fitted))
     else:

@@ -12,7 +12,6 @@ from mlejax._core.notices import warn
 from mlejax._core.precision import concrete_float64, is_traced
 from mlejax._core.status import Status
 from mlejax._inference import delta, hypotheses
-from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted, array_module, is_maximum
 from mlejax._inputs.problems import check_choice
 from mlejax._likelihood.composite import data_sets
@@ -21,6 +20,7 @@ from mlejax._likelihood.problem import Problem
 from mlejax._model.pinning import unpinned
 from mlejax._report.messages import listed
 from mlejax._results.covariances import Choice, read_draws, refuse_flaw
+from mlejax._results.naming import by_name
 from mlejax._results.result import Result
 
 
@@ -54,7 +54,7 @@ def first_grouped(*fits: Any) -> Any:
 @concrete_float64
 def wald_test(fit: Result, fn: Callable[[Any], Any], **choice: Any) -> ChiSquare:
     space, theta, factor = fit._facts.space, fit._estimates.theta, fit._estimates.factor
-    quantity, chosen = Quantity.of(space, fn), fit._factor(**choice)
+    quantity, chosen = by_name(space, fn), fit._factor(**choice)
     xp = array_module(theta)
     if factor is None:
         return _result(xp.full(theta.shape[:-1], np.nan), quantity.size)

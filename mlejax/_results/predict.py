@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -23,7 +24,7 @@ from mlejax._inputs.formulas import encode_new
 from mlejax._inputs.lookups import check_covariates
 from mlejax._likelihood import effects
 from mlejax._likelihood.effects import NewEffects
-from mlejax._likelihood.forecast import Forecast, forecast, future_quantiles
+from mlejax._likelihood.forecast import Forecast, forecast, future_quantiles, quantile_forecast
 from mlejax._likelihood.problem import Problem
 from mlejax._model.effects.conditional import Given
 from mlejax._model.effects.marginal import Marginal, WithCovariates, WithEffects
@@ -132,12 +133,12 @@ class Prediction:
         a support or a sampler.
         """
         normal_quantile(level)
-        fit, (problem, like) = self._fit, _template(self._fit)
+        fit, (problem, like) = self._fit, template(self._fit)
         remedy = "confint gives the interval of the predicted quantity."
         if not problem.units.by_row:
             problem.units.require_rows("interval", remedy)
         if not self._is_mean:
-            raise InputError(f"interval is for a new y, so it takes no fn. {remedy}")
+            raise InputError(f"interval is for a new y, so it takes no fn or quantile. {remedy}")
         if level > 0.999:
             raise InputError(f"level is {level}, and 20,000 draws resolve up to 0.999. Lower it.")
         factor = fit._factor(kind, cluster=cluster, lags=lags)
@@ -216,7 +217,7 @@ def _balanced_normals(key: Any, size: int) -> np.ndarray:
     return np.concatenate([half, -half])
 
 
-def _template(fit: Result) -> tuple[Problem, Any]:
+def template(fit: Result) -> tuple[Problem, Any]:
     """The shapes of one of the fit's problems, and zeros in the form of a row of its y."""
     problem = fit._batch.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype))
     row = jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), problem.y)
@@ -273,15 +274,19 @@ def _check_new_codes(fit: Result, fn: Any, x: Any, like: Any) -> None:
 
 
 @concrete_float64
-def predict(fit: Result, x: Any = None, fn: Callable[..., Any] | None = None) -> Prediction:
-    """E[y | x], or ``fn(params, x)``, for each row of `x`; see `Fit.predict`."""
+def predict(fit: Result, x: Any = None, fn: Any = None, quantile: Any = None) -> Prediction:
+    """E[y | x], a quantile or ``fn(params, x)``, for each row of `x`; see `Fit.predict`."""
     if is_traced(fit, x) or is_staging():
         raise InputError("predict needs a concrete fit. Under a transform, use derive.")
     if fn is not None and not callable(fn):
         raise InputError(f"fn is {fn!r}. Pass a function fn(params, x) of one row.")
     if isinstance(fit._problem.definition, Simultaneous):
         fit._problem.units.require_rows("predict", "Use derive for any function of the params.")
-    (problem, like), is_mean = _template(fit), fn is None
+    (problem, like), is_mean = template(fit), fn is None
+    if quantile is not None:
+        if not (isinstance(quantile, numbers.Real) and 0 < float(quantile) < 1 and is_mean):
+            raise InputError(f"quantile is {quantile!r}. Give one probability, and no fn.")
+        problem.units.require_rows("A predicted quantile", "Use interval, or fn.")
     index, gaps = fit._facts.index if x is None else data.index_of(x=x), np.zeros(0, bool)
     if x is None and problem.x is not None and np.ndim(fit._estimates.status):
         raise InputError("x is missing. A batch predicts at rows that its problems share.")
@@ -296,17 +301,20 @@ def predict(fit: Result, x: Any = None, fn: Callable[..., Any] | None = None) ->
     if fn is not None:
         forms = Forms.of(problem.space, (None, x), [1] * len(jax.tree.leaves(x)))
         fn = Snapshot.of(fn).pinned(Use(of_covariates, forms))
-    shared, theta = (x, like, jax.random.key(0), fn), fit._estimates.theta
+    shared: Any = x, like, jax.random.key(0), fn
+    program, theta = forecast, fit._estimates.theta
+    if quantile is not None:
+        program, shared = quantile_forecast, (x, like, np.asarray(quantile, theta.dtype))
     model, batch = _over_problems(fit, x if is_mean else None, shared, theta)
     if x is not None and np.size(fit._estimates.status):
         _check_new_codes(fit, fn, x, like)
-    integrates = is_mean and getattr(model, "mean", None) is None
+    integrates = is_mean and (quantile or getattr(model, "mean", None) is None)
     work = max(len(gaps), 1) * len(problem.space.free) * (512 if integrates else 1)
     if is_arrow(fit._estimates.factor):
         found = forecast_by_groups(model, problem.space, batch.tree)
     else:
-        found = map_problems(forecast, (model, problem.space), batch, block_width(work))
-    return _prediction(fit, found, x, gaps, index, is_mean)
+        found = map_problems(program, (model, problem.space), batch, block_width(work))
+    return _prediction(fit, found, x, gaps, index, is_mean and quantile is None)
 
 
 def _prediction(fit: Result, found: Any, x: Any, gaps: Any, *others: Any) -> Prediction:
@@ -318,7 +326,7 @@ def _prediction(fit: Result, found: Any, x: Any, gaps: Any, *others: Any) -> Pre
 
 def _with_effects(fit: Result, x: Any, fn: Any, index: Any) -> Prediction:
     """For a marginal model, whose `fn` may take z too."""
-    fitted, (problem, like) = fit._fitted("predict"), _template(fit)
+    fitted, (problem, like) = fit._fitted("predict"), template(fit)
     (batch, labels), grouped = with_ranks(fitted.batch), fitted.problem.x
     if x is None:
         x, wanted = grouped.x, batch.tree[1]

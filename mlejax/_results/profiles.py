@@ -10,15 +10,14 @@ import numpy as np
 from mlejax._core.errors import ConvergenceWarning, InputError
 from mlejax._core.notices import warn
 from mlejax._core.precision import concrete_float64, float_dtype, is_traced
-from mlejax._core.statics import hidden
 from mlejax._core.status import Status
-from mlejax._inference import cutoff
+from mlejax._inference import cutoff, rstar
 from mlejax._inference.cutoff import Crossing
-from mlejax._inference.delta import Quantity, flat_value
+from mlejax._inference.delta import Quantity, flat_params
 from mlejax._inference.fitted import Fitted, in_chunks, numbers_per_problem, restart, varied
 from mlejax._inference.profile import Ending, Tasks, curve
 from mlejax._inputs.data import Reader
-from mlejax._results.covariances import is_count, normal_quantile
+from mlejax._results.covariances import is_count, normal_quantile, read_draws
 from mlejax._results.result import Result
 from mlejax._run.fits import Plan, fit_problems
 from mlejax._run.limits import MAX_DENSE
@@ -50,7 +49,7 @@ class Profile(NamedTuple):
 
 def _pair(parts: tuple[Any, ...], params: Any) -> Any:
     """Two scalars of the parameters, each a function or a position in `theta`."""
-    flat = flat_value(None, hidden(params))
+    flat = flat_params(params)
     return [flat[part] if isinstance(part, int) else part(params) for part in parts]
 
 
@@ -66,6 +65,44 @@ def intervals(fit: Result, quantity: Quantity, z: float) -> tuple[Any, Any]:
         )
     ends, _ = _reported(fit, fitted, cutoff.interval_ends(fitted, quantity, z), quantity.names)
     return ends[..., 0], ends[..., 1]
+
+
+@concrete_float64
+def rstar_intervals(fit: Result, quantity: Quantity, z: float, seed: Any) -> tuple[Any, Any]:
+    """Likewise, from r*."""
+    fitted = fit._likelihood("An r* interval")
+    if not fitted.problem.units.can_draw:
+        raise InputError(
+            f"An r* interval takes expectations, and needs {fitted.problem.units.sources}. Use "
+            "method='profile'."
+        )
+    found = rstar.interval_ends(fitted, quantity, z, read_draws(fitted, None, seed)[1])
+    lost = (found.ending == Ending.FAILED) | (found.ending == Ending.NO_MAXIMUM)
+    known = found._replace(ending=fitted.xp.where(lost, Ending.OPEN, found.ending))
+    ends, _ = _reported(fit, fitted, known, quantity.names)
+    if fitted.xp is np and lost.any():
+        _explain_rstar(fit, found, tuple(np.argwhere(lost)[0]), quantity.names, lost)
+    return ends[..., 0], ends[..., 1]
+
+
+def _explain_rstar(fit: Result, found: Crossing, at: Any, names: list[str], lost: Any) -> None:
+    status = Status(int(found.status[at]))
+    if found.ending[at] == Ending.NO_MAXIMUM:
+        cause = f"the fit is {status.name}"
+    elif status != Status.CONVERGED:
+        cause = f"the refits on the way to it ended {status.name}"
+    else:
+        cause = "r* does not reach its quantile, or an expectation fails on the way"
+        if len(at) == 2:
+            fit._factor("expected")  # which raises if the model is not regular, with the cause
+    which = f"the {('lower', 'upper')[at[-1]]} end for {names[at[-2]]}"
+    warn(
+        ConvergenceWarning(
+            f"{lost.sum():,} of the {lost.size:,} ends from r* are NaN, since it needs a regular "
+            f"model and maximum. The first is {which}{f' in problem {at[0]}' * (len(at) > 2)}: "
+            f"{cause}. Use method='profile'."
+        )
+    )
 
 
 @concrete_float64

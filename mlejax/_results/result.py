@@ -1,6 +1,7 @@
 """The data of a fit or a batch, and what can be read off them."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -15,6 +16,7 @@ from mlejax._core.status import Status
 from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import Fitted
 from mlejax._inputs.refusals import first_infinite
+from mlejax._inputs.tables import named_column
 from mlejax._likelihood.effects import conditional_problem
 from mlejax._likelihood.estimates import Estimates, identified
 from mlejax._likelihood.nonfinite import FINE, MODES, within_part
@@ -58,6 +60,16 @@ class Facts:
     index: Any = dataclasses.field(default=None, compare=False)
 
     @property
+    def frame(self) -> Any:
+        """The data of the fit's formula, if it had one."""
+        frames = (own.frame for own in getattr(self.space, "encodings", {}).values())
+        return next((frame for frame in frames if frame is not None), None)
+
+    def column(self, argument: str, value: Any) -> Any:
+        """`value`, or the column of `frame` that it names."""
+        return named_column(argument, value, self.frame)
+
+    @property
     def sampling(self) -> bool:
         return self.weight_kind == "sampling"
 
@@ -82,8 +94,9 @@ class Result:
         """G with covariance G Gᵀ, for the arguments of `cov`; None if the fit is too large."""
         raise NotImplementedError
 
-    def _profile_ends(self, quantity: Quantity, z: float) -> tuple[Any, Any]:
-        raise NotImplementedError
+    def _ends(self, find: Callable[["Result"], Any]) -> tuple[Any, Any]:
+        """The ends of intervals, which `find` takes from an ordinary fit or batch."""
+        return find(self)
 
     def __getitem__(self, index: Any) -> "Result":
         raise NotImplementedError

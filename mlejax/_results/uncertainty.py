@@ -1,6 +1,7 @@
 """Covariances and intervals: what a fit shares with any function of its parameters."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,7 +15,10 @@ from mlejax._inference.arrow_errors import errors_of
 from mlejax._inference.delta import Quantity
 from mlejax._inference.fitted import array_module
 from mlejax._inputs.problems import check_choice
+from mlejax._report import frames
+from mlejax._report.summary import Summary, of_estimates
 from mlejax._results.covariances import Choice, normal_quantile
+from mlejax._results.profiles import intervals, rstar_intervals
 from mlejax._results.result import Result
 from mlejax._run.limits import check_dense
 
@@ -71,7 +75,12 @@ class Uncertain:
             J⁻¹ (Σ sᵢsᵢᵀ) J⁻¹ (White, 1982), the default under sampling weights. With `cluster`,
             a label per row, the scores are summed within each of the G clusters, and the result
             is multiplied by G/(G − 1). With `lags`, products of scores j rows apart enter with
-            weight 1 − j/(lags + 1) (Newey and West, 1987).
+            weight 1 − j/(lags + 1) (Newey and West, 1987). A list of two such columns clusters in
+            both ways, as V₁ + V₂ − V₁₂ (Cameron, Gelbach and Miller, 2011). After a formula, a
+            column may go by its name.
+        ``"hc3"``
+            Σ dᵢdᵢᵀ for the changes dᵢ of `Fit.influence`: the one-step jackknife, which in least
+            squares is HC3 (MacKinnon and White, 1985).
 
         >>> import mlejax as mle
         >>> fit = mle.fit(lambda mu, y: -((y - mu) ** 2) / 2, [1, 2, 3, 6], init=0.0)
@@ -133,6 +142,10 @@ class Uncertain:
         within z²/2 of its peak (Wilks, 1938). An end that does not exist is the bound or
         infinity. One that cannot be found is NaN, and a `ConvergenceWarning` gives the reason.
 
+        ``"rstar"`` holds the values at which |r*| ≤ z, for r* = r + log(u/r)/r and the signed
+        root r of that deviance (Barndorff-Nielsen, 1986). Its tails are right even in very small
+        samples. u is Skovgaard's (1996), from the support, or from the sampler with `seed`.
+
         With ``side="upper"`` the upper end is the one-sided limit at `level`, for z = Φ⁻¹(level),
         and the lower end is the parameter's bound or −∞. ``"lower"`` is its mirror image.
 
@@ -141,7 +154,7 @@ class Uncertain:
         >>> print("%.2f to %.2f" % fit.confint())
         2.02 to 3.98
         """
-        check_choice("method", method, ("wald", "profile"))
+        check_choice("method", method, ("wald", "profile", "rstar"))
         check_choice("side", side, ("both", "upper", "lower"))
         choice, z = Choice(kind, cluster, lags, draws, seed), normal_quantile(level)
         if side != "both":
@@ -150,7 +163,12 @@ class Uncertain:
             z = normal_quantile(2 * level - 1)
         if method == "profile":
             choice.refuse_for("a profile")
-            lower, upper = self._fit._profile_ends(self._quantity, z)
+            lower, upper = self._fit._ends(lambda fit: intervals(fit, self._quantity, z))
+        elif method == "rstar":
+            dataclasses.replace(choice, seed=0).refuse_for("r*")
+            lower, upper = self._fit._ends(
+                lambda fit: rstar_intervals(fit, self._quantity, z, seed)
+            )
         else:
             estimate, margin = self._flat(), z * self._errors(choice)
             lower, upper = estimate - margin, estimate + margin
@@ -219,6 +237,31 @@ class Derived(Uncertain):
     @concrete_float64
     def _jacobian(self) -> Any:
         return self._quantity.jacobian(self._fit._estimates.theta)
+
+    def _columns(self, level: float, choice: Choice) -> dict[str, Any]:
+        if self._fit._xp is not np or np.ndim(self._fit._estimates.status) > 1:
+            raise InputError("A table needs a concrete fit with at most one problem axis.")
+        return frames.wald_columns(self._flat(), self._errors(choice), normal_quantile(level))
+
+    def summary(
+        self, level: float = 0.95, *, transform: Callable[[Any], Any] | None = None, **choice: Any
+    ) -> Summary:
+        """The table of the values, with the keywords of `Fit.summary`."""
+        if np.ndim(self._fit._estimates.status):
+            raise InputError("A summary is of one fit's values. Use to_frame for a batch.")
+        columns, fit = self._columns(level, chosen := Choice.of(choice)), self._fit
+        remarks = np.where(columns["stderr"] == 0, "fixed", "").tolist()
+        foot = [f"Standard errors: {chosen.describe(fit)}, by the delta method."]
+        foot += [fit.message] * (not fit.converged)
+        return of_estimates([], self.names, columns, remarks, level, transform, foot)
+
+    def to_frame(
+        self, level: float = 0.95, *, transform: Callable[[Any], Any] | None = None, **choice: Any
+    ) -> Any:
+        """Likewise as a pandas frame, with a row for each value and, in a batch, each problem."""
+        columns = frames.transformed(self._columns(level, Choice.of(choice)), transform)
+        problems = self._fit._index() if np.ndim(self._fit._estimates.status) else None
+        return frames.long_frame(columns, problems, frames.named_index(self.names, "value"))
 
     def __repr__(self) -> str:
         if not hasattr(self._fit, "_estimates") or self._fit._xp is not np:

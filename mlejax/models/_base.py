@@ -44,6 +44,12 @@ class ReadyModel(mle.Model):
     _slack: Callable[..., Any] | None = None
     # For the engine: if its own start leads to no regular maximum, another may.
     _has_many_modes: bool = False
+    # For the engine: ``_spreads(params, y, x)`` is a row's variance and its deviance.
+    _spreads: Callable[..., Any] | None = None
+    # For the engine: ``_spanned(params, y, x)`` is both log tails at each end of a censored y.
+    _spanned: Callable[..., Any] | None = None
+    # For the engine: how many categories y has, and whether their order matters.
+    _levels: tuple[int, bool] | None = None
     # For the engine: the number of rows is Poisson, with the mean ``_total(params)``.
     _total: Callable[..., Any] | None = None
     # With it, the start of the model that was extended.

@@ -37,6 +37,7 @@ def multinomial(categories: int) -> ReadyModel:
         partial(_multinomial_logpdf, count),
         constraints=_MULTINOMIAL,
         init=partial(_multinomial_init, count),
+        _levels=(count, False),
     )
 
 
@@ -62,6 +63,7 @@ def ordered(categories: int, link: str = "logit") -> ReadyModel:
         constraints=_ORDERED,
         init=partial(_ordered_init, count, LINKS[link]),
         absorbs_intercept=True,
+        _levels=(count, count > 2),
     )
 
 

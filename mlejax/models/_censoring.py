@@ -39,6 +39,7 @@ def censored(model: Any) -> ReadyModel:
         mean=part.extra("mean"),
         shift=shift and shift._replace(values=partial(_typical_values, part)),
         check_data=partial(_check_data, part),
+        _spanned=partial(_spanned, part),
         takes_x=part.takes_x,
         absorbs_intercept=part.absorbs_intercept,
         _has_many_modes=bool(part.extra("_has_many_modes")),
@@ -96,6 +97,17 @@ def _logpdf(part: Part, params: Any, y: Any, x: Any = None) -> Array:
         own = jax.tree.map(lambda p: jnp.where(exact, p, lax.stop_gradient(p)), params)
     density = part.logpdf(own, value, x)
     return jnp.where(exact, density, part.log_between(params, part.just_below(lower), upper, x))
+
+
+def _spanned(part: Part, params: Any, y: Any, x: Any = None) -> Array:
+    """log P(Y ≤ v) and log P(Y > v), at the upper bound and then just below the lower."""
+    lower, upper, _, _ = _read(part, y)
+
+    def tails(end: Array) -> Array:
+        sides = (jnp.asarray(-jnp.inf), end), (end, jnp.asarray(jnp.inf))
+        return jnp.stack([part.log_between(params, *side, x) for side in sides])
+
+    return jax.vmap(tails)(jnp.stack([upper, part.just_below(lower)]))
 
 
 def _init(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 import mlejax as mle
-from mlejax.models import _binomial, _counts, _location, _positive, _terms
+from mlejax.models import _binomial, _counts, _location, _positive, _spreads, _terms
 from mlejax.models._base import COUNTS, POSITIVE, REAL, Domain, Params, ReadyModel, choose
 from mlejax.models._design import Columns, predictor, read_columns
 from mlejax.models._links import LINKS, PROBABILITY_LINKS, Link
@@ -27,6 +27,7 @@ class _Family:
     as_base: Callable[[Array, Any], Params]
     logpdf: Callable[[Array, Array, Link, Any], Array]
     variance: Callable[[Array], Array]
+    spreads: Callable[[Array, Array, Any], tuple[Array, Array]]
     own: str | None = None
     own_start: Callable[[Sample, Array], Array] | None = None
 
@@ -47,6 +48,7 @@ _FAMILIES = {
         lambda mean, sigma: {"loc": mean, "scale": sigma},
         lambda y, eta, link, sigma: _terms.normal(y, link.inverse(eta), sigma),
         jnp.ones_like,
+        _spreads.normal,
         "sigma",
         Sample.spread,
     ),
@@ -57,6 +59,7 @@ _FAMILIES = {
         lambda mean, _: {"mean": mean},
         lambda y, eta, link, _: _terms.poisson(y, link.log_mean(eta)),
         lambda mean: mean,
+        _spreads.poisson,
     ),
     "gamma": _Family(
         ("log", "inverse", "identity"),
@@ -65,6 +68,7 @@ _FAMILIES = {
         lambda mean, shape: {"shape": shape, "rate": shape / mean},
         lambda y, eta, link, shape: _terms.gamma(y, link.log_mean(eta), shape),
         jnp.square,
+        _spreads.gamma,
         "shape",
         lambda sample, mean: _positive.gamma_shape(sample, jnp.log(mean)),
     ),
@@ -75,6 +79,7 @@ _FAMILIES = {
         lambda mean, size: {"mean": mean, "size": size},
         lambda y, eta, link, size: _terms.negative_binomial(y, link.log_mean(eta), size),
         lambda mean: mean * (1 + mean),
+        _spreads.negative_binomial,
         "size",
         _counts.moment_size,
     ),
@@ -121,6 +126,8 @@ def glm(family: str, link: str | None = None) -> ReadyModel:
             mean=partial(_binomial_mean, chosen),
             lower_bound=_binomial.logit_bound if link == "logit" else None,
             check_data=_binomial.check,
+            _spreads=partial(_binomial_spreads, chosen),
+            _levels=(2, False),
             _slack=_below_certainty if link == "log" else None,
             takes_x=True,
         )
@@ -136,6 +143,7 @@ def glm(family: str, link: str | None = None) -> ReadyModel:
         logsf=partial(_tail, "logsf", kind, chosen),
         mean=partial(_mean, chosen),
         check_data=partial(kind.domain.check, name),
+        _spreads=partial(_row_spreads, kind, chosen),
         _slack=_eta if kind.domain.counts and link != "log" else None,
         takes_x=True,
     )
@@ -157,6 +165,10 @@ def _mean(link: Link, params: Params, x: Any) -> Array:
 def _logpdf(family: _Family, link: Link, params: Params, y: Any, x: Any = None) -> Array:
     y, outside = family.domain.guard(y)
     return family.logpdf(y, _eta(params, x), link, family.own and params[family.own]) + outside
+
+
+def _row_spreads(family: _Family, link: Link, params: Params, y: Any, x: Any) -> Any:
+    return family.spreads(y, _mean(link, params, x), family.own and params[family.own])
 
 
 def _base_params(family: _Family, link: Link, params: Params, x: Any) -> Params:
@@ -250,6 +262,12 @@ def _binomial_sampler(link: Link, key: Array, params: Params, x: Any = None) -> 
 def _binomial_mean(link: Link, params: Params, x: Any) -> Array:
     eta, trials = _binomial_row(params, x)
     return link.inverse(eta) * (1 if trials is None else trials)
+
+
+def _binomial_spreads(link: Link, params: Params, y: Any, x: Any) -> Any:
+    eta, trials = _binomial_row(params, x)
+    hits, misses = jnp.exp(link.log_mean(eta)), jnp.exp(link.log_rest(eta))
+    return _spreads.binomial(y, hits, misses, 1.0 if trials is None else trials)
 
 
 def _binomial_init(

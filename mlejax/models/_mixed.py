@@ -46,6 +46,8 @@ class _Awaiting(ReadyModel):
             name=self.name,
             mean=base.mean and partial(_mean, base.mean),
             check_data=base.check_data,
+            _spreads=base._spreads and partial(_of_row, base._spreads),
+            _spanned=base._spanned and partial(_of_row, base._spanned),
             _restricted="beta" if self.reml else None,
             _scaled=_scaled,
         )
@@ -93,6 +95,7 @@ def mixed(model: Any, *, nodes: int = 1, reml: bool = False) -> ReadyModel:
         joint=True,
         takes_x=True,
         absorbs_intercept=model.absorbs_intercept,
+        _levels=model._levels,
         base=model,
         nodes=whole_number("nodes", nodes, 1),
         reml=bool(reml),
@@ -140,6 +143,10 @@ def _given(params: Params, x: Any, z: Any) -> dict[str, Any]:
 
 def _logpdf(logpdf: Any, params: Params, y: Any, x: Any, z: Any) -> Array:
     return logpdf(params, y, _given(params, x, z))
+
+
+def _of_row(fn: Any, params: Params, y: Any, given: Any) -> Any:
+    return _logpdf(fn, params, y, *given)
 
 
 def _sampler(sampler: Any, key: Array, params: Params, x: Any, z: Any) -> Any:

@@ -4,7 +4,18 @@ Every function draws on the matplotlib axes `ax`, or on a new figure, and return
 """
 
 from mlejax.plot._data import density, qq
+from mlejax.plot._results import estimates, residuals
 from mlejax.plot._search import convergence, surface
 from mlejax.plot._uncertainty import bootstrap, profile, region
 
-__all__ = ["bootstrap", "convergence", "density", "profile", "qq", "region", "surface"]
+__all__ = [
+    "bootstrap",
+    "convergence",
+    "density",
+    "estimates",
+    "profile",
+    "qq",
+    "region",
+    "residuals",
+    "surface",
+]

@@ -6,16 +6,17 @@ import jax
 import numpy as np
 
 from mlejax._api.fit import Fit
-from mlejax._api.simulate import logcdf, logsf
 from mlejax._core.errors import InputError
 from mlejax._core.precision import concrete_float64
 from mlejax._core.seeds import read_seed
 from mlejax._likelihood import probes
 from mlejax._likelihood.composite import without_count
 from mlejax._likelihood.problem import Problem
+from mlejax._likelihood.residuals import is_discrete, tails
 from mlejax._model.faults import refuse
 from mlejax._model.support import Finite
 from mlejax._results.covariances import normal_quantile
+from mlejax._results.rows import normal_scores
 from mlejax._run.programs import run
 from mlejax.plot._arguments import SHADE, axes, histogram_edges, percent, single
 
@@ -59,17 +60,10 @@ def _bulk(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return y[(low - reach <= y) & (y <= high + reach)] if reach > 0 else y
 
 
-def _is_discrete(problem: Problem) -> bool:
-    support = problem.model.support
-    if support is None:
-        return jax.tree.leaves(problem.y)[0].dtype.kind != "f"
-    return getattr(support, "discrete", True)
-
-
 def _like_y(problem: Problem, points: np.ndarray) -> Any:
     """`points` as rows of y. Counts keep an integer type, which the density may index with."""
     (leaf,), structure = jax.tree.flatten(problem.y)
-    whole = leaf.dtype.kind != "f" and _is_discrete(problem)
+    whole = leaf.dtype.kind != "f" and is_discrete(problem)
     return jax.tree.unflatten(
         structure, [points.reshape(-1, *leaf.shape[1:]).astype(int if whole else float)]
     )
@@ -84,7 +78,7 @@ def density(fit: Fit, *, bins: Any = None, ax: Any = None) -> Any:
     ``logpdf`` must include its constants.
     """
     problem, y, weights = _observed(fit, "density")
-    discrete, support = _is_discrete(problem), problem.model.support
+    discrete, support = is_discrete(problem), problem.model.support
     as_bars = isinstance(support, Finite) or (discrete and np.ptp(y) < 80 and bins is None)
     if as_bars and bins is not None:
         raise InputError("bins is for a histogram, and these data get a bar for each value.")
@@ -145,13 +139,13 @@ def qq(fit: Fit, *, level: float = 0.95, seed: Any = 0, ax: Any = None) -> Any:
     )
     shares = np.array([[0.5], [(1 - level) / 2], [(1 + level) / 2]])
     levels = betaincinv(ranks[None], count + 1 - ranks[None], shares)
-    if problem.x is None and problem.model.support is not None and not _is_discrete(problem):
+    if problem.x is None and problem.model.support is not None and not is_discrete(problem):
         points, found = run(probes.quantiles, (), (_rows(problem, sample[:1]), levels.ravel()))
         refuse("qq", found)
         values, (middle, lower, upper) = y[sample], np.reshape(np.asarray(points), levels.shape)
         names = {"xlabel": "fitted quantile", "ylabel": "ordered data"}
     else:
-        values, (middle, lower, upper) = _residuals(problem, y, sample, key), ndtri(levels)
+        values, (middle, lower, upper) = _residuals(problem, sample, key), ndtri(levels)
         names = {"xlabel": "normal quantile", "ylabel": "quantile residual"}
 
     ax = axes(ax)
@@ -163,21 +157,8 @@ def qq(fit: Fit, *, level: float = 0.95, seed: Any = 0, ax: Any = None) -> Any:
     return ax
 
 
-def _residuals(problem: Problem, y: np.ndarray, sample: np.ndarray, key: Any) -> np.ndarray:
-    from scipy.special import ndtri_exp
-
-    model, params = problem.model, problem.space.unravel(problem.start)
-
-    def tails(points: np.ndarray) -> np.ndarray:
-        rows = _like_y(problem, points)
-        return np.array([tail(model, params, rows, problem.x)[sample] for tail in (logcdf, logsf)])
-
-    below, above = at = tails(y)
-    if _is_discrete(problem) or model.support is None:
-        values = np.unique(getattr(model.support, "values", y)).astype(float)
-        # A continuous model without a support may have atoms, as zero-inflated amounts do.
-        gap = np.diff(values).min(initial=1) if _is_discrete(problem) else 1e-15 * abs(y) + 1e-300
-        share = np.asarray(jax.random.uniform(key, sample.shape, minval=1e-12))[None]
-        below, above = np.logaddexp(np.log(share) + at, np.log1p(-share) + tails(y - gap))
-    # Each tail is accurate where it is the smaller.
-    return np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
+def _residuals(problem: Problem, sample: np.ndarray, key: Any) -> np.ndarray:
+    found, check = run(tails, (), problem)
+    refuse("qq", check)
+    shares = jax.random.uniform(key, sample.shape, minval=1e-12)
+    return normal_scores(np.asarray(found)[sample], np.asarray(shares))

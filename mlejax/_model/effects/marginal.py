@@ -28,6 +28,8 @@ class Marginal(Model):
     _scaled: Callable[..., Any] | None = None
     # ``mean(params, (x, z))`` is E[y | x, z].
     mean: Callable[..., Any] | None = None
+    _spreads: Callable[..., Any] | None = None
+    _spanned: Callable[..., Any] | None = None
     check_data: Callable[..., None] | None = None
     name: str = "marginal"
     _units: ClassVar[type[Groups]] = Groups
@@ -54,7 +56,7 @@ class Marginal(Model):
 def conditional_model(model: Any) -> Model:
     """The model of one row given its effects, whose x is a `Given`."""
     plain = Model(model.logpdf, support=model.support, sampler=model.sampler)
-    vars(plain)["mean"] = model.mean
+    vars(plain).update({name: vars(model)[name] for name in ("mean", "_spreads", "_spanned")})
     return plain
 
 

@@ -182,11 +182,15 @@ class _Search(NamedTuple):
     going: Array
 
 
-def _place(height: Callable[[Array], Array], guess: Peak, wanted: Array) -> Peak:
-    """The mode of the log-density `height` of v, and the distance over which it falls by a half.
+def place(grid: Grid, log_density: Callable[[Array], Array], guess: Peak, wanted: Array) -> Peak:
+    """The mode of the density of v, and the distance over which its logarithm falls by a half.
 
     A parabola through three points moves them, until they span the mode at about that distance.
     """
+
+    def height(v: Array) -> Array:
+        y, log_stretch = grid.point(v)
+        return log_density(y) + log_stretch
 
     def move(state: _Search) -> _Search:
         centre, scale = state.peak
@@ -217,12 +221,14 @@ class Task(NamedTuple):
         summed: From nodes and their weights to their parts in `size` sums, the mass first.
         is_whole: Whether a level's sums so far will do.
         agree: Whether they are close to those of the level before; None if that is not asked.
+        first: The level to begin with.
     """
 
     summed: Callable[[Array, Array], Array]
     size: int
     is_whole: Callable[[Array], Array]
     agree: Callable[[Array, Array], Array] | None
+    first: int
 
 
 def integrate(
@@ -239,12 +245,8 @@ def integrate(
     """
 
     def placed(wanted: Array) -> tuple[Array, Array]:
-        def height(v: Array) -> Array:
-            y, log_stretch = grid.point(v)
-            return log_density(y) + log_stretch
-
         assert guess is not None
-        peak = _place(height, in_lanes_of(like, guess), wanted)
+        peak = place(grid, log_density, in_lanes_of(like, guess), wanted)
         return _refine(task, functools.partial(grid.chunk, peak), _LEVELS, like, wanted)
 
     if not isinstance(grid, _Counts):
@@ -296,6 +298,6 @@ def _refine(
     end = lax.while_loop(
         lambda carry: any_lane(carry[1].stage == _WAITING) & (carry[0] < levels),
         level_up,
-        (jnp.int32(task.agree is not None), first),
+        (jnp.int32(task.first), first),
     )[1]
     return end.sums, end.stage == _PASSED
