@@ -22,9 +22,11 @@ from mlejax._inputs.design import Design  # noqa: E402
 from mlejax._report.findings import CheckFinding, CheckReport  # noqa: E402
 from mlejax._results.effects import Effects  # noqa: E402
 from mlejax._results.predict import Prediction  # noqa: E402
+from mlejax._results.rows import Influence  # noqa: E402
+from mlejax._results.table import Table  # noqa: E402
 
 # Classes that users receive and never construct. Those named in a return annotation are found.
-RESULTS = [CheckFinding, CheckReport, Design, Effects, LoadedFit, Prediction]
+RESULTS = [CheckFinding, CheckReport, Design, Effects, Influence, LoadedFit, Prediction, Table]
 HEAD = """# API reference
 
 Built from the docstrings by `python scripts/build_reference.py`; edit those, not this page.

@@ -114,7 +114,7 @@ def _of_rows(
         found = one_row((*problem.units.first((y, x)), 0, None))
         total = jax.tree.map(lambda part: problem.n_units * part, found)
     else:
-        data = y, x, np.arange(problem.n_rows, dtype=np.int32), peaks
+        data = y, x, jnp.arange(problem.n_rows, dtype=np.int32), peaks
         found = map_in_blocks(one_row, data, rows_at_once(problem, draws, 2 * size * size))
         total = jax.tree.map(lambda part: jnp.tensordot(rows.counted()[2], part, 1), found)
     count = problem.space.dimension
