@@ -96,6 +96,15 @@ def test_a_regression_has_its_closed_form_with_weights_too():
     assert_allclose(slope.confint(0.975, "rstar", "upper"), [-np.inf, ends[1]], rtol=2e-5)
 
 
+def test_many_rows_in_a_batch_are_near_students_interval():
+    rng = np.random.default_rng(0)
+    x, y = np.column_stack([np.ones(150), rng.normal(size=150)]), rng.normal(size=(2, 150))
+    slopes = mle.fit_batch(mle.models.glm("normal"), y, x).derive(lambda p: p["beta"][1])
+    lines = [stats.linregress(x[:, 1], own) for own in y]
+    ends = [stats.t.interval(0.95, 148, line.slope, line.stderr) for line in lines]
+    assert_allclose(slopes.confint(method="rstar"), np.transpose(ends), atol=3e-5)
+
+
 def test_a_sampler_serves_in_place_of_a_support(normal):
     own = mle.models.normal
     model = mle.Model(own.logpdf, constraints=own.constraints, sampler=own.sampler, init=own.init)
