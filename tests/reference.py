@@ -7,7 +7,6 @@ import types
 
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 FOLDER = pathlib.Path(__file__).absolute().parents[2] / "shared" / "reference"
 
@@ -43,6 +42,8 @@ CATTLE = {
 
 def file(name):
     if not (FOLDER / name).exists():
+        import pytest  # benchmarks/gpu.py reads the tables above without it.
+
         pytest.skip(f"the outside reference file ../shared/reference/{name} is absent")
     return FOLDER / name
 

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mlejax as mle
 from mlejax._api.parts import _information
 from mlejax._inputs.problems import at_params
-from mlejax._run import programs, sources
+from mlejax._run import devices, programs, sources
 
 DISTRIBUTED = len(sys.argv) > 1
 jax.config.update("jax_platforms", "cpu")
@@ -106,7 +106,32 @@ def tall():
             assert "all-reduce" in text and not re.search(r"\[20004.* all-gather", text)
 
 
+def small_work():
+    """The second device stands for a GPU, which is JAX's default."""
+    cpu, gpu = jax.devices()[:2]
+    devices.on_cpu = lambda: devices.working_devices()[0] != gpu
+    used, original = [], programs._program
+
+    def program(*args):
+        used.append(devices.working_devices()[0])
+        return original(*args)
+
+    programs._program = program
+    y, x = np.random.default_rng(2).exponential(size=(6000, 100)), np.ones((100, 1))
+    with jax.default_device(gpu):
+        fit = mle.fit(exponential, y[0], x, init=np.zeros(1))
+        fit.confint(method="profile"), fit.stderr("sandwich"), fit.bootstrap(50)
+        assert gpu not in used and cpu == devices.host_device()
+        same(mle.fit(exponential, jax.device_put(y[0], gpu), x, init=np.zeros(1)), fit)
+        assert used[-1] == gpu
+        used.clear()
+        same(mle.fit_batch(exponential, y, x, init=np.zeros(1))[0], fit)
+        assert used[-1] == gpu
+
+
 if __name__ == "__main__":
     batch()
     tall()
+    if not DISTRIBUTED:
+        small_work()
     print("equal")

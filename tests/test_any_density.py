@@ -297,6 +297,7 @@ def local_level(p, y):
     return jax.lax.scan(step, (y[0], p["noise"]), y[1:])[1]
 
 
+@pytest.mark.filterwarnings("ignore:Passing several requirements")  # statsmodels, under NumPy 2.6
 def test_a_series_with_gaps_has_the_fit_of_statsmodels():
     y = np.cumsum(RNG.normal(size=120)) + RNG.normal(size=120)
     y[[5, 30, 31, 32, 119]] = np.nan

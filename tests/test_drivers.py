@@ -12,7 +12,7 @@ import mlejax as mle
 from mlejax._inputs.problems import to_fit
 from mlejax._run import plans
 from mlejax._solve.methods import _NAMED, AUTO
-from tests import reference, test_gallery, test_nist, test_r_fits
+from tests import gallery, reference, test_nist, test_r_fits
 
 RNG = np.random.default_rng(0)
 X = np.column_stack([np.ones(150), RNG.normal(size=(150, 3))])
@@ -39,23 +39,23 @@ def assert_agree(call, floor=0.0):
 SHIFTED = "a column shifted by a billion"
 
 
-@pytest.mark.parametrize("name", [name for name in test_gallery.GALLERY if name != SHIFTED])
+@pytest.mark.parametrize("name", [name for name in gallery.GALLERY if name != SHIFTED])
 def test_they_agree_on_the_gallery(name):
-    assert_agree(lambda: test_gallery.fit_case(name))
+    assert_agree(lambda: gallery.fit_case(name))
 
 
 def test_each_is_exact_but_for_the_rounding_of_a_shifted_column():
     """Here float64 fixes six digits, so two orders of summing need not share nine."""
-    y, x = test_gallery.GALLERY[SHIFTED][3:5]
+    y, x = gallery.GALLERY[SHIFTED][3:5]
     centred = x - [0, 1e9, 0]  # No digit is lost: the difference of near numbers is exact.
     back = np.array([[1, -1e9, 0], [0, 1, 0], [0, 0, 1]])
     beta = np.linalg.lstsq(centred, y)[0]
     inverse = back @ np.linalg.inv(centred.T @ centred) @ back.T
     # A relative error of eps in each term of the score xᵀr moves its root by this at most.
     bound = np.finfo(float).eps * np.abs(inverse) @ np.abs(x).T @ np.abs(y - centred @ beta)
-    host = test_gallery.fit_case(SHIFTED)
+    host = gallery.fit_case(SHIFTED)
     with mle.options(plan="cpu"):
-        fused = test_gallery.fit_case(SHIFTED)
+        fused = gallery.fit_case(SHIFTED)
     for fit in (host, fused):
         assert fit.converged
         assert all(map(np.all, jax.tree.leaves(fit.identified)))

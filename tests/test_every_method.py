@@ -15,6 +15,7 @@ from mlejax._solve.methods import _NAMED
 
 ROWS, RNG = 150, np.random.default_rng(2)
 X = np.c_[np.ones(ROWS), RNG.uniform(-1, 1, ROWS)]
+GROUPED = mle.design("(1 | g)", {"g": np.arange(ROWS) // 15})
 SLOPES, BETA = X[:, 1:], {"beta": [1.0, 0.3]}
 
 
@@ -68,6 +69,8 @@ CASES = {
         None,
     ),
     "censored": (models.censored(models.weibull), None, None),
+    "extended": (models.extended(models.normal, "total"), None, None),
+    "mixed": (models.mixed(models.glm("normal")), None, GROUPED),
     "cox": (models.cox(), None, SLOPES),
     "plain poisson": (mle.Model(plain_poisson, support=mle.support.integers(), init=BETA), BETA, X),
     "plain weibull": (
@@ -89,6 +92,8 @@ def samples(name):
         size = {"n": ROWS} if x is None else {"x": x}
         return np.stack([mle.simulate(model, params, seed=seed, **size) for seed in range(2)])
     times = np.random.default_rng(0).weibull(2, (2, ROWS))
+    if name in ("extended", "mixed"):
+        return times + np.sin(np.arange(ROWS) // 15)
     if name == "cox":
         return {"time": times, "event": times < 1.2}
     return {"lower": np.minimum(times, 1.2), "upper": np.where(times < 1.2, times, np.inf)}
@@ -101,11 +106,13 @@ def test_no_ready_made_model_is_left_out():
 @pytest.mark.parametrize("name", CASES)
 def test_every_method_finds_the_same_maximum(name):
     (model, params, x), ys = CASES[name], samples(name)
-    first = {key: column[0] for key, column in ys.items()} if params is None else ys[0]
+    first = {key: column[0] for key, column in ys.items()} if isinstance(ys, dict) else ys[0]
     start = {"init": BETA} if name == "regression" else {}
     wanted = mle.fit_batch(model, ys, x, **start)
     for method in _NAMED:
-        if method == "scoring" and params is None:
+        if method == "scoring" and name == "mixed":  # Each step would take thousands of integrals.
+            continue
+        if method == "scoring" and isinstance(ys, dict):
             with pytest.raises(mle.InputError, match="sampler"):
                 mle.fit_batch(model, ys, x, method=method)
             continue

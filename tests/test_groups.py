@@ -124,7 +124,7 @@ DAY = datetime.date(2020, 1, 1)
         (lambda code: pd.Series(code, dtype="UInt8"), 0),
         (lambda code: pd.Categorical.from_codes(code, list("wxyz")), "w"),
         (lambda code: pl.Series("site", code / 2), 0.0),
-        (lambda code: np.datetime64(DAY) + code, np.datetime64(DAY)),
+        (lambda code: np.datetime64(DAY) + code.astype("m8[D]"), np.datetime64(DAY)),
         (lambda code: [DAY + datetime.timedelta(int(k)) for k in code], DAY),
         (lambda code: [(k // 2, "xy"[k % 2]) for k in code.tolist()], (0, "x")),
         (lambda code: pd.DataFrame({"u": code // 2, "v": code % 2 == 1}), (0, False)),

@@ -117,7 +117,7 @@ def test_failed_replicates_are_counted_and_reported():
 
 @pytest.mark.compiled  # NumPy's working arrays would count, and XLA's do not.
 def test_memory_does_not_grow_with_the_replicates(monkeypatch):
-    monkeypatch.setattr("mlejax._inference.fitted.CHUNK_ELEMENTS", 2**14)
+    monkeypatch.setattr("mlejax._inference.fitted.held_numbers", lambda: 2**14)
     exponential().bootstrap(10)
     tracemalloc.start()
     exponential().bootstrap(50_000)

@@ -12,7 +12,7 @@ from mlejax._solve import certificate
 from mlejax.directions import Point
 from tests import densities as d
 from tests.densities import model, positive, quiet
-from tests.test_gallery import (
+from tests.gallery import (
     BETA,
     LINE,
     SPREAD,

@@ -216,7 +216,7 @@ def _plain_designs(model: Model, truth: Start, sizes: Any, x: Any, key: Any) -> 
     def draw(size: int, x: Any, numbers: np.ndarray) -> tuple[Any, Any]:
         params, own = truth.space.unravel(truth.theta), jax.random.fold_in(key, size)
         y, _, check = simulation.samples(
-            model, params, with_groupings(model, x), size, own, numbers
+            model, params, with_groupings(model, x), size, own, numbers, keeps=True
         )
         refuse("study", check)
         return y, None

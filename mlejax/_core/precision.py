@@ -52,7 +52,8 @@ def stays_on_device(value: Any) -> bool:
 
 def keep_on_device(array: jax.Array) -> jax.Array:
     """Mark `array` as data, which a result refers to where they are."""
-    _RESIDENT[id(array)] = array
+    if not isinstance(array, jax.core.Tracer):
+        _RESIDENT[id(array)] = array
     return array
 
 
@@ -78,7 +79,7 @@ def concrete_float64(fn: Callable[_P, _R]) -> Callable[_P, _R]:
                     return within_one_shard(scoped, args, kwargs, axes)
                 return partitioned_by_xla(fn, args, kwargs, typed) if typed else fn(*args, **kwargs)
         # Float64 JAX arrays that leave this scope would drop to float32 in later arithmetic.
-        with jax.enable_x64(current().precision == "float64"):
+        with jax.enable_x64(current().precision != "float32"):
             if jax.sharding.get_abstract_mesh().empty:
                 return to_numpy(fn(*args, **kwargs))
             # The data say where the work goes, and a caller's mesh would claim every program.

@@ -9,8 +9,10 @@ from jax import Array, lax
 from mlejax._core.arrays import is_on_host, xp
 from mlejax._core.control import scan, when
 from mlejax._core.linalg import SMALL, diagonal, matmul, norm, scale_both
+from mlejax._core.options import current
 
 # Up to this many columns, elementwise arithmetic across a batch beats a LAPACK call per member.
+# A GPU's library takes tall matrices one after another, so that there it does up to `SMALL`.
 _FEW_COLUMNS = 6
 # A pivot of so many rounding errors, in a column of unit length, is taken for 0.
 _ALIASED = 200
@@ -24,7 +26,7 @@ def absorb(root: Array, columns: Array) -> Array:
     """
     size = len(root)
     stacked = xp.concatenate([root.T, columns], axis=1)
-    if size > _FEW_COLUMNS:
+    if size > (SMALL if current().plan == "gpu" else _FEW_COLUMNS):
         return xp.linalg.qr(stacked.T, mode="r")
     rows = []
     for k in range(size):

@@ -22,9 +22,10 @@ from mlejax._model.space import Space
 from mlejax._numerics.blocks import map_in_blocks
 from mlejax._run.batch import Batch, over_lanes
 from mlejax._run.blocks import map_problems
+from mlejax._run.devices import is_resident
 from mlejax._run.fits import Plan, fit_problems, solve
 from mlejax._run.programs import run
-from mlejax._run.widths import block_width
+from mlejax._run.widths import block_width, traced_width
 from mlejax._solve.methods import AUTO
 
 # The jackknife costs rows × units. Beyond this many its linear approximation is as good.
@@ -90,8 +91,9 @@ def _source(fitted: Fitted, scheme: Scheme, codes: Any, key: Array) -> tuple[Sou
     source = Source(resampling.prepared(problem, scheme), fitted.estimates.theta, codes, key)
     if scheme.kind != "residual":
         return source, jax.tree.map(fitted.xp.asarray, _fine(fitted))
-    means, check = jax.tree.map(fitted.xp.asarray, run(resampling.means, (), source))
-    return source._replace(extra=means), check
+    means, check = run(resampling.means, (), source)
+    means = means if is_resident(means) else fitted.xp.asarray(means)
+    return source._replace(extra=means), jax.tree.map(fitted.xp.asarray, check)
 
 
 def _refits(
@@ -109,12 +111,12 @@ def _refits(
             return estimates.theta, estimates.status, lengths(estimates.factor), check
 
         source, problem = jax.tree.map(jnp.asarray, (source, problem))
-        return map_in_blocks(refit, jnp.arange(count, dtype=np.int32), width)
+        return map_in_blocks(refit, jnp.arange(count, dtype=np.int32), traced_width(width))
 
     def chunk(numbers: np.ndarray) -> Any:
-        changes, check = map_problems(
-            draw, (scheme,), Batch.of(source, numbers.astype(np.int32)), width
-        )
+        samples = Batch.of(source, numbers.astype(np.int32))
+        changes, check = map_problems(draw, (scheme,), samples, width, keeps=True)
+        check = jax.tree.map(np.asarray, check)
         batch = varied(Batch.alone(problem), changes)
         estimates = fit_problems(plan, batch, limits)
         return estimates.theta, estimates.status, lengths(estimates.factor), check

@@ -12,9 +12,10 @@ import numpy as np
 from mlejax._core.status import Status
 from mlejax._inference import delta
 from mlejax._inference.delta import Quantity
-from mlejax._inference.fitted import Fitted, in_chunks, numbers_per_problem
+from mlejax._inference.fitted import Fitted, in_chunks
 from mlejax._inference.profile import STIFFNESS, Ending, Landing, Tasks, iterate
 from mlejax._model.transforms import Bounds
+from mlejax._run.batch import numbers_per_problem
 
 _MAX_FAILURES = 12
 

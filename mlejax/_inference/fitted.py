@@ -23,11 +23,9 @@ from mlejax._model.transforms import Bounds, Simplex
 from mlejax._run.batch import Batch, by_part, rows_in
 from mlejax._run.blocks import map_problems
 from mlejax._run.fits import Plan
+from mlejax._run.memory import held_numbers
 from mlejax._run.widths import block_width
 from mlejax._solve.loop import Limits
-
-# Refits are run in chunks that hold about this many numbers of their own.
-CHUNK_ELEMENTS = 2**22
 
 
 def array_module(*trees: Any) -> Any:
@@ -204,17 +202,11 @@ def varied(batch: Batch, own: dict[str, Any], kept: Any = None, **shared: Any) -
     return Batch(batch.tree.replace(**own, **shared), tuple(jax.tree.leaves(flags)))
 
 
-def numbers_per_problem(batch: Batch) -> int:
-    """How many numbers `Batch.take` copies for each problem."""
-    pairs = zip(jax.tree.leaves(batch.tree), batch.mapped, strict=True)
-    return sum(int(np.prod(leaf.shape[1:])) for leaf, mapped in pairs if mapped)
-
-
 def in_chunks(
     compute: Callable[[np.ndarray], Any], count: int, numbers: int, least: int = 1
 ) -> Any:
     """`compute` of consecutive positions in ``range(count)``, each costing `numbers`, joined."""
-    size = 1 << max(CHUNK_ELEMENTS // max(numbers, 1), least).bit_length() - 1
+    size = 1 << max(held_numbers() // max(numbers, 1), least).bit_length() - 1
     parts = [compute(np.arange(k, min(k + size, count))) for k in range(0, max(count, 1), size)]
     structure, joined = jax.tree.structure(parts[0]), []
     # One leaf at a time, so that the results are never all held twice.

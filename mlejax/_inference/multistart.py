@@ -18,7 +18,6 @@ from mlejax._inference.fitted import (
     Fitted,
     in_chunks,
     is_maximum,
-    numbers_per_problem,
     varied,
 )
 from mlejax._likelihood.composite import data_sets
@@ -26,7 +25,7 @@ from mlejax._likelihood.estimates import Estimates
 from mlejax._model.space import Leaf
 from mlejax._model.transforms import Bounds, Ordered
 from mlejax._numerics.blocks import map_in_blocks
-from mlejax._run.batch import Batch
+from mlejax._run.batch import Batch, numbers_per_problem
 from mlejax._run.devices import is_immovable
 from mlejax._run.fits import Finish, Plan, fit_problems
 from mlejax._run.jobs import scatter

@@ -27,6 +27,7 @@ from mlejax._run.arrow_fits import fit_arrow
 from mlejax._run.batch import Batch
 from mlejax._run.fits import Plan, fit_problems
 from mlejax._run.limits import MAX_DENSE
+from mlejax._run.sources import picked
 from mlejax._solve.certificate import default_tol
 from mlejax._solve.loop import Limits
 from mlejax._solve.methods import AUTO
@@ -131,7 +132,7 @@ class Tasks:
         fitted, xp, dtype = self.fitted, self.fitted.xp, self.fitted.estimates.theta.dtype
         own = self.entries, matrix.astype(dtype), centre.astype(dtype)
         spring = jax.tree_util.Partial(_spring, g := self.quantity.function, *own)
-        problems = fitted.batch if self.single else fitted.batch.take(self.owner)
+        problems = fitted.batch if self.single else picked(fitted.batch, self.owner)
         limits = Limits(dtype.type(default_tol(dtype)), np.int32(_MAX_STEPS))
         if is_arrow(fitted.estimates.factor):
             parts = [self._by_groups(limits, *task) for task in zip(start, *own, strict=True)]

@@ -19,6 +19,7 @@ from mlejax._model.effects.groupings import Grouped
 from mlejax._model.faults import Check, first_fault, passed
 from mlejax._model.row import Density
 from mlejax._numerics.blocks import map_in_blocks
+from mlejax._run.devices import is_resident
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +76,9 @@ def _unfolded(problem: Problem, rows: int) -> Problem:
     index = xp.searchsorted(ends, xp.where(counts, xp.arange(rows), 0), side="right")
     index = xp.minimum(index, len(ends) - 1)  # A part may have no row that counts.
     x = problem.x.unchunked() if isinstance(problem.x, Grouped) else problem.x
-    y, x = jax.tree.map(lambda leaf: xp.asarray(leaf)[index], (problem.y, x))
+    y, x = jax.tree.map(
+        lambda leaf: (leaf if is_resident(leaf) else xp.asarray(leaf))[index], (problem.y, x)
+    )
     return problem.replace(y=y, x=x, weights=counts.astype(problem.start.dtype))
 
 

@@ -23,6 +23,7 @@ from mlejax._likelihood import derivatives
 from mlejax._likelihood.overlap import Rule, has_peaks, overlap, peaks_at
 from mlejax._run.batch import Batch
 from mlejax._run.blocks import map_problems
+from mlejax._run.sources import picked
 from mlejax._run.widths import block_width
 
 # At the estimate r* is 0/0. An end within this many errors of it is bridged from both sides.
@@ -96,7 +97,7 @@ def _peaks(fitted: Fitted) -> Any:
 
 def _modified_roots(tasks: Tasks, key: Any, peaks: Any, theta: Any, wanted: Any) -> Any:
     fitted, estimates = tasks.fitted, tasks.fitted.estimates
-    problems = fitted.batch if tasks.single else fitted.batch.take(tasks.owner)
+    problems = fitted.batch if tasks.single else picked(fitted.batch, tasks.owner)
     own: Any = tasks.own(estimates.theta), tasks.own(estimates.factor), theta, tasks.entries[:, 0]
     own = *own, jax.tree.map(tasks.own, peaks)
     shared = tasks.quantity.function, key
@@ -112,7 +113,7 @@ def _modified_roots(tasks: Tasks, key: Any, peaks: Any, theta: Any, wanted: Any)
 
     roots = by_rules(quick, batch)
     if quick and len(failed := np.flatnonzero(np.isnan(roots) & wanted)):
-        roots[failed] = by_rules(False, batch.take(failed))
+        roots[failed] = by_rules(False, picked(batch, failed))
     return roots
 
 

@@ -38,15 +38,24 @@ def average(values: np.ndarray, counted: np.ndarray) -> Figure:
 
 
 def samples(
-    model: Model, params: Any, x: Any, rows: int | None, key: Array, numbers: np.ndarray
+    model: Model,
+    params: Any,
+    x: Any,
+    rows: int | None,
+    key: Array,
+    numbers: np.ndarray,
+    keeps: bool = False,
 ) -> tuple[Any, Any, Check]:
     """The samples with these `numbers`, and the check on the densities that they came from.
 
     Between them are the weights with which an extended model keeps some of its `rows`, or None.
+    If it `keeps` them for a fit, they stay on a GPU.
     """
     batch = Batch.of((params, x, key), numbers.astype(np.int32))
-    y, weights, check = map_problems(_sample, (model, rows), batch, block_width(rows or 1))
-    return y, weights, Check(check.fault[0], check.figure[0])
+    y, weights, check = map_problems(
+        _sample, (model, rows), batch, block_width(rows or 1), keeps=keeps
+    )
+    return y, weights, Check(*(np.asarray(part)[0] for part in check))
 
 
 def _sample(model: Model, rows: int | None, arguments: Any) -> tuple[Any, Any, Check]:

@@ -1,13 +1,17 @@
-"""Keep batched LAPACK calls on the thread that makes them.
+"""Keep a batch of factorisations within what the device's library can take at once.
 
 In jaxlib 0.10.2 a batched call hands parts of its batch to XLA's thread pool and waits for them,
 though it runs in that pool itself. Once every thread of the pool waits so, none ever goes on. A
 lock is no cure, since one program may make several calls at once. But a call on one matrix, or on
 a batch of little work, is never divided; so every larger one becomes a loop of those.
+
+cuSOLVER refuses the eigenvalues of some 30,000 matrices at once, and takes a workspace for each
+that the program does not declare. There too a larger batch becomes a loop.
 """
 
 import functools
 import math
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -28,29 +32,31 @@ FACTORISATIONS = frozenset(
 _UNDIVIDED_CUBES = 1999
 # Later versions divide none, and would only be slowed by the loops.
 _DIVIDES = tuple(map(int, jaxlib.__version__.split(".")[:2])) < (0, 12)
+_SPECTRAL, MOST_SPECTRA = frozenset({"eigh", "svd"}), 2**12
 
 
 def undivided(fn: Callable[..., Any], for_vmap: bool = False) -> Callable[..., Any]:
-    """`fn`, with no LAPACK call that a CPU would divide.
+    """`fn`, with no LAPACK call that a CPU would divide, or a GPU refuse.
 
     With `for_vmap` that holds under a later `vmap` too, but the result has no reverse mode.
     """
-    return with_substitutes(fn, functools.partial(in_turn, for_vmap=for_vmap)) if _DIVIDES else fn
+    return with_substitutes(fn, functools.partial(in_turn, for_vmap=for_vmap))
 
 
 def in_turn(eqn: JaxprEqn, for_vmap: bool = False) -> Callable[..., Any] | None:
-    """The substitute for a call that would be divided."""
-    if not _DIVIDES or eqn.primitive.name not in FACTORISATIONS:
+    """The substitute for a call that would be divided or refused."""
+    if eqn.primitive.name not in (FACTORISATIONS if _DIVIDES else _SPECTRAL):
         return None
     avals: list[Any] = [atom.aval for atom in eqn.invars]
     matrices = max((aval.shape for aval in avals), key=len)
     rank = len(matrices) - 2
     order = max(max(aval.shape[rank:], default=1) for aval in avals)
-    most = max(_UNDIVIDED_CUBES // max(order, 1) ** 3, 1)
-    if math.prod(matrices[:rank]) <= most and not for_vmap:
+    on_cpu = max(_UNDIVIDED_CUBES // max(order, 1) ** 3, 1) if _DIVIDES else sys.maxsize
+    elsewhere = MOST_SPECTRA if eqn.primitive.name in _SPECTRAL else sys.maxsize
+    if math.prod(matrices[:rank]) <= min(on_cpu, elsewhere) and not for_vmap:
         return None
 
-    def looped(*arrays: Any) -> list[Any]:
+    def looped(most: int, *arrays: Any) -> list[Any]:
         batch = arrays[0].shape[: rank + arrays[0].ndim - avals[0].ndim]
         if math.prod(batch) <= most:
             return bind(eqn, *arrays)
@@ -59,7 +65,8 @@ def in_turn(eqn: JaxprEqn, for_vmap: bool = False) -> Callable[..., Any] | None:
         return [a.reshape(*batch, *a.shape[1:]) for a in results]
 
     def anywhere(*arrays: Any) -> list[Any]:
-        return lax.platform_dependent(*arrays, cpu=looped, default=lambda *a: bind(eqn, *a))
+        cpu, default = (functools.partial(looped, most) for most in (on_cpu, elsewhere))
+        return lax.platform_dependent(*arrays, cpu=cpu, default=default)
 
     mapped = jax.custom_batching.custom_vmap(anywhere)
 

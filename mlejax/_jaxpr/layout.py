@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
+from mlejax._jaxpr.folds import folded
 from mlejax._jaxpr.scalars import ELEMENTWISE, FOLDS, Scalar, Scalars, can_split, grid
 from mlejax._jaxpr.tape import Flat, Operation, bind
 
@@ -264,11 +265,7 @@ class _Lanes:
             return self._vmap(op, inputs, 0)
         if name in FOLDS and eqn.invars[0].aval.size:  # type: ignore[attr-defined]
             # Written out, so that the innermost loop is the one over the lanes.
-            array = self.place(inputs[0], -1)
-            for axis in sorted(eqn.params["axes"], reverse=True):
-                parts = (lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis]))
-                array = functools.reduce(FOLDS[name], parts)
-            return [_Value(array, -1)]
+            return [_Value(folded(name, self.place(inputs[0], -1), eqn.params["axes"]), -1)]
         if name not in _ALONG_LANES | {"broadcast_in_dim", "reshape"}:
             return self._vmap(op, inputs, -1)
 

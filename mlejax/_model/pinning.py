@@ -210,11 +210,16 @@ def _penalty(fn: Pinned, leaves: Any, params: Any) -> Any:
     return _penalise(fn, params, leaves)
 
 
+def is_users_penalty(penalty: Any) -> bool:
+    """Whether `pinned_penalty` made it."""
+    return isinstance(penalty, Partial) and penalty.func is _penalty
+
+
 def pinned_penalty(penalty: Any, space: Space) -> Partial | None:
     """A penalty as a pytree. The leaves of a user's own `Partial` are its second argument."""
     if penalty is None:
         return None
-    if isinstance(penalty, Partial) and penalty.func is _penalty:
+    if is_users_penalty(penalty):
         fn, leaves = penalty.args
         forms = Forms.of(space)._replace(data=fn.use.forms.data, columns=fn.use.forms.columns)
         return Partial(_penalty, fn.for_forms(forms), leaves)

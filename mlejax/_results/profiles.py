@@ -14,11 +14,12 @@ from mlejax._core.status import Status
 from mlejax._inference import cutoff, rstar
 from mlejax._inference.cutoff import Crossing
 from mlejax._inference.delta import Quantity, flat_params
-from mlejax._inference.fitted import Fitted, in_chunks, numbers_per_problem, restart, varied
+from mlejax._inference.fitted import Fitted, in_chunks, restart, varied
 from mlejax._inference.profile import Ending, Tasks, curve
 from mlejax._inputs.data import Reader
 from mlejax._results.covariances import is_count, normal_quantile, read_draws
 from mlejax._results.result import Result
+from mlejax._run.batch import numbers_per_problem
 from mlejax._run.fits import Plan, fit_problems
 from mlejax._run.limits import MAX_DENSE
 from mlejax._solve.methods import AUTO

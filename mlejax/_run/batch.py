@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from mlejax._core.lanes import Block
+from mlejax._core.precision import keep_on_device, stays_on_device
 from mlejax._likelihood.composite import Composite
 from mlejax._model.pinning import pinned_model, pinned_penalty
 from mlejax._model.simultaneous import Simultaneous, in_part
@@ -51,17 +52,21 @@ class Batch:
 
     def take(self, index: Any) -> "Batch":
         """The problems at an array of positions or a slice."""
-        return Batch(self.map(lambda leaf: leaf[index]), self.mapped)
+        return Batch(self.map(lambda leaf: _part(leaf, index)), self.mapped)
 
     def one(self, index: Any) -> "Batch":
         """The problem at one position."""
-        return Batch(self.map(lambda leaf: leaf[index]), (False,) * len(self.mapped))
+        return Batch(self.map(lambda leaf: _part(leaf, index)), (False,) * len(self.mapped))
 
     def beside(self, shared: Any = (), own: Any = ()) -> "Batch":
         """The triple ``(tree, shared, own)``; `own` has a problem axis if this batch has one."""
         flags = [False] * len(jax.tree.leaves(shared))
         flags += [any(self.mapped)] * len(jax.tree.leaves(own))
         return Batch((self.tree, shared, own), (*self.mapped, *flags))
+
+
+def _part(leaf: Any, index: Any) -> Any:
+    return keep_on_device(leaf[index]) if stays_on_device(leaf) else leaf[index]
 
 
 def over_lanes(fn: Callable[[Any], Any], mapped: tuple[bool, ...]) -> Callable[[Any], Any]:
@@ -114,6 +119,12 @@ def rows_in(batch: Batch) -> int:
     if isinstance(problem := batch.tree, Composite) and problem.sizes:
         return problem.n_rows
     return jax.tree.leaves(problem)[0].shape[int(batch.mapped[0])]
+
+
+def numbers_per_problem(batch: Batch) -> int:
+    """How many numbers `Batch.take` copies for each problem."""
+    pairs = zip(jax.tree.leaves(batch.tree), batch.mapped, strict=True)
+    return sum(int(np.prod(leaf.shape[1:])) for leaf, mapped in pairs if mapped)
 
 
 def by_part(batch: Batch) -> dict[Any, Batch]:

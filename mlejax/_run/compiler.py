@@ -11,9 +11,11 @@ import numpy as np
 
 from mlejax._jaxpr.callbacks import on_buffers
 from mlejax._jaxpr.factorisations import in_turn
+from mlejax._jaxpr.folds import written_out
 from mlejax._jaxpr.substitution import with_substitutes
 from mlejax._jaxpr.trial import unrecognised
 from mlejax._run.devices import is_wide, on_cpu, working_devices
+from mlejax._run.memory import is_exhausted
 
 # Options come and go with XLA's versions. Each of these helps a little where it is known, and the
 # tuned path rests on none of them.
@@ -96,8 +98,14 @@ def _guarded(fn: Callable[..., Any]) -> Callable[..., Any]:
     return with_substitutes(fn, lambda eqn: in_turn(eqn) or on_buffers(eqn))
 
 
+def for_gpu(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn` in fewer kernels, and within the limits of a GPU's libraries."""
+    return with_substitutes(fn, lambda eqn: in_turn(eqn) or written_out(eqn))
+
+
 def jit(fn: Callable[..., Any]) -> Any:
     """`jax.jit` with the options that suit the working device."""
+    fn = for_gpu(fn) if is_wide() else fn
     return jax.jit(_guarded(fn), compiler_options=_known_options()) if on_cpu() else jax.jit(fn)
 
 
@@ -113,8 +121,16 @@ class WithBarriers:
         self._plain = jax.jit(guarded, compiler_options=_known_options())
 
     def __call__(self, *leaves: Any) -> Any:
+        return self._by_either(lambda program: program(*leaves))
+
+    def compile(self, *shapes: Any) -> Any:
+        return self._by_either(lambda program: program.lower(*shapes).compile())
+
+    def _by_either(self, use: Callable[[Any], Any]) -> Any:
         try:
-            return self._program(*leaves)
-        except jax.errors.JaxRuntimeError:
+            return use(self._program)
+        except jax.errors.JaxRuntimeError as error:
+            if is_exhausted(error):
+                raise
             self._program = self._plain
-            return self._plain(*leaves)
+            return use(self._plain)

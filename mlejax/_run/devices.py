@@ -16,9 +16,6 @@ from mlejax._run import sources
 from mlejax._run.batch import Batch
 from mlejax._run.threads import in_threads
 
-# What the wide plan assumes of a device that does not report its memory, as a CPU does not.
-_ASSUMED_MEMORY = 2**28
-
 # Two programs whose collectives interleave would wait for each other for ever.
 COLLECTIVE = threading.RLock()
 
@@ -39,16 +36,18 @@ def on_cpu() -> bool:
     return bool(working_devices()[0].platform == "cpu")
 
 
+def host_device() -> Any:
+    """The CPU; None if JAX was told to start no backend for it."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
 def is_wide() -> bool:
     """Whether blocks fill a device's memory, as a GPU wants, and not a core's cache."""
     plan = current().plan
     return not on_cpu() if plan is None else plan == "gpu"
-
-
-def device_memory() -> int:
-    """The bytes that a working device offers."""
-    stats = (device.memory_stats() or {} for device in working_devices())
-    return min(int(own.get("bytes_limit", _ASSUMED_MEMORY)) for own in stats)
 
 
 def is_spread(value: Any) -> bool:
@@ -141,7 +140,8 @@ def sample_on_host(leaves: list[Any]) -> list[np.ndarray]:
 
 def home(leaves: list[Any]) -> Any:
     """A local device that holds some of these leaves, or None if none is tied to a device."""
-    arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed]
+    stored = (leaf.stored if isinstance(leaf, sources.Picked) else leaf for leaf in leaves)
+    arrays = [leaf for leaf in stored if isinstance(leaf, jax.Array) and leaf.committed]
     return max(arrays, key=lambda a: a.size).addressable_shards[0].device if arrays else None
 
 

@@ -20,9 +20,9 @@ from mlejax._jaxpr.layout import lanes_last
 from mlejax._likelihood.estimates import Estimates, to_estimates
 from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.problem import Problem
-from mlejax._run import devices, progress
+from mlejax._run import devices, memory, progress
 from mlejax._run.arrow_fits import fit_arrow
-from mlejax._run.batch import Batch, in_lanes
+from mlejax._run.batch import Batch, in_lanes, numbers_per_problem
 from mlejax._run.blocks import map_compiled, map_problems, shares_tall_rows
 from mlejax._run.checkpoints import describe
 from mlejax._run.compiler import is_tuned
@@ -31,15 +31,16 @@ from mlejax._run.hosted import Hosted
 from mlejax._run.implicit import with_derivatives
 from mlejax._run.jobs import Job, piled, scatter
 from mlejax._run.limits import MAX_DENSE, check_matrix_method
-from mlejax._run.plans import ExecutionPlan, choose, examines_on_host, is_small
+from mlejax._run.plans import ExecutionPlan, choose, examines_on_host, is_small, near_data
+from mlejax._run.precisions import may_mix, search_mixed
 from mlejax._run.programs import run_compiled
 from mlejax._run.resumption import confirmed
 from mlejax._run.runs import Runs
-from mlejax._run.sources import window
+from mlejax._run.sources import picked
 from mlejax._run.tall import from_sample
 from mlejax._run.widths import fit_width, scores_roughly
 from mlejax._solve.examine import examinable, examine
-from mlejax._solve.loop import Limits
+from mlejax._solve.loop import Limits, Yields
 from mlejax._solve.methods import AUTO, method_name
 from mlejax._solve.protocol import Method
 from mlejax._solve.search import search
@@ -50,9 +51,11 @@ from mlejax._solve.solution import Solution
 _NARROWER = 8
 # Stragglers that fill no more blocks than this run to their end, since each restart is serial.
 _FEW_BLOCKS = 16
+# So do this many under the GPU plan, which has no narrower block for a part of them.
+_FEW_LANES = 32
 # A part of a batch is finished before the next begins, which bounds the memory. It has this many
-# blocks; fewer if it is also what a kill loses, or if each fills a device.
-_PART_BLOCKS, _SAVED_BLOCKS, _WIDE_BLOCKS = 1024, 64, 8
+# blocks; fewer if it is also what a kill loses.
+_PART_BLOCKS, _SAVED_BLOCKS = 1024, 64
 
 
 class Finish(NamedTuple):
@@ -123,6 +126,13 @@ def fit_problems(
     plan: Plan, batch: Batch, limits: Limits, finish: Finish | None = None
 ) -> Estimates:
     """The estimates of each `Problem` in `batch`, as NumPy arrays unless the call is traced."""
+    if is_staging() or isinstance(batch, Job):
+        return _fit_problems(plan, batch, limits, finish)
+    with near_data(batch.tree, batch.mapped):
+        return _fit_problems(plan, batch, limits, finish)
+
+
+def _fit_problems(plan: Plan, batch: Batch, limits: Limits, finish: Finish | None) -> Estimates:
     if plan == Plan(AUTO) and not (is_staging() or any(batch.mapped)):
         estimates = fit_arrow(batch.tree, limits)
         # Where elimination comes to no end, the joint search may.
@@ -188,8 +198,7 @@ def _fit_single(plan: Plan, batch: Batch, limits: Limits) -> Estimates:
     def searched(problem: Problem, limits: Limits) -> tuple[Estimates, Solution]:
         if execution.driver == "host":
             return _by_host(_search_on_host, plan, Batch((problem, limits, ()), ()), execution)
-        estimates, found = run_compiled(_search, (plan, is_tuned()), (problem, (limits, None), ()))
-        return _in_numpy(estimates), found
+        return _in_precision(_search_alone, plan, Batch.alone(problem), limits)
 
     def fitted() -> Estimates:
         estimates, found = searched(problem, limits)
@@ -208,12 +217,31 @@ def _fit_single(plan: Plan, batch: Batch, limits: Limits) -> Estimates:
         return fitted()
 
 
+def _search_alone(plan: Plan, batch: Batch, limits: Limits, _: bool) -> tuple[Estimates, Solution]:
+    estimates, found = run_compiled(_search, (plan, is_tuned()), (batch.tree, (limits, None), ()))
+    return _in_numpy(estimates), found
+
+
+def _in_precision(
+    searched: Callable[..., Any], plan: Plan, batch: Batch, limits: Limits
+) -> tuple[Estimates, Solution]:
+    """``searched(plan, batch, limits, to_the_end)``. A recorded path is all in one precision."""
+    if plan.path_length is not None or not may_mix(plan.method, batch.tree, limits):
+        return searched(plan, batch, limits, True)
+
+    def by(to_the_end: bool, method: Method, batch: Batch, limits: Limits) -> Any:
+        return searched(plan if method is plan.method else Plan(method), batch, limits, to_the_end)
+
+    search, attempt = (functools.partial(by, flag) for flag in (True, False))
+    return search_mixed(search, attempt, plan.method, batch, limits)
+
+
 def _examined(plan: Plan, execution: ExecutionPlan, ends: Batch) -> Estimates:
     if examines_on_host(execution, ends):
         return _by_host(_examine_on_host, plan.method._safeguarded, ends, execution)
-    least = 1 if devices.is_wide() else min(execution.width, _NARROWER)
-    width = max(execution.width // _NARROWER, least)
-    return map_compiled(_examine, (plan.method._safeguarded, is_tuned()), ends, width)
+    width = max(execution.width // _NARROWER, min(execution.width, _NARROWER))
+    settings = plan.method._safeguarded, is_tuned()
+    return map_compiled(_examine, settings, ends, width, stragglers=True)
 
 
 def _in_numpy(result: Any) -> Any:
@@ -236,15 +264,17 @@ def _fit_in_parts(
     saved_width = 0 if folder is None else fit_width(plan.method, batch)
     execution = choose(plan.method, batch, streamed or size > saved_width * _SAVED_BLOCKS > 0)
     width, count = (saved_width, _SAVED_BLOCKS) if saved_width else (execution.width, _PART_BLOCKS)
-    length = width * (_WIDE_BLOCKS * len(devices.working_devices()) if devices.is_wide() else count)
+    length = width * count
+    if devices.is_wide():
+        each = numbers_per_problem(batch) + len(batch.tree.space.free) ** 2
+        length = memory.power_below(memory.held_numbers() // each) * len(devices.working_devices())
 
     def fitted(part: Batch, report: Callable[[int], None] | None = progress.advance) -> Estimates:
         estimates = _fit_part(plan, part, limits, execution, report)
         return estimates if finish is None else finish.apply(part, limits, estimates)
 
     def cut(first: int) -> Batch:
-        rows = slice(first, first + length)
-        return Batch(batch.map(functools.partial(window, rows=rows)), batch.mapped)
+        return picked(batch, slice(first, first + length))
 
     if folder is None:
         parts = map(cut, range(0, size, length))
@@ -287,37 +317,56 @@ def _fit_part(
     execution: ExecutionPlan,
     report: Callable[[int], None] | None,
 ) -> Estimates:
+    # Mixed precision searches several times, and the first counts as progress.
+    reports = iter([report])
+
+    def in_blocks(*arguments: Any) -> tuple[Estimates, Solution]:
+        return _search_in_blocks(execution.width, next(reports, None), *arguments)
+
     if execution.driver == "host":
         estimates, found = _by_host(_search_on_host, plan, batch.beside(limits), execution)
         if report is not None:
             report(len(estimates.status))
     else:
-        estimates, found = _search_in_blocks(plan, batch, limits, execution.width, report)
+        estimates, found = _in_precision(in_blocks, plan, batch, limits)
     (undecided,) = np.nonzero(estimates.status == UNDECIDED)
     if len(undecided):
-        ends = batch.beside(limits, found).take(undecided)
+        ends = picked(batch.beside(limits, found), undecided)
         scatter(estimates, undecided, _examined(plan, execution, ends))
     return estimates
 
 
 def _search_in_blocks(
-    plan: Plan, batch: Batch, limits: Limits, width: int, report: Callable[[int], None] | None
+    width: int,
+    report: Callable[[int], None] | None,
+    plan: Plan,
+    batch: Batch,
+    limits: Limits,
+    to_the_end: bool,
 ) -> tuple[Estimates, Solution]:
-    settings, wide = (plan, is_tuned()), devices.is_wide()
+    settings = plan, is_tuned()
     # A run of blocks gathers its own stragglers, and then only runaways repay a new start.
     queues = is_tuned() and plan == Plan(AUTO) and batch.tree.space.dimension <= SMALL
     queues = queues and Runs.of(batch, width).depth > 1
     queues |= is_tuned() and scores_roughly(plan.method, batch.tree)  # Its ended lanes cost little.
 
-    def searched(part: Batch, report: Any, few: int) -> tuple[Estimates, Solution]:
-        blocks = -(-(part.size or 0) // width)
-        yields = np.asarray((1 if queues else blocks) * (blocks > few and not wide), np.int32)
-        results = map_compiled(_search, settings, part.beside((limits, yields)), width, report)
+    def yields(size: int, again: bool) -> Yields:
+        if devices.is_wide():
+            return Yields(np.asarray(size > _FEW_LANES, np.int32), narrower=())
+        blocks = -(-size // width)
+        many = blocks > (_FEW_BLOCKS if again else 1)
+        return Yields(np.asarray((1 if queues else blocks) * many, np.int32))
+
+    def searched(part: Batch, again: bool) -> tuple[Estimates, Solution]:
+        arguments = part.beside((limits, yields(part.size or 0, again)))
+        results = map_compiled(
+            _search, settings, arguments, width, None if again else report, stragglers=again
+        )
         (late,) = np.nonzero(results[0].status == RUNNING)
-        if len(late):
+        if to_the_end and len(late):
             # Those with the most left to gain go together, and first.
             late = late[np.argsort(results[1].value[late], kind="stable")]
-            scatter(results, late, searched(part.take(late), None, _FEW_BLOCKS))
+            scatter(results, late, searched(picked(part, late), True))
         return results
 
-    return searched(batch, report, 1)
+    return searched(batch, False)

@@ -69,6 +69,9 @@ class Hosted(Route):
         totals = self._total(block, jax.tree.leaves(shapes), values, leaves)
         return jax.tree.unflatten(jax.tree.structure(shapes), totals)
 
+    def narrowed(self) -> Route | None:
+        return Hosted(self.rows // 2, self.run) if self.rows > 1 else None
+
     def n_obs(self, problem: Problem) -> Array:
         if problem.weights is None:
             return problem.n_obs

@@ -4,7 +4,9 @@ Compiling is bought once the host has cost as much, which is never worse than tw
 Costs are reckoned from sizes and not measured, so that a script gives the same digits each run.
 """
 
+import contextlib
 import functools
+import math
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -14,11 +16,11 @@ from mlejax._core.options import current
 from mlejax._core.precision import float_dtype
 from mlejax._likelihood.composite import Composite
 from mlejax._likelihood.problem import Problem
-from mlejax._run import devices
+from mlejax._run import devices, memory
 from mlejax._run.batch import Batch, rows_in, shapes_of
 from mlejax._run.hosted import Hosted
-from mlejax._run.routes import Route, Sharded, Widened, data_of
-from mlejax._run.sources import LARGE_BYTES, Streamed
+from mlejax._run.routes import Route, Sharded, Widened, data_of, problems_in
+from mlejax._run.sources import LARGE_BYTES, Deferred, Streamed
 from mlejax._run.widths import fit_width, scores_roughly
 from mlejax._solve.protocol import Method
 
@@ -44,6 +46,8 @@ _END_OF_PARTS = 1.5e-3
 _KEPT_ACCOUNTS = 256
 # The host takes this many rows at a time, over all lanes, and no array of more numbers than this.
 _HOST_ROWS, _HOST_ELEMENTS = 2**17, 2**22
+# A CPU is done with so many numbers long before a GPU has compiled for them.
+_SMALL_WORK = 2**20
 
 
 class ExecutionPlan(NamedTuple):
@@ -73,7 +77,7 @@ def choose(method: Method, batch: Batch, is_long: bool = False) -> ExecutionPlan
     driver: Any = "fused"
     if isinstance(route, Hosted) and _is_plain([]) and not method._needs_jax:
         return ExecutionPlan("host", route, 1, compiles_sums=True)
-    if route is None and size != 0 and _is_plain(leaves):
+    if route is None and size != 0 and _is_plain(leaves, size or 1):
         rows = rows_in(batch)
         dimension, effort = problem.space.dimension, problem.units.effort
         rows = problem.units.work(rows, problem.x)
@@ -114,8 +118,26 @@ def _account(*key: Any) -> list[float]:
     return [0.0]
 
 
-def _is_plain(leaves: list[Any]) -> bool:
+def near_data(tree: Any, mapped: tuple[bool, ...] = ()) -> contextlib.AbstractContextManager[Any]:
+    """A scope in which small work on the host's data stays on the CPU, though a GPU is at hand."""
+    stay = contextlib.nullcontext()
+    if current().plan is not None or current().devices is not None or devices.on_cpu():
+        return stay
+    leaves = jax.tree.leaves(tree)
+    is_away = (isinstance(a, jax.Array) and (a.committed or a.size > 1) for a in leaves)
+    if any(is_away) or any(isinstance(leaf, Deferred) for leaf in leaves):
+        return stay
+    size = Batch(tree, mapped).size or 1
+    numbers = size * sum(math.prod(shape) for shape, _ in shapes_of(leaves, mapped))
+    effort = max((problem.units.effort for problem in problems_in(tree)), default=1)
+    host = devices.host_device()
+    return jax.default_device(host) if host and numbers * effort <= _SMALL_WORK else stay
+
+
+def _is_plain(leaves: list[Any], size: int = 1) -> bool:
     """Whether the host may compute with these, in the way that the caller has asked for."""
+    if size > 1 and current().memory is not None:  # Only a compiled block can be measured.
+        return False
     if not all(isinstance(a, np.ndarray | np.generic | float | int) for a in leaves):
         return False
     if float_dtype() != np.float64 or jax.config.jax_disable_jit or jax.debug_nans.value:  # type: ignore[attr-defined]
@@ -126,7 +148,7 @@ def _is_plain(leaves: list[Any]) -> bool:
 def suits_host(leaves: list[Any], problems: list[Problem], size: int = 1) -> bool:
     """Whether a function of these leaves, for `size` problems, should first be tried in NumPy."""
     leaves = [a for a in leaves if not (isinstance(a, jax.Array) and a.size <= 1)]
-    if not _is_plain(leaves) or size > _MOST_LANES:
+    if not _is_plain(leaves, size) or size > _MOST_LANES:
         return False
     return sum(map(np.size, leaves)) <= _HOST_ELEMENTS and not any(map(route_for, problems))
 
@@ -146,7 +168,8 @@ def route_for(problem: Problem) -> Route | None:
     if not problem.units.divisible:
         return None
     leaves, wide = data_of(problem)[0], devices.is_wide()
-    factor = max(devices.device_memory() // _WORKING_BYTES, 1) if wide else 1
+    capacity = memory.capacity() or math.inf
+    factor = memory.power_below(int(capacity // _WORKING_BYTES)) if wide else 1
     if (split := devices.leading_split(leaves)) is not None:
         return Sharded(split, factor)
     n_rows, n_bytes = problem.n_rows, sum(leaf.nbytes for leaf in leaves)
@@ -155,13 +178,14 @@ def route_for(problem: Problem) -> Route | None:
     elif isinstance(leaves[0], Streamed):
         hosted = True
     elif wide:
-        hosted = n_bytes > devices.device_memory() // 4 or len(devices.working_devices()) > 1
+        hosted = n_bytes > capacity / 4 or len(devices.working_devices()) > 1
     else:
         elements = max(n_bytes // 8, n_rows * problem.space.dimension)
         hosted = (n_rows > _TALL_ROWS and elements >= _TALL_ELEMENTS) or n_bytes > LARGE_BYTES
+        hosted |= n_bytes > capacity / 4
     if not hosted:
-        return Widened(factor) if wide else None
-    cached = _BLOCK_BYTES * factor * n_rows / n_bytes
+        return Widened(factor) if wide or (current().memory and not is_small(leaves)) else None
+    cached = _BLOCK_BYTES * min(factor, capacity / _WORKING_BYTES) * n_rows / n_bytes
     # Long rows overflow the cache rather than make tiny blocks, but a run's size stays bounded.
     fitting = int(max(cached, min(2**9, _BLOCKS_PER_RUN * cached), 1))
     rows = 1 << min(fitting, factor << 15, 2 * n_rows).bit_length() - 1

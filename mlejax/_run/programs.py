@@ -16,14 +16,14 @@ from mlejax._core.precision import float_dtype, full_products, is_staging
 from mlejax._jaxpr.interpreter import Interpreted, NeedsCompiling
 from mlejax._jaxpr.layout import LanesLast
 from mlejax._jaxpr.stepwise import stepwise
-from mlejax._run import devices
+from mlejax._run import devices, memory
 from mlejax._run.batch import over_lanes, shapes_of
 from mlejax._run.compiler import WithBarriers, jit, suits_cpu
 from mlejax._run.hosted import Hosted
-from mlejax._run.plans import is_small, route_for, suits_host
+from mlejax._run.plans import is_small, near_data, route_for, suits_host
 from mlejax._run.routes import Route, Widened, problems_in
 from mlejax._run.runs import Runs
-from mlejax._run.sources import Deferred
+from mlejax._run.sources import Deferred, Picked
 
 # A compiled fit holds 10 to 20 MB, and an interpreted piece a hundredth of that.
 _KEPT_PROGRAMS, _KEPT_INTERPRETED = 64, 256
@@ -43,7 +43,7 @@ def _program(
     # The pytree's structure holds the model. Taking it out of JAX's sight and into this bounded
     # cache lets a model, and all that it closes over, be freed. So do the shapes, for their code.
     def one(tree: Any) -> Any:
-        with full_products():
+        with full_products(), options(plan=None if for_cpu else "gpu"):
             return fn(*settings, tree if route is None else route.apply(tree))
 
     def program(*leaves: Any) -> Any:
@@ -153,10 +153,12 @@ def run(fn: Callable[..., Any], settings: tuple[Hashable, ...], tree: Any) -> An
     """``fn(*settings, tree)``: inlined if the caller is being traced, else by the quickest way."""
     if is_staging():
         return traced(fn, settings, tree)
-    if suits_host(leaves := jax.tree.leaves(tree), problems_in(tree)):
-        with contextlib.suppress(NeedsCompiling):
-            return jax.tree.map(lambda a: np.array(a)[()], interpreted(fn, settings, tree)(leaves))
-    return run_compiled(fn, settings, tree)
+    with near_data(tree):
+        if suits_host(leaves := jax.tree.leaves(tree), problems_in(tree)):
+            with contextlib.suppress(NeedsCompiling):
+                results = interpreted(fn, settings, tree)(leaves)
+                return jax.tree.map(lambda a: np.array(a)[()], results)
+        return run_compiled(fn, settings, tree)
 
 
 def run_compiled(fn: Callable[..., Any], settings: tuple[Hashable, ...], tree: Any) -> Any:
@@ -166,7 +168,7 @@ def run_compiled(fn: Callable[..., Any], settings: tuple[Hashable, ...], tree: A
         return _program(fn, settings, (), structure, shapes_of(leaves), None, suits_cpu(), None)(
             *leaves
         )
-    leaves = list(map(devices.untyped, leaves))
+    leaves = [a.gathered() if isinstance(a, Picked) else devices.untyped(a) for a in leaves]
     tree = jax.tree.unflatten(structure, leaves)
     with options(devices=devices.home(leaves)), contextlib.ExitStack() as scope:
         problems = problems_in(tree)
@@ -179,4 +181,22 @@ def run_compiled(fn: Callable[..., Any], settings: tuple[Hashable, ...], tree: A
             return jax.tree.map(devices.to_host, results)
         if current().devices is not None:
             scope.enter_context(jax.default_device(devices.working_devices()[0]))
-        return compiled(fn, settings, tree, (), route)(*leaves)
+        return _within_memory(functools.partial(compiled, fn, settings, tree, ()), route, leaves)
+
+
+def _within_memory(program_by: Callable[..., Any], route: Route | None, leaves: list[Any]) -> Any:
+    """One problem's results by `route`; or by a narrower one, if that needs too much memory."""
+    while True:
+        program, narrower = program_by(route), route and route.narrowed()
+        try:
+            if (budget := memory.budget()) is not None and not isinstance(route, Hosted):
+                needed = memory.working_bytes(program, leaves)
+                if needed > budget and narrower:
+                    route = narrower
+                    continue
+                memory.refuse_excess(needed)
+            return jax.block_until_ready(program(*leaves))
+        except Exception as error:
+            if not (narrower and memory.is_exhausted(error)):
+                raise
+            route = narrower

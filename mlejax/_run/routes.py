@@ -14,6 +14,7 @@ from mlejax._likelihood.problem import Problem
 
 _T = TypeVar("_T")
 _DATA = ("y", "x", "weights")
+_LEAST_FACTOR = 2**-6
 
 
 class Route(abc.ABC):
@@ -27,6 +28,10 @@ class Route(abc.ABC):
 
     def n_obs(self, problem: Problem) -> Array:
         return problem.n_obs
+
+    def narrowed(self) -> "Route | None":
+        """The same way with fewer rows at a time, if there is one."""
+        return None
 
     def apply(self, tree: Any) -> Any:
         """`tree` with its problems summing this way."""
@@ -108,13 +113,16 @@ def _fields(problem: Problem) -> dict[str, Any]:
 class Widened(Route):
     """Blocks `factor` times as tall as suit a cache; with None, all the rows at once."""
 
-    factor: int | None
+    factor: float | None
     is_apart = False
 
     def sum(self, problem: Problem, fn: Callable[[Problem], _T], size: int) -> _T:
         if self.factor is None:
             return fn(problem)
-        return problem.sum_over_blocks(fn, size * self.factor)
+        return problem.sum_over_blocks(fn, max(int(size * self.factor), 1))
+
+    def narrowed(self) -> Route | None:
+        return Widened(self.factor / 8) if self.factor and self.factor > _LEAST_FACTOR else None
 
 
 @dataclasses.dataclass(frozen=True)

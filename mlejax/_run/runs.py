@@ -22,11 +22,11 @@ from jax import Array, lax
 from mlejax._core.linalg import take
 from mlejax._jaxpr.layout import LanesLast, Pause, State
 from mlejax._run.batch import Batch
+from mlejax._run.memory import held_numbers
 from mlejax._run.routes import problems_in
 from mlejax._run.sources import entries_of
 
 _MOST_BLOCKS = 64
-_MOST_ELEMENTS = 2**20
 # A block pauses at this share of its lanes: a turn in the queue costs about half a pass.
 _PAUSE = 0.6
 _SECONDS = 0.2
@@ -64,7 +64,8 @@ class Runs:
         pairs = zip(jax.tree.leaves(batch.tree), batch.mapped, strict=True)
         elements = sum(math.prod(np.shape(a)[1:]) for a, own in pairs if own)
         elements += len(problems_in(batch.tree)[0].space.free) ** 2 // 4
-        return cls(width, min(max(_MOST_ELEMENTS // (width * max(elements, 1)), 1), _MOST_BLOCKS))
+        depth = held_numbers() // 4 // (width * max(elements, 1))
+        return cls(width, min(max(depth, 1), _MOST_BLOCKS))
 
     @property
     def length(self) -> int:

@@ -1,8 +1,10 @@
 """Leaves that stand for arrays too large to hold: they are read a piece at a time."""
 
 import dataclasses
+import functools
 import math
 import mmap
+import operator
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -11,6 +13,9 @@ import jax
 import numpy as np
 
 from mlejax._core.errors import InputError
+from mlejax._core.linalg import take
+from mlejax._core.precision import is_staging
+from mlejax._run.batch import Batch
 
 # Data beyond this size are never brought to a device whole if a sample of their rows will do.
 LARGE_BYTES = 2**30
@@ -56,6 +61,53 @@ class Converted(Deferred):
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return self.stored.astype(self.dtype if dtype is None else dtype)
+
+
+class Picked(Deferred):
+    """Some entries of an array on one device, which are gathered there a block at a time.
+
+    Indexing such an array at once would copy them all, and compile for each number of them.
+    """
+
+    def __init__(self, stored: jax.Array, index: np.ndarray, dtype: np.dtype) -> None:
+        self.stored, self.index, self.dtype = stored, index, dtype
+        self.shape = (len(index), *stored.shape[1:])
+
+    @classmethod
+    def of(cls, leaf: Any) -> Any:
+        """All of `leaf`, if it is such an array; and otherwise `leaf` itself."""
+        if not isinstance(leaf, jax.Array) or is_staging() or len(leaf.sharding.device_set) > 1:
+            return leaf
+        return cls(leaf, np.arange(len(leaf), dtype=np.int32), leaf.dtype)
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = self.index[index]
+        if chosen.ndim:
+            return Picked(self.stored, chosen, self.dtype)
+        return _gather(self.stored, chosen, self.dtype)
+
+    def gathered(self) -> jax.Array:
+        return _gather(self.stored, self.index, self.dtype)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.gathered(), dtype)
+
+
+def _gather(array: jax.Array, index: np.ndarray, dtype: np.dtype) -> jax.Array:
+    # A search in float32 reads data that are held in float64.
+    with jax.enable_x64(True):
+        return _take(array, index, dtype)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _take(array: jax.Array, index: jax.Array, dtype: np.dtype) -> jax.Array:
+    return take(array, index).astype(dtype)
+
+
+def picked(batch: Batch, index: Any) -> Batch:
+    """``batch.take(index)`` for work in blocks: it converts and gathers nothing that can wait."""
+    choose = window if isinstance(index, slice) else operator.getitem
+    return Batch(batch.map(lambda leaf: choose(Picked.of(leaf), index)), batch.mapped)
 
 
 def window(leaf: Any, rows: slice) -> Any:
@@ -159,6 +211,8 @@ def entries_of(array: jax.Array, skip: Any, first: Any, length: int) -> jax.Arra
 
 def padded(leaf: Any, first: int, length: int) -> Any:
     """`length` entries from `first` on; beyond the end, copies of the last."""
+    if isinstance(leaf, Picked):
+        return leaf[np.arange(first, first + length).clip(0, len(leaf) - 1)].gathered()
     if first + length <= len(leaf):
         if isinstance(leaf, jax.Array):  # One program serves every `first`.
             return jax.lax.dynamic_slice_in_dim(leaf, first, length)
@@ -196,7 +250,7 @@ class Cutter(threading.local):
         """
         if (found := self.view(part)) is not None:
             return found
-        buffer = self._buffer(key, part, self._room(part))
+        buffer = self._buffer(key, part, self.room(part))
         buffer[: len(part)] = part.stored if isinstance(part, Converted) else part
         return buffer, 0
 
@@ -205,7 +259,7 @@ class Cutter(threading.local):
         whole = part.base if isinstance(part, np.ndarray) and part.flags.c_contiguous else None
         if not (isinstance(whole, np.ndarray) and whole.flags.c_contiguous):
             return None
-        shape, item = (self._room(part), *part.shape[1:]), part.itemsize
+        shape, item = (self.room(part), *part.shape[1:]), part.itemsize
         offset, size = part.ctypes.data - whole.ctypes.data, math.prod(shape) * item
         first = min(offset, whole.nbytes - size)
         first -= (whole.ctypes.data + first) % _ALIGNMENT
@@ -213,7 +267,8 @@ class Cutter(threading.local):
             return None
         return np.ndarray(shape, part.dtype, whole, first), (offset - first) // item
 
-    def _room(self, part: Any) -> int:
+    def room(self, part: Any) -> int:
+        """The length of what `around` gives."""
         return self.length + -(-_ALIGNMENT // max(math.prod(part.shape[1:]), 1))
 
     def _buffer(self, key: int, like: Any, length: int) -> np.ndarray:

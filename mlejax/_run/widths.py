@@ -1,4 +1,8 @@
-"""How many problems share a block of fits, by what one of their rows costs."""
+"""How many problems share a block.
+
+A width is reckoned for a core's cache, by what a problem's rows cost. To the GPU plan it is only a
+hint: `memory.Needs` measures the program.
+"""
 
 import functools
 from typing import Any
@@ -12,13 +16,17 @@ from mlejax._likelihood.problem import Problem
 from mlejax._run import devices
 from mlejax._run.batch import Batch, rows_in, shapes_of
 from mlejax._run.compiler import is_tuned
+from mlejax._run.memory import capacity, power_below
 from mlejax._solve.protocol import Method
 from mlejax._solve.search import takes_rough_points
 
 _BLOCK_ELEMENTS = 2**15
 _MAX_WIDTH = 512
-# On an accelerator: room for 32 working arrays of float64, in each of two blocks in flight.
-_BYTES_PER_ELEMENT = 512
+# A block for the cache takes about this on a GPU: 8 working arrays, in each of two in flight.
+_BLOCK_BYTES = _BLOCK_ELEMENTS * 128
+# Each width is compiled, so the GPU plan has few. It takes up to this many blocks of one, and then
+# the next, of which it fills over half. Below the least a kernel takes as long as its launch.
+_RUNGS, _MOST_BLOCKS, _LEAST_RUNG, _LEAST_FOR_STRAGGLERS = [8**k for k in range(8)], 4, 512, 8
 # A numerical integral evaluates the density at about this many nodes.
 _NODES = 512
 _VECTOR = 8
@@ -31,13 +39,27 @@ def block_width(work: int) -> int:
 
     It does not depend on the size of the batch, so that batches of all sizes share one program.
     """
-    if devices.is_wide():
-        return power_below(devices.device_memory() // _BYTES_PER_ELEMENT // max(work, 1))
     return min(power_below(_BLOCK_ELEMENTS // max(work, 1)), _MAX_WIDTH)
 
 
-def power_below(count: int) -> int:
-    return 1 << max(count, 1).bit_length() - 1
+def device_width(count: int, width: int, stragglers: bool) -> int:
+    """What the GPU plan would like for `count` problems, of which `width` suit the cache.
+
+    A copy that pads a block of `stragglers` takes as many passes as they do.
+    """
+    least = min(_LEAST_FOR_STRAGGLERS if stragglers else _LEAST_RUNG, 8 * width - 1)
+    wide_enough = (rung for rung in _RUNGS if 8 * rung > least and count <= _MOST_BLOCKS * rung)
+    return next(wide_enough, _RUNGS[-1])
+
+
+def guessed_width(width: int, room: int) -> int:
+    """How many problems may fit into `room` bytes, if `width` suit the cache."""
+    return power_below(width * room // _BLOCK_BYTES)
+
+
+def traced_width(width: int) -> int:
+    """Within the caller's own program, where nothing can be measured."""
+    return guessed_width(width, (capacity() or 0) // 8) if devices.is_wide() else width
 
 
 def scores_roughly(method: Method, problem: Problem) -> bool:

@@ -23,6 +23,10 @@ from mlejax._solve.protocol import Method
 
 # What the pending trial is: the start, a step, a witness for the certificate, or the final step.
 _START, _STEP, _PROBE, _CLOSE = range(4)
+# The share of a block's lanes that counts as its tail, and the fewest passes that it may linger.
+_TAIL, _PATIENCE = 1 / 8, 2
+# A pass counts twice if nearly all of a tail stay, and they are too many for chance.
+_STUCK, _CROWD = 0.8, 1 / 256
 
 
 class Limits(NamedTuple):
@@ -30,6 +34,18 @@ class Limits(NamedTuple):
 
     tol: Any
     max_steps: Any
+
+
+class Yields(NamedTuple):
+    """When the last few lanes of a block stop early, still RUNNING, to start again beside others.
+
+    Attributes:
+        blocks: Those of so many blocks would go together, in one as wide. With 0, none stop.
+        narrower: Unless None, they would have a narrower block, and stop once they cease to thin.
+    """
+
+    blocks: Any
+    narrower: Any = None
 
 
 class SolverState(NamedTuple):
@@ -48,6 +64,16 @@ class SolverState(NamedTuple):
     idle: Array  # Passes since anything was at stake.
     refused: Array  # Trials since the last one that was accepted.
     path: Array | None  # A row per iterate: its position, then its value.
+
+
+class _Block(NamedTuple):
+    """A lane's state, and what it knows of its block."""
+
+    state: SolverState
+    passes: Array
+    median: Array
+    tail: Any  # The share that is running, and the passes in which a small share did not halve.
+    going: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -260,13 +286,9 @@ class Loop:
         return rough.with_root(wanted, at_start, trial._replace(root=old.root, blur=old.blur))
 
     def run(
-        self, state: SolverState, evaluate: Callable[[Array], Point], yields: Any = None
+        self, state: SolverState, evaluate: Callable[[Array], Point], yields: Yields | None = None
     ) -> SolverState:
-        """Passes until the search stops.
-
-        Unless `yields` is 0, the last few lanes of a block stop early, still RUNNING: starting
-        them again beside those of `yields` such blocks is cheaper than making the others wait.
-        """
+        """Passes until the search stops, or `yields`."""
 
         def one_pass(state: SolverState) -> SolverState:
             if self.rough is not None:
@@ -276,19 +298,26 @@ class Loop:
         if yields is None:
             return repeat_while(lambda state: state.status == RUNNING, one_pass, state)
 
-        def counted(carry: tuple[SolverState, Array, Array, Any]) -> Any:
-            old, passes, median, _ = carry
-            state = one_pass(old)
-            running = (old.status == RUNNING) & (state.status == RUNNING)
+        def counted(old: _Block) -> _Block:
+            state = one_pass(old.state)
+            running = (old.state.status == RUNNING) & (state.status == RUNNING)
             share = lane_mean(running.astype(xp.float32))
-            passes, median = passes + 1, median + (share > 0.5)
-            # However few they are, they take a block.
-            few = (2 * share * passes < 1) & (2 * passes < yields)
-            few |= (share < 0.5) & (passes > 2 * median + 4) & (yields > 0)
-            return state, passes, median, running & ~few
+            passes, median = old.passes + 1, old.median + (share > 0.5)
+            few, tail = (share < 0.5) & (passes > 2 * median + 4), None
+            if old.tail is None:  # However few they are, they take a block.
+                few |= (2 * share * passes < 1) & (2 * passes < yields.blocks)
+            else:  # The tail of regular problems halves with nearly every pass, and soon ends.
+                slow = (share <= _TAIL) & (2 * share > old.tail[0])
+                stuck = slow & (share >= _CROWD) & (share > _STUCK * old.tail[0])
+                tail = share, old.tail[1] + slow + stuck
+                few |= tail[1] >= xp.maximum(passes / 8, _PATIENCE)
+            return _Block(state, passes, median, tail, running & ~(few & (yields.blocks > 0)))
 
         zero = xp.zeros((), xp.float32)
-        return repeat_while(lambda carry: carry[3], counted, (state, zero, zero, True))[0]
+        first = _Block(
+            state, zero, zero, None if yields.narrower is None else (zero + 1, zero), True
+        )
+        return repeat_while(lambda block: block.going, counted, first).state
 
 
 def _record(state: SolverState, moved: Array) -> Array | None:

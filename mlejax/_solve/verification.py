@@ -53,7 +53,7 @@ def run_and_verify(
         # Under vmap the lanes that are done come here too, and must not search on.
         state = last.state._replace(status=xp.where(last.again, RUNNING, last.state.status))
         own = dataclasses.replace(loop, strictness=last.strictness)
-        first = None if yields is None else yields * (last.remaining == xp.inf)
+        first = yields and yields._replace(blocks=yields.blocks * (last.remaining == xp.inf))
         state = own.run(state, evaluate, first)
         stopped = last.again & (state.status == UNDECIDED)
         jammed = stopped & (state.step_state.presses > 0) if may_jam else xp.asarray(False)
