@@ -57,7 +57,7 @@ def expectations():
 
 
 def errors():
-    fit = mle.fit(LOGIT, COINS[0], X)
+    fit = mle.fit(LOGIT, _sent(COINS[0]), _sent(X))
     for kind in "expected", "opg", "sandwich", "hc3":
         yield f"{kind} errors", fit.cov(kind)
     yield "clustered errors", fit.cov(cluster=LABELS)
@@ -72,13 +72,13 @@ def errors():
 
 
 def intervals():
-    fit = mle.fit(LOGIT, COINS[0], X)
+    fit = mle.fit(LOGIT, _sent(COINS[0]), _sent(X))
     for method in "profile", "rstar":
         yield f"{method} intervals", fit.confint(method=method)
 
 
 def resampling():
-    fit = mle.fit(LINE, HEIGHTS, X)
+    fit = mle.fit(LINE, _sent(HEIGHTS), _sent(X))
     for kind in "cases", "parametric", "residual":
         yield f"{kind} bootstrap", fit.bootstrap(200, kind).params
     prediction = fit.predict(X[:3])

@@ -105,7 +105,7 @@ def test_no_ready_made_model_is_left_out():
 
 @pytest.mark.parametrize("name", CASES)
 def test_every_method_finds_the_same_maximum(name):
-    (model, params, x), ys = CASES[name], samples(name)
+    (model, _, x), ys = CASES[name], samples(name)
     first = {key: column[0] for key, column in ys.items()} if isinstance(ys, dict) else ys[0]
     start = {"init": BETA} if name == "regression" else {}
     wanted = mle.fit_batch(model, ys, x, **start)

@@ -52,8 +52,7 @@ def stays_on_device(value: Any) -> bool:
 
 def keep_on_device(array: jax.Array) -> jax.Array:
     """Mark `array` as data, which a result refers to where they are."""
-    if not isinstance(array, jax.core.Tracer):
-        _RESIDENT[id(array)] = array
+    _RESIDENT[id(array)] = array
     return array
 
 

@@ -22,7 +22,8 @@ from mlejax._inference.profile import STIFFNESS, Ending, Tasks, iterate
 from mlejax._likelihood import derivatives
 from mlejax._likelihood.overlap import Rule, has_peaks, overlap, peaks_at
 from mlejax._run.batch import Batch
-from mlejax._run.blocks import map_problems
+from mlejax._run.blocks import map_compiled, map_problems
+from mlejax._run.compiler import is_tuned
 from mlejax._run.sources import picked
 from mlejax._run.widths import block_width
 
@@ -33,6 +34,8 @@ _LAST_STEP = 2e-3
 _MAX_FAILURES, _GROWTH = 8, 8.0
 # What an expectation costs beside a row, by a quick rule, by the adaptive one, and by draws.
 _QUICK_NODES, _NODES, _DRAWS = 4, 512, 10_000
+# So many problems repay compiling.
+_MANY = 2**12
 
 
 class _End(NamedTuple):
@@ -109,6 +112,8 @@ def _modified_roots(tasks: Tasks, key: Any, peaks: Any, theta: Any, wanted: Any)
     def by_rules(quick: bool, batch: Batch) -> Any:
         nodes = _QUICK_NODES if quick else _NODES if fitted.problem.units.has_support else _DRAWS
         width = block_width(max(rows, nodes * densities) * fitted.space.dimension)
+        if quick and (fitted.batch.size or 0) >= _MANY:  # Its last few ends, too.
+            return map_compiled(_modified_root, (is_tuned(), quick), batch, width)
         return map_problems(_modified_root, (quick,), batch, width, tunes=True)
 
     roots = by_rules(quick, batch)

@@ -3,15 +3,17 @@
 These covariances stand in for derivatives in the sample space (Skovgaard, Bernoulli 2, 1996).
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from mlejax._core.linalg import diagonal, matmul
+from mlejax._core.control import when
+from mlejax._core.linalg import matmul
 from mlejax._jaxpr.rewriting import rewrite
 from mlejax._jaxpr.slopes import with_cheap_slopes
 from mlejax._jaxpr.tape import swapped
@@ -58,7 +60,9 @@ def peaks_at(problem: Problem, theta: Array, tuned: bool) -> Peak:
         density = Density(problem.model, params, row[1], row[0])
         grid = grids.grid_for(problem.model.support, density.domain())
         kernel = _fast(density.on_nodes(), tuned)
-        return grids.place(grid, kernel, _observed(density, grid), jnp.asarray(True))
+        place = functools.partial(grids.place, grid, kernel, wanted=jnp.asarray(True))
+        # The first time may leave the spread wrong by a factor of 2.
+        return lax.fori_loop(0, 2, lambda _, peak: place(peak), _observed(density, grid))
 
     data = jax.tree.map(jnp.asarray, (rows.y, rows.x))
     return map_in_blocks(one_row, data, rows_at_once(problem, None, 1))
@@ -172,12 +176,15 @@ def _observed(density: Density, grid: grids.Grid) -> Peak:
     return Peak(jnp.where(jnp.isfinite(centre), centre, 0), jnp.ones_like(centre))
 
 
-def _quickly(here: Local, there: Local, guess: Peak | None, tuned: bool) -> tuple[Array, Array]:
+def _quickly(here: Local, there: Local, peak: Peak | None, tuned: bool) -> tuple[Array, Array]:
     """Every entry is a scalar of its own, so that one loop over the nodes sums them all."""
     origin, size = jnp.zeros_like(here.origin), len(here.origin)
     density, width = here.at(origin), 2 * size + 1
     support: Any = density.model.support
     present, grid = density.presenter(), grids.grid_for(support, density.domain())
+
+    pairs = [(i, j) for i, j in np.ndindex(size, width) if i <= j]
+    place = {pair: at for at, pair in enumerate(pairs, 1 + width)}
 
     def expanded(local: Local, y: Any) -> list[Array]:
         def kernel(step: Array) -> Array:
@@ -192,28 +199,34 @@ def _quickly(here: Local, there: Local, guess: Peak | None, tuned: bool) -> tupl
         b, mass = [*first, *second, value - other + 1], weight * jnp.exp(value)
         mass, *b = (jnp.where((mass > 0) & (mass < np.inf), own, 0) for own in (mass, *b))
         parts = [mass * own for own in b]
-        return [
-            mass,
-            *parts,
-            *(parts[min(i, j)] * b[max(i, j)] for i, j in np.ndindex(size, width)),
-        ]
+        return [mass, *parts, *(parts[i] * b[j] for i, j in pairs)]
 
-    def summed(nodes: Array, weights: Array) -> Array:
-        return jnp.stack(sums_of(jax.vmap(_fast(terms, tuned))(nodes, weights), tuned))
+    def apart(nodes: Array, weights: Array) -> list[Array]:
+        return sums_of(jax.vmap(_fast(terms, tuned))(nodes, weights), tuned)
 
-    def parted(sums: Array) -> tuple[Array, Array]:
-        return sums[1 : 1 + width], sums[1 + width :].reshape(size, width)
+    def is_whole(sums: Any) -> Array:
+        """For an array of the sums, or a list."""
+        passed = (jnp.abs(sums[0] - 1) <= _MISS) & jnp.isfinite(functools.reduce(jnp.add, sums))
+        for i in range(size):
+            passed &= sums[1 + i] ** 2 <= _MISS**2 * sums[place[i, i]]
+        return passed
 
-    def is_whole(sums: Array) -> Array:
-        means, products = parted(sums)
-        centred = means[:size] ** 2 <= _MISS**2 * diagonal(products[:, :size])
-        return (jnp.abs(sums[0] - 1) <= _MISS) & jnp.all(centred) & jnp.isfinite(jnp.sum(sums))
+    def by_levels(guess: Peak | None, first: int, wanted: Array) -> list[Array]:
+        kernel, seen = _fast(density.on_nodes(), tuned), jnp.asarray(density.hint(), density.dtype)
+        summed = jax.jit(lambda nodes, weights: jnp.stack(apart(nodes, weights)))
+        task = grids.Task(summed, 1 + width + len(pairs), is_whole, None, first)
+        sums, sound = grids.integrate(task, grid, kernel, guess, kernel(seen), wanted)
+        return list(jnp.where(sound, sums, np.nan))
 
-    kernel, seen = _fast(density.on_nodes(), tuned), jnp.asarray(density.hint(), density.dtype)
-    guess = None if support.discrete else guess or _observed(density, grid)
     # A line's level 0 may find the mass, and still miss a product of scores by 1e-4.
-    task = grids.Task(
-        jax.jit(summed), 1 + (size + 1) * width, is_whole, None, int(not support.discrete)
-    )
-    sums, sound = grids.integrate(task, grid, kernel, guess, kernel(seen), jnp.asarray(True))
-    return parted(sums / jnp.where(sound, sums[0], np.nan))
+    if support.discrete:
+        sums = by_levels(None, 0, jnp.asarray(True))
+    elif peak is None:
+        sums = by_levels(_observed(density, grid), 1, jnp.asarray(True))
+    else:  # Light tails pass at once, and a loop's books would cost more than its sums.
+        sums = apart(*grids.at_once(grid, peak))
+        failed = ~is_whole(sums)
+        sums = when(failed, lambda: by_levels(peak, 1, failed), sums)
+    products = [sums[place[min(pair), max(pair)]] for pair in np.ndindex(size, width)]
+    moments = jnp.stack([*sums[1 : 1 + width], *products]) * (1 / sums[0])
+    return moments[:width], moments[width:].reshape(size, width)

@@ -23,8 +23,10 @@ from mlejax._likelihood.nonfinite import FINE, MODES, within_part
 from mlejax._model.space import Space
 from mlejax._report import frames, messages
 from mlejax._run.batch import Batch, pinned
+from mlejax._run.devices import is_resident, is_spread
 from mlejax._run.fits import Plan
 from mlejax._run.limits import check_dense
+from mlejax._run.routes import data_of
 from mlejax._run.tall import locate_culprit
 from mlejax._solve.loop import Limits
 
@@ -261,14 +263,16 @@ class Result:
         return self._fitted(what)
 
     def _working(self, estimates: Estimates) -> Fitted:
-        dtype = float_dtype()
+        dtype, batch = float_dtype(), self._batch
+        rows = data_of(batch.tree)[0]
+        stay = {id(leaf) for leaf in rows if is_resident(leaf) and not is_spread(leaf)}
 
         def working(leaf: Any) -> Any:
-            leaf = np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
+            if isinstance(leaf, jax.Array) and not is_traced(leaf) and id(leaf) not in stay:
+                leaf = np.asarray(leaf)
             floating = getattr(getattr(leaf, "dtype", None), "kind", "") == "f"
             return leaf.astype(dtype) if floating and leaf.dtype != dtype else leaf
 
-        batch = self._batch
         problem, estimates, limits = jax.tree.map(working, (batch.tree, estimates, self._limits))
         # The user's own vmap gives the limits a problem axis too.
         limits = jax.tree.map(lambda leaf: leaf.max() if np.ndim(leaf) else leaf, limits)

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from mlejax._core.lanes import Block
-from mlejax._core.precision import keep_on_device, stays_on_device
 from mlejax._likelihood.composite import Composite
 from mlejax._model.pinning import pinned_model, pinned_penalty
 from mlejax._model.simultaneous import Simultaneous, in_part
@@ -52,21 +51,17 @@ class Batch:
 
     def take(self, index: Any) -> "Batch":
         """The problems at an array of positions or a slice."""
-        return Batch(self.map(lambda leaf: _part(leaf, index)), self.mapped)
+        return Batch(self.map(lambda leaf: leaf[index]), self.mapped)
 
     def one(self, index: Any) -> "Batch":
         """The problem at one position."""
-        return Batch(self.map(lambda leaf: _part(leaf, index)), (False,) * len(self.mapped))
+        return Batch(self.map(lambda leaf: leaf[index]), (False,) * len(self.mapped))
 
     def beside(self, shared: Any = (), own: Any = ()) -> "Batch":
         """The triple ``(tree, shared, own)``; `own` has a problem axis if this batch has one."""
         flags = [False] * len(jax.tree.leaves(shared))
         flags += [any(self.mapped)] * len(jax.tree.leaves(own))
         return Batch((self.tree, shared, own), (*self.mapped, *flags))
-
-
-def _part(leaf: Any, index: Any) -> Any:
-    return keep_on_device(leaf[index]) if stays_on_device(leaf) else leaf[index]
 
 
 def over_lanes(fn: Callable[[Any], Any], mapped: tuple[bool, ...]) -> Callable[[Any], Any]:

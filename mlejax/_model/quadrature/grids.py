@@ -91,6 +91,15 @@ class _Line:
         return Chunk(y, peak.scale * weights * stretch, number + 1 == chunks, jnp.asarray(False))
 
 
+def at_once(grid: Grid, peak: Peak) -> tuple[Array, Array]:
+    """The nodes of a line's level 1, out to 27 spreads from the mode, and their weights."""
+    assert isinstance(grid, _Line)
+    tables = _line_tables()[:, 1:3].reshape(2, -1)[:, NODES // 4 : -NODES // 4]
+    offsets, weights = tables.astype(peak.scale.dtype)
+    y, stretch = grid._at(peak.centre + peak.scale * offsets)
+    return y, peak.scale * weights * stretch
+
+
 @functools.cache
 def _line_tables() -> np.ndarray:
     """Offsets t·exp(t²/49) for equally spaced t, and their weights. A row is a chunk."""
