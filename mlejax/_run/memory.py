@@ -50,7 +50,7 @@ def capacity() -> int | None:
 def held_numbers() -> int:
     """How many numbers may wait between programs: in an eighth of the budget, and once copied."""
     most = _WIDE_HELD_NUMBERS if is_wide() else _HELD_NUMBERS
-    return most if (total := capacity()) is None else max(min(most, total // 64), 1)
+    return most if (total := budget()) is None else max(min(most, total // 64), 1)
 
 
 def is_exhausted(error: BaseException) -> bool:

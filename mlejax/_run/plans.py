@@ -178,7 +178,7 @@ def route_for(problem: Problem) -> Route | None:
     elif isinstance(leaves[0], Streamed):
         hosted = True
     elif wide:
-        hosted = n_bytes > capacity / 4 or len(devices.working_devices()) > 1
+        hosted = 4 * n_bytes > (memory.budget() or 0) or len(devices.working_devices()) > 1
     else:
         elements = max(n_bytes // 8, n_rows * problem.space.dimension)
         hosted = (n_rows > _TALL_ROWS and elements >= _TALL_ELEMENTS) or n_bytes > LARGE_BYTES
