@@ -25,7 +25,7 @@ from mlejax._likelihood.family import Local, localiser
 from mlejax._likelihood.problem import Problem
 from mlejax._model.quadrature import Peak, grids
 from mlejax._model.row import Density
-from mlejax._numerics.blocks import map_in_blocks
+from mlejax._numerics.blocks import map_in_blocks, sum_in_blocks
 
 # The last is the quick rule in the arithmetic of our own CPU programs.
 Rule = Literal["adaptive", "quick", "tuned"]
@@ -100,7 +100,8 @@ def _of_rows(
     quick = quick and size <= _MOST_SCALARS
     quick = quick and grids.has_grid(problem.model.support)
 
-    def one_row(row: Any) -> Overlap:
+    def one_row(row: Any) -> tuple[Overlap, Array | None]:
+        """b is in `theta`; the score is still in the row's scalars, if there is a design."""
         y, x, index, peak = row
         first, second = here(y, x), there(y, x)
         if quick:
@@ -111,33 +112,41 @@ def _of_rows(
         found = Overlap(
             products - jnp.outer(mean[:size], mean), mean - np.eye(len(mean))[-1].astype(mean.dtype)
         )
-        return found if first.design is None else _pulled(found, first.design, second.design)
+        if first.design is not None:
+            found = Overlap(*(_along(b, first.design, second.design) for b in found))
+        return found, first.design
+
+    def summed(block: Any, weights: Array) -> Overlap:
+        found, designs = jax.vmap(one_row)(block)
+        if designs is None:
+            return jax.tree.map(lambda part: jnp.tensordot(weights, part, 1), found)
+        # One product over the rows and their scalars, so that no row has a p × p matrix.
+        covariance = jnp.einsum("nkp,nkq->pq", weights[:, None, None] * designs, found.covariance)
+        return Overlap(covariance, weights @ found.mean)
 
     y, x = jax.tree.map(jnp.asarray, (rows.y, rows.x))
     if problem.has_one_density:
-        found = one_row((*problem.units.first((y, x)), 0, None))
+        found, _ = one_row((*problem.units.first((y, x)), 0, None))
         total = jax.tree.map(lambda part: problem.n_units * part, found)
     else:
         data = y, x, jnp.arange(problem.n_rows, dtype=np.int32), peaks
-        found = map_in_blocks(one_row, data, rows_at_once(problem, draws, 2 * size * size))
-        total = jax.tree.map(lambda part: jnp.tensordot(rows.counted()[2], part, 1), found)
+        block = rows_at_once(problem, draws, 2 * size * size)
+        total = sum_in_blocks(summed, data, rows.counted()[2], block)
     count = problem.space.dimension
     limit = _MEAN_LIMIT**2 if draws is None else _SAMPLED_LIMIT**2 / draws
     variances = jnp.diagonal(total.covariance[:, :count])
     regular = jnp.all(total.mean[:count] ** 2 <= limit * problem.n_units * variances)
     inverse = jnp.asarray(problem.space.tangent_inverse, theta.dtype)
-    return jax.tree.map(lambda a: jnp.where(regular, a, np.nan), _pulled(total, inverse, inverse))
+    covariance, mean = (_along(b, inverse, inverse) for b in total)
+    pulled = Overlap(matmul(inverse.T, covariance), mean)
+    return jax.tree.map(lambda a: jnp.where(regular, a, np.nan), pulled)
 
 
-def _pulled(found: Overlap, here: Array, there: Any) -> Overlap:
-    """In other coordinates, given the slopes in them of the old ones at both points."""
+def _along(b: Array, here: Array, there: Any) -> Array:
+    """b in other coordinates, given the slopes in them of the old ones at both points."""
     size = len(here)
-
-    def along(b: Array) -> Array:
-        parts = matmul(b[..., :size], here), matmul(b[..., size:-1], there), b[..., -1:]
-        return jnp.concatenate(parts, axis=-1)
-
-    return Overlap(matmul(here.T, along(found.covariance)), along(found.mean))
+    parts = matmul(b[..., :size], here), matmul(b[..., size:-1], there), b[..., -1:]
+    return jnp.concatenate(parts, axis=-1)
 
 
 def _moments(here: Local, there: Local) -> Callable[[Any], tuple[Array, Array]]:
