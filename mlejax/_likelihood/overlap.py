@@ -4,6 +4,7 @@ These covariances stand in for derivatives in the sample space (Skovgaard, Berno
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -41,8 +42,8 @@ _FLOOR = 1e-12
 class Overlap(NamedTuple):
     """For b = (U(θ), U(other), ℓ(θ) − ℓ(other)) under θ: Cov(U(θ), b), and the mean of b."""
 
-    covariance: Array
-    mean: Array
+    covariance: Any
+    mean: Any
 
 
 def has_peaks(problem: Problem) -> bool:
@@ -105,21 +106,21 @@ def _of_rows(
         y, x, index, peak = row
         first, second = here(y, x), there(y, x)
         if quick:
-            mean, products = _quickly(first, second, peak, rule == "tuned")
+            found = _quickly(first, second, peak, rule == "tuned")
         else:
             density, own = first.at(jnp.zeros_like(first.origin)), jax.random.fold_in(key, index)
             mean, products = expect(density, _moments(first, second), draws, own, _FLOOR)[0]
-        found = Overlap(
-            products - jnp.outer(mean[:size], mean), mean - np.eye(len(mean))[-1].astype(mean.dtype)
-        )
+            found = Overlap(products - jnp.outer(mean[:size], mean), mean.at[-1].add(-1))
         if first.design is not None:
-            found = Overlap(*(_along(b, first.design, second.design) for b in found))
+            found = Overlap(*(_along(b, first.design, second.design) for b in _stacked(found)))
         return found, first.design
 
     def summed(block: Any, weights: Array) -> Overlap:
         found, designs = jax.vmap(one_row)(block)
-        if designs is None:
-            return jax.tree.map(lambda part: jnp.tensordot(weights, part, 1), found)
+        if designs is None:  # Entries that are apart are cheaper to stack once they are summed.
+            return _stacked(
+                jax.tree.map(lambda a: jnp.sum(jax.vmap(operator.mul)(weights, a), 0), found)
+            )
         # One product over the rows and their scalars, so that no row has a p × p matrix.
         covariance = jnp.einsum("nkp,nkq->pq", weights[:, None, None] * designs, found.covariance)
         return Overlap(covariance, weights @ found.mean)
@@ -127,7 +128,7 @@ def _of_rows(
     y, x = jax.tree.map(jnp.asarray, (rows.y, rows.x))
     if problem.has_one_density:
         found, _ = one_row((*problem.units.first((y, x)), 0, None))
-        total = jax.tree.map(lambda part: problem.n_units * part, found)
+        total = jax.tree.map(lambda part: problem.n_units * part, _stacked(found))
     else:
         data = y, x, jnp.arange(problem.n_rows, dtype=np.int32), peaks
         block = rows_at_once(problem, draws, 2 * size * size)
@@ -140,6 +141,10 @@ def _of_rows(
     covariance, mean = (_along(b, inverse, inverse) for b in total)
     pulled = Overlap(matmul(inverse.T, covariance), mean)
     return jax.tree.map(lambda a: jnp.where(regular, a, np.nan), pulled)
+
+
+def _stacked(found: Overlap) -> Overlap:
+    return Overlap(*map(jnp.asarray, found))
 
 
 def _along(b: Array, here: Array, there: Any) -> Array:
@@ -185,8 +190,8 @@ def _observed(density: Density, grid: grids.Grid) -> Peak:
     return Peak(jnp.where(jnp.isfinite(centre), centre, 0), jnp.ones_like(centre))
 
 
-def _quickly(here: Local, there: Local, peak: Peak | None, tuned: bool) -> tuple[Array, Array]:
-    """Every entry is a scalar of its own, so that one loop over the nodes sums them all."""
+def _quickly(here: Local, there: Local, peak: Peak | None, tuned: bool) -> Overlap:
+    """In lists. Every entry is a scalar of its own, so that one loop over the nodes sums them all."""
     origin, size = jnp.zeros_like(here.origin), len(here.origin)
     density, width = here.at(origin), 2 * size + 1
     support: Any = density.model.support
@@ -236,6 +241,10 @@ def _quickly(here: Local, there: Local, peak: Peak | None, tuned: bool) -> tuple
         sums = apart(*grids.at_once(grid, peak))
         failed = ~is_whole(sums)
         sums = when(failed, lambda: by_levels(peak, 1, failed), sums)
-    products = [sums[place[min(pair), max(pair)]] for pair in np.ndindex(size, width)]
-    moments = jnp.stack([*sums[1 : 1 + width], *products]) * (1 / sums[0])
-    return moments[:width], moments[width:].reshape(size, width)
+    share = 1 / sums[0]
+    mean = [share * own for own in sums[1 : 1 + width]]
+    covariance = [
+        [share * sums[place[min(i, j), max(i, j)]] - mean[i] * mean[j] for j in range(width)]
+        for i in range(size)
+    ]
+    return Overlap(covariance, [*mean[:-1], mean[-1] - 1])
