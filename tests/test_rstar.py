@@ -147,3 +147,16 @@ def test_a_study_finds_even_tails():
     study = mle.study(mle.models.normal, truth, 6, replicates=400, intervals="rstar", level=0.6)
     for tail in study.tails["rstar"]:
         assert abs(tail.value["scale"] - 0.2) < 3 * tail.error["scale"] < 0.07
+
+
+def test_memory_is_not_rows_times_parameters_squared():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(5000, 40))
+    y = x[:, 0] + rng.normal(size=5000)
+    # A matrix for each row would take 130 MB.
+    with mle.options(plan="gpu", memory=2**26):
+        slope = mle.fit(mle.models.glm("normal"), y, x).derive(lambda p: p["beta"][0])
+        ends = slope.confint(method="rstar")
+    beta, (squares,), *_ = np.linalg.lstsq(x, y)
+    error = np.sqrt(squares / 4960 * np.linalg.inv(x.T @ x)[0, 0])
+    assert_allclose(ends, stats.t.interval(0.95, 4960, beta[0], error), atol=1e-6)

@@ -33,7 +33,7 @@ _BRIDGE = 0.02
 _LAST_STEP = 2e-3
 _MAX_FAILURES, _GROWTH = 8, 8.0
 # What an expectation costs beside a row, by a quick rule, by the adaptive one, and by draws.
-_QUICK_NODES, _NODES, _DRAWS = 4, 512, 10_000
+_QUICK_NODES, _NODES, _DRAWS = 2, 512, 10_000
 # So many problems repay compiling.
 _MANY = 2**12
 
@@ -86,8 +86,8 @@ def _modified_root(tuned: bool, quick: bool, tree: Any) -> Array:
     return -slope * jnp.exp(2 * logs[1] + logs[2] - logs[0]) / across
 
 
-def _row_peaks(tuned: bool, tree: Any) -> Any:
-    return peaks_at(tree[0], tree[2], tuned)
+def _row_peaks(tree: Any) -> Any:
+    return peaks_at(tree[0], tree[2])
 
 
 def _peaks(fitted: Fitted) -> Any:
@@ -95,7 +95,7 @@ def _peaks(fitted: Fitted) -> Any:
     if fitted.batch.size is None or fitted.xp is not np or not has_peaks(fitted.problem):
         return None
     batch = fitted.batch.beside(own=fitted.estimates.theta)
-    return map_problems(_row_peaks, (), batch, block_width(4 * fitted.n_rows), tunes=True)
+    return map_problems(_row_peaks, (), batch, block_width(16 * fitted.n_rows))
 
 
 def _modified_roots(tasks: Tasks, key: Any, peaks: Any, theta: Any, wanted: Any) -> Any:

@@ -53,15 +53,15 @@ def has_peaks(problem: Problem) -> bool:
     return grids.has_grid(support := problem.model.support) and not support.discrete  # type: ignore[union-attr]
 
 
-def peaks_at(problem: Problem, theta: Array, tuned: bool) -> Peak:
+def peaks_at(problem: Problem, theta: Array) -> Peak:
     """Where each row's mass lies. Overlaps at one `theta` can share this work."""
     rows, params = problem.cleaned(), problem.space.unravel(theta)
 
     def one_row(row: Any) -> Peak:
         density = Density(problem.model, params, row[1], row[0])
         grid = grids.grid_for(problem.model.support, density.domain())
-        kernel = _fast(density.on_nodes(), tuned)
-        place = functools.partial(grids.place, grid, kernel, wanted=jnp.asarray(True))
+        # XLA takes our own exp and log for cheap, and would repeat them in each loop of a move.
+        place = functools.partial(grids.place, grid, density.on_nodes(), wanted=jnp.asarray(True))
         # The first time may leave the spread wrong by a factor of 2.
         return lax.fori_loop(0, 2, lambda _, peak: place(peak), _observed(density, grid))
 
