@@ -191,7 +191,7 @@ def _observed(density: Density, grid: grids.Grid) -> Peak:
 
 
 def _quickly(here: Local, there: Local, peak: Peak | None, tuned: bool) -> Overlap:
-    """In lists. Every entry is a scalar of its own, so that one loop over the nodes sums them all."""
+    """In lists of scalars, so that one loop over the nodes sums them all."""
     origin, size = jnp.zeros_like(here.origin), len(here.origin)
     density, width = here.at(origin), 2 * size + 1
     support: Any = density.model.support
