@@ -1,10 +1,13 @@
 """The memory that work may take on a device, and how wide a block of a program fits into it."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 from mlejax._core.errors import InputError
 from mlejax._core.options import current
+from mlejax._core.precision import float_dtype
+from mlejax._run.batch import shapes_of
 from mlejax._run.devices import is_wide, working_devices
 
 # What the GPU plan assumes of a device that does not report its memory, as a CPU does not.
@@ -16,6 +19,8 @@ _FOR_PROGRAMS = 0.75
 _HELD_NUMBERS, _WIDE_HELD_NUMBERS = 2**22, 2**27
 # A program that fits is compiled again, wider, only if that gains this factor.
 _WORTH_WIDENING = 4
+# Even a compiled program takes milliseconds to give its account.
+_MEASURED: weakref.WeakKeyDictionary[Any, dict[Any, int]] = weakref.WeakKeyDictionary()
 
 
 def power_below(count: int) -> int:
@@ -62,6 +67,14 @@ def is_exhausted(error: BaseException) -> bool:
 
 def working_bytes(program: Any, shapes: list[Any]) -> int:
     """What one call allocates beside its arguments. The call then finds the program compiled."""
+    known = _MEASURED.setdefault(program, {})
+    key = working_devices()[0].device_kind, float_dtype(), shapes_of(shapes)
+    if key not in known:
+        known[key] = _measured(program, shapes)
+    return known[key]
+
+
+def _measured(program: Any, shapes: list[Any]) -> int:
     built = (
         program.lower(*shapes).compile() if hasattr(program, "lower") else program.compile(*shapes)
     )
