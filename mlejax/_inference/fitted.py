@@ -23,7 +23,7 @@ from mlejax._model.transforms import Bounds, Simplex
 from mlejax._run.batch import Batch, by_part, rows_in
 from mlejax._run.blocks import map_problems
 from mlejax._run.fits import Plan
-from mlejax._run.memory import held_numbers
+from mlejax._run.memory import held_numbers, power_below
 from mlejax._run.widths import block_width
 from mlejax._solve.loop import Limits
 
@@ -206,7 +206,7 @@ def in_chunks(
     compute: Callable[[np.ndarray], Any], count: int, numbers: int, least: int = 1
 ) -> Any:
     """`compute` of consecutive positions in ``range(count)``, each costing `numbers`, joined."""
-    size = 1 << max(held_numbers() // max(numbers, 1), least).bit_length() - 1
+    size = power_below(max(held_numbers() // max(numbers, 1), least))
     parts = [compute(np.arange(k, min(k + size, count))) for k in range(0, max(count, 1), size)]
     structure, joined = jax.tree.structure(parts[0]), []
     # One leaf at a time, so that the results are never all held twice.

@@ -284,7 +284,7 @@ class Composite(Problem):
         """`fn` is given a `Part` or a `Count`."""
         return _summed(block.sum_over_blocks(fn, size) for block in self.blocks)
 
-    def sum_over_labelled(self, fn: Callable[[Any, Array], _T], labels: Any, size: int) -> _T:
+    def sum_over_labelled(self, fn: Callable[[Any, Any], _T], labels: Any, size: int) -> _T:
         def of_part(part: Part, span: slice) -> _T:
             return part.problem.sum_over_labelled(
                 lambda rows, own: fn(dataclasses.replace(part, problem=rows), own),

@@ -26,7 +26,7 @@ from mlejax._likelihood.family import Local, localiser
 from mlejax._likelihood.problem import Problem
 from mlejax._model.quadrature import Peak, grids
 from mlejax._model.row import Density
-from mlejax._numerics.blocks import map_in_blocks, sum_in_blocks
+from mlejax._numerics.blocks import map_in_blocks
 
 # The last is the quick rule in the arithmetic of our own CPU programs.
 Rule = Literal["adaptive", "quick", "tuned"]
@@ -115,8 +115,9 @@ def _of_rows(
             found = Overlap(*(_along(b, first.design, second.design) for b in _stacked(found)))
         return found, first.design
 
-    def summed(block: Any, weights: Array) -> Overlap:
-        found, designs = jax.vmap(one_row)(block)
+    def summed(block: Problem, labels: Any) -> Overlap:
+        y, x, weights = block.counted()
+        found, designs = jax.vmap(one_row)((y, x, *labels))
         if designs is None:  # Entries that are apart are cheaper to stack once they are summed.
             return _stacked(
                 jax.tree.map(lambda a: jnp.sum(jax.vmap(operator.mul)(weights, a), 0), found)
@@ -125,14 +126,13 @@ def _of_rows(
         covariance = jnp.einsum("nkp,nkq->pq", weights[:, None, None] * designs, found.covariance)
         return Overlap(covariance, weights @ found.mean)
 
-    y, x = jax.tree.map(jnp.asarray, (rows.y, rows.x))
     if problem.has_one_density:
-        found, _ = one_row((*problem.units.first((y, x)), 0, None))
+        data = jax.tree.map(jnp.asarray, (rows.y, rows.x))
+        found, _ = one_row((*problem.units.first(data), 0, None))
         total = jax.tree.map(lambda part: problem.n_units * part, _stacked(found))
     else:
-        data = y, x, jnp.arange(problem.n_rows, dtype=np.int32), peaks
-        block = rows_at_once(problem, draws, 2 * size * size)
-        total = sum_in_blocks(summed, data, rows.counted()[2], block)
+        labels = jnp.arange(problem.n_rows, dtype=np.int32), peaks
+        total = rows.sum_over_labelled(summed, labels, rows_at_once(problem, draws, 2 * size**2))
     count = problem.space.dimension
     limit = _MEAN_LIMIT**2 if draws is None else _SAMPLED_LIMIT**2 / draws
     variances = jnp.diagonal(total.covariance[:, :count])

@@ -176,7 +176,7 @@ class Problem:
             jnp.arange(count),
         )[0]
 
-    def sum_over_labelled(self, fn: Callable[[Any, Array], _T], labels: Any, size: int) -> _T:
+    def sum_over_labelled(self, fn: Callable[[Any, Any], _T], labels: Any, size: int) -> _T:
         """`sum_over_blocks`, for an `fn` that also takes the `labels` of its rows."""
         labelled = self.replace(x=(self.x, labels))
         return labelled.sum_over_blocks(lambda rows: fn(rows.replace(x=rows.x[0]), rows.x[1]), size)

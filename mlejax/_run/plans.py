@@ -188,7 +188,7 @@ def route_for(problem: Problem) -> Route | None:
     cached = _BLOCK_BYTES * min(factor, capacity / _WORKING_BYTES) * n_rows / n_bytes
     # Long rows overflow the cache rather than make tiny blocks, but a run's size stays bounded.
     fitting = int(max(cached, min(2**9, _BLOCKS_PER_RUN * cached), 1))
-    rows = 1 << min(fitting, factor << 15, 2 * n_rows).bit_length() - 1
+    rows = memory.power_below(min(fitting, factor << 15, 2 * n_rows))
     return Hosted(
         rows, 1 if wide else int(np.clip(_BLOCKS_PER_RUN * cached / rows, 1, _BLOCKS_PER_RUN))
     )

@@ -21,7 +21,7 @@ from jax import Array, lax
 
 from mlejax._core.linalg import take
 from mlejax._jaxpr.layout import LanesLast, Pause, State
-from mlejax._run.batch import Batch
+from mlejax._run.batch import Batch, numbers_per_problem
 from mlejax._run.memory import held_numbers
 from mlejax._run.routes import problems_in
 from mlejax._run.sources import entries_of
@@ -61,8 +61,7 @@ class Runs:
     @classmethod
     def of(cls, batch: Batch, width: int) -> "Runs":
         """For a batch that holds a `Problem`. Its data and its covariances limit the depth."""
-        pairs = zip(jax.tree.leaves(batch.tree), batch.mapped, strict=True)
-        elements = sum(math.prod(np.shape(a)[1:]) for a, own in pairs if own)
+        elements = numbers_per_problem(batch)
         elements += len(problems_in(batch.tree)[0].space.free) ** 2 // 4
         depth = held_numbers() // 4 // (width * max(elements, 1))
         return cls(width, min(max(depth, 1), _MOST_BLOCKS))
