@@ -108,6 +108,33 @@ def test_least_squares_is_exact_however_it_is_written():
     assert_allclose(ready.influence().params["beta"][0], rest - other.params, rtol=1e-6)
 
 
+def test_influence_with_a_parameter_for_each_of_many_groups():
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(700), 4)
+    t = rng.normal(size=len(g))
+    y = rng.normal(size=700)[g] + t + np.exp(t / 3) * rng.normal(size=len(g))
+
+    def within(p, y, x):
+        return jax.scipy.stats.norm.logpdf(y, p["a"][x["g"]] + p["b"] * x["t"], p["s"])
+
+    fit = mle.fit(within, y, {"g": g, "t": t}, init={"a": np.zeros(700), "b": 0.0, "s": 1.0})
+    other = sm.OLS(y, np.column_stack([np.eye(700)[g], t])).fit(cov_type="HC3")
+    ours, theirs = fit.influence(), other.get_influence()
+    assert_allclose(fit.cov("hc3")[:701, :701], other.cov_params(), atol=1e-9)
+    assert_allclose(ours.leverage, theirs.hat_matrix_diag, rtol=1e-7)
+    assert_allclose(ours.cook, theirs.cooks_distance[0] * 2800 / other.df_resid, rtol=1e-6)
+
+
+def test_cooks_distance_leaves_out_each_groups_dispersion():
+    g, y = BIRTHS.smoke.to_numpy(), BIRTHS.lwt.to_numpy()
+
+    def apart(p, y, g):
+        return jax.scipy.stats.norm.logpdf(y, p["mean"][g], p["sd"][g])
+
+    fit = mle.fit(apart, y, g, init={"mean": np.full(2, 100.0), "sd": np.full(2, 30.0)})
+    n, z = np.bincount(g)[g], (y - fit.params["mean"][g]) / fit.params["sd"][g]
+    assert_allclose(fit.influence().cook, n * (z / (n - 1)) ** 2 / 2, rtol=1e-6)
+
+
 def test_influence_in_any_density_is_newtons_step_and_weights_are_copies():
     y, weights = BIRTHS.lwt.to_numpy()[:30], np.arange(30) % 3
     fit, copies = mle.fit(mle.models.gamma, y, weights=weights), y.repeat(weights)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from mlejax._core.errors import InputError
+from mlejax._likelihood.indexed import Table, tables_of
 from mlejax._likelihood.problem import Problem
 from mlejax._numerics.blocks import map_in_blocks
 
@@ -29,48 +30,54 @@ class Deletions(NamedTuple):
     leverage: Array | None
 
 
-def _local(problem: Problem, theta: Array, basis: Array) -> tuple[Array, Array, Array]:
-    """Each row's A along the basis, s and W."""
-    predictors, direct = problem.predictors, np.array(problem.predictors.direct, int)
-    if (
-        numbers := predictors.size * (predictors.size + basis.shape[1])
-    ) * problem.n_rows > _MOST_ELEMENTS:
+def _local(table: Table, theta: Array, basis: Array) -> tuple[Array, Array, Array, Array]:
+    """Each row's A along the basis, s and W; and the entry of `theta` that each scalar is."""
+    indexed, rows, shared = table
+    numbers, count = indexed.size * (indexed.size + basis.shape[1]), len(jax.tree.leaves(rows)[0])
+    if numbers * count > _MOST_ELEMENTS:
         raise InputError(
-            f"Deleting each row needs {numbers:,} numbers for each of {problem.n_rows:,} rows, "
+            f"Deleting each row needs {numbers:,} numbers for each of {count:,} rows, "
             f"and the limit is {_MOST_ELEMENTS:,} in all. Use kind='sandwich' for robust errors."
         )
+    # The last row stands for what is no entry.
+    values = jnp.pad(jnp.column_stack([theta, basis]), ((0, 1), (0, 0)))
+    direct = np.array([*[-1] * len(indexed.linear), *indexed.direct], np.int32)
 
-    def one_row(row: Any) -> tuple[Array, Array, Array]:
-        features = predictors.features(*row)
-        table = jnp.column_stack([theta, basis])
-        linear = [(features[own.design] @ table[own.entries])[None] for own in predictors.linear]
-        table = jnp.concatenate([*linear, table[direct]])
+    def one_row(row: Any) -> tuple[Array, Array, Array, Array]:
+        read, designs, features = indexed.read(row, shared)
+        pairs = zip(indexed.linear, designs, strict=True)
+        linear = [(design @ values[own.entries])[None] for own, design in pairs]
+        table = jnp.concatenate([values[read], *linear, values[direct[len(linear) :]]])
 
         def slopes(z: Array) -> tuple[Array, Array]:
-            return (jax.jacfwd(lambda z: predictors.logpdf(list(z), theta, features))(z),) * 2
+            return (jax.jacfwd(lambda z: indexed.value(list(z), theta, features, shared))(z),) * 2
 
         hessian, score = jax.jacfwd(slopes, has_aux=True)(table[:, 0])
-        return table[:, 1:], score, -hessian
+        return table[:, 1:], score, -hessian, jnp.concatenate([read, direct])
 
-    return map_in_blocks(one_row, problem.counted()[:2], max(_BLOCK_ELEMENTS // numbers, 1))
+    return map_in_blocks(one_row, rows, max(_BLOCK_ELEMENTS // numbers, 1))
 
 
-def _is_proportional(a: Array, b: Array) -> Array:
-    """Whether a = c·b in all the rows, for one c."""
-    ab, aa, bb = (jnp.sum(u * v, axis=0) for u, v in ((a, b), (a, a), (b, b)))
-    return ab**2 >= (1 - jnp.finfo(a.dtype).eps ** 0.5) * aa * bb
+def _scales(bends: Array, scores: Array, entries: Array, count: int) -> Array:
+    """Whether one scalar's `bends` are c times each of the `scores`, with one c for each entry."""
+    products = jnp.stack([bends * scores, bends**2, scores**2], axis=1)
+    ab, aa, bb = jax.ops.segment_sum(products, entries + 1, count + 1).swapaxes(0, 1)
+    return jnp.all(ab**2 >= (1 - jnp.finfo(ab.dtype).eps ** 0.5) * aa * bb, axis=0)
 
 
 def deletions(problem: Problem, theta: Array, basis: Array, whole_rows: bool) -> Deletions:
     """One unit of a row's weight is deleted, or with `whole_rows` all of it."""
     problem.units.require_rows("Deleting one row at a time", "Use kind='sandwich' for errors.")
-    designs, scores, bends = _local(problem, theta, basis)
-    weights, size = problem.counted()[2], scores.shape[1]
+    *rows, weights = problem.counted()
+    table = tables_of(problem.replace(penalty=None))[0]._replace(rows=tuple(rows))
+    designs, scores, bends, entries = _local(table, theta, basis)
+    size, first = table.indexed.size, table.indexed.n_read
     share = weights if whole_rows else jnp.minimum(weights, 1)
-    own, is_direct = np.eye(size, dtype=bool), np.arange(size) >= len(problem.predictors.linear)
-    scaled = _is_proportional(bends, jnp.broadcast_to(scores[:, :, None], bends.shape)) | own
+    own = np.eye(size, dtype=bool)
+    linear = np.isin(np.arange(size) - first, range(len(table.indexed.linear)))
+    scaled = jax.vmap(_scales, (2, None, 1, None), 1)(bends, scores, entries, len(theta)) | own
     coupled = jnp.any((bends != 0) & ~own[None], axis=(0, 1))
-    plain = ~(coupled & jnp.all(scaled, axis=0) & is_direct)
+    plain = ~(coupled & jnp.all(scaled, axis=0) & ~linear)
     bends = jnp.where((own | jnp.outer(plain, plain))[None], bends, 0)
 
     gram = designs @ designs.mT
@@ -78,11 +85,12 @@ def deletions(problem: Problem, theta: Array, basis: Array, whole_rows: bool) ->
     moves = -share[:, None] * _solved(matrix, scores)
     steps = jnp.sum(moves[:, :, None] * designs, axis=1)
     moves = jnp.where(plain[None], moves, 0)
-    rank = jnp.sum(jnp.any(basis != 0, axis=0)) - jnp.sum(~plain)
+    dispersions = jnp.zeros(len(theta) + 1, bool).at[jnp.where(plain[None], -1, entries)].set(True)
+    rank = jnp.sum(jnp.any(basis != 0, axis=0)) - jnp.sum(dispersions[:-1] & problem.space.free)
     cook = jnp.sum(moves[:, :, None] * gram * moves[:, None], axis=(1, 2)) / rank
     leverage = None
     if problem.x is not None:
-        leverage = share * _leverage(designs, scores, bends, weights, plain, ~is_direct)
+        leverage = share * _leverage(designs, scores, bends, weights, plain, linear)
     return Deletions(steps, weights / jnp.where(weights > 0, share, 1), cook, leverage)
 
 
@@ -96,7 +104,7 @@ def _leverage(
     designs: Array, scores: Array, bends: Array, weights: Array, plain: Array, linear: np.ndarray
 ) -> Array:
     """The diagonal of the hat matrix of the linear predictors; NaN if there is none."""
-    first = 0 if linear.any() else jnp.argmax(plain)
+    first = int(np.argmax(linear)) if linear.any() else jnp.argmax(plain)
     # A scalar such as an intercept is part of the first if the two act only through their sum.
     a, b = bends[:, first] * scores[:, first, None], bends[:, first, first, None] * scores
     joins = jnp.sum((a - b) ** 2, axis=0) <= jnp.finfo(a.dtype).eps * jnp.sum(b * b, axis=0)
