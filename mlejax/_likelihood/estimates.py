@@ -10,7 +10,8 @@ from mlejax._core.arrow_factor import ArrowFactor
 from mlejax._core.linalg import matmul
 from mlejax._core.status import Status
 from mlejax._likelihood.objective import Objective
-from mlejax._solve.solution import EDGE, LEVEL, Solution
+from mlejax._likelihood.separation import may_separate, separating_move
+from mlejax._solve.solution import EDGE, LEVEL, SEPARATING, Solution
 
 # exp(−800) is exactly 0 in any precision, and unlike −∞ leaves derivatives finite.
 AT_BOUND = 800.0
@@ -27,7 +28,7 @@ class Estimates(NamedTuple):
             has an `ArrowFactor` instead.
         involved: +1 or −1 for each entry of `theta` that the status concerns, by its heading; or
             ±`LEVEL`, along an asymptote or a ridge on which the objective has levelled off;
-            or `EDGE`.
+            or `EDGE`; or ±`SEPARATING`.
         path: A row per iterate, holding `theta` and the log-likelihood; NaN after the last.
     """
 
@@ -94,6 +95,12 @@ def to_estimates(objective: Objective, found: Solution, examined: bool) -> Estim
         involved = jnp.where(touched, signs, 0).astype(jnp.int8)
         assert factor is not None and found.limit is not None
         factor, justified = jnp.where(level, found.limit, factor), justified | level
+    if may_separate(problem):
+        signs = separating_move(problem, position)
+        separated = ((status == Status.CONVERGED) | on_bound) & jnp.any(signs != 0)
+        status = jnp.where(separated, jnp.int8(Status.DIVERGED), status)
+        involved = jnp.where(separated, SEPARATING * signs, involved)
+        justified &= ~separated
     if factor is not None:
         factor = jnp.where(space.free[:, None], jnp.where(justified[:, None], factor, jnp.nan), 0)
 

@@ -11,7 +11,7 @@ from mlejax._likelihood.estimates import Estimates, identified, is_level
 from mlejax._likelihood.nonfinite import Culprit
 from mlejax._model.space import Space
 from mlejax._model.transforms import Covariance
-from mlejax._solve.solution import EDGE
+from mlejax._solve.solution import EDGE, SEPARATING
 
 CONVERGED = "CONVERGED: the estimates are a regular local maximum."
 
@@ -55,11 +55,19 @@ _TEXTS = {
         "its support. mle.information(model, fit.params, ..., kind='expected') names the cause."
     ),
 }
-_ON_EDGE = (
-    "the likelihood is highest where the mean of some rows reaches the end of its range, at "
-    "{values}. The errors take that as given. A link that cannot leave the range, such as the log "
-    "for counts or the logit for shares, avoids it."
-)
+# In their place, for these marks in `involved`.
+_MARKED = {
+    EDGE: (
+        "the likelihood is highest where the mean of some rows reaches the end of its range, at "
+        "{values}. The errors take that as given. A link that cannot leave the range, such as the "
+        "log for counts or the logit for shares, avoids it."
+    ),
+    SEPARATING: (
+        "the random effects separate the rows, as when every group is all 0 or all 1. The "
+        "likelihood then seldom has a finite maximum, and rises with {headings}; the errors of the "
+        "integral make false ones. Fix the standard deviation, add a penalty, or drop the effects."
+    ),
+}
 
 
 def listed(items: Sequence[str], most: int = 6) -> str:
@@ -107,7 +115,7 @@ def describe(
         f"(now {estimates.theta[i]:.3g})"
         for i in chosen
     ]
-    text = (_ON_EDGE if (estimates.involved == EDGE).any() else _TEXTS[status]).format(
+    text = _MARKED.get(int(np.abs(estimates.involved).max(initial=0)), _TEXTS[status]).format(
         names=listed([space.names[i] for i in chosen]),
         values=values,
         headings=listed(headings),

@@ -22,6 +22,7 @@ from mlejax._likelihood.estimates import Estimates, to_estimates
 from mlejax._likelihood.family import Family
 from mlejax._likelihood.objective import Objective
 from mlejax._likelihood.problem import Problem
+from mlejax._likelihood.separation import may_separate
 from mlejax._model.space import Space
 from mlejax._run.batch import padded_rows
 from mlejax._run.blocks import bound
@@ -145,7 +146,8 @@ class HostEvaluator:
         return self._ask(Objective.is_feasible, self._bare, position)
 
     def estimates(self, found: Solution, examined: bool) -> Estimates:
-        return self._ask(_estimates, self._bare, found, settings=(examined,))
+        problem = self._rows if may_separate(self._problem) else self._bare
+        return self._ask(_estimates, problem, found, settings=(examined,))
 
 
 def _answer(tuned: bool, chart: _Chart, question: Any, settings: Any, tree: Any) -> Any:

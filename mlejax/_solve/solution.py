@@ -8,6 +8,8 @@ from jax import Array
 LEVEL = 2
 # Marks them all, on an edge that the rows set.
 EDGE = 3
+# Marks those that scale a predictor whose random effects separate the rows.
+SEPARATING = 4
 
 
 class Solution(NamedTuple):

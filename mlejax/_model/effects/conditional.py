@@ -110,15 +110,23 @@ class Conditional:
         """Bz."""
         return jnp.sum(self.b * self.incidence.to_rows(z)[None], axis=1)
 
-    def _scalars(self, z: Effects) -> list[Array]:
-        return [*(self.a + self.shifts(z)), *self.t]
+    @property
+    def weights(self) -> Any:
+        return 1 if self.rest[-1] is None else self.rest[-1]
+
+    def scalars(self, z: Effects) -> Array:
+        """s."""
+        return self.a + self.shifts(z)
+
+    def at_scalars(self, s: Array) -> Array:
+        return self._values([*s, *self.t], self.rest)
 
     def values(self, z: Effects) -> Array:
-        return self._values(self._scalars(z), self.rest)
+        return self.at_scalars(self.scalars(z))
 
     def expanded(self, z: Effects) -> tuple[Array, Array, Array]:
         """Each row's h, h′ and −h″, in s."""
-        return self._expansions(self._scalars(z), self.rest)
+        return self._expansions([*self.scalars(z), *self.t], self.rest)
 
     def gradient(self, z: Effects, slopes: Array) -> Effects:
         """That of the rows' sum less ½|z|², given their h′."""
