@@ -107,3 +107,19 @@ def test_nothing_is_identified_without_a_supremum():
     unbounded = quiet(mle.fit, mle.models.normal, [2.0, 2.0, 2.0])
     assert unbounded.status == Status.DIVERGED and not any(unbounded.identified.values())
     assert not quiet(mle.fit, POISSON, Y, X, max_steps=0).identified["beta"].any()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_ridge_beside_empty_levels_changes_no_error(seed):
+    rng, level = np.random.default_rng(seed), np.repeat(np.arange(12), 6)
+    design = np.column_stack([np.eye(12)[level], rng.normal(size=72), np.ones(72)])
+    rows = (level != 4) & (level != 10)
+    y = rows * (rng.poisson(np.exp(design[:, 12] / 3)) + (np.arange(72) % 6 == 0))
+    fit = quiet(mle.fit, POISSON, y, design)
+    rest = mle.fit(POISSON, y[rows], np.delete(design[rows], [4, 10, 13], axis=1))
+    named = fit.message.split("Usual")[0]
+    assert "beta[4] falling" in named and "beta[10] falling" in named and named.count("beta") == 2
+    ours = fit.derive(lambda p: jnp.stack([p["beta"][12], p["beta"][1] - p["beta"][0]]))
+    theirs = rest.derive(lambda p: jnp.stack([p["beta"][10], p["beta"][1] - p["beta"][0]]))
+    for kind in "observed", "expected", "opg", "sandwich", "hc3":
+        assert_allclose(ours.stderr(kind), theirs.stderr(kind), rtol=1e-6)

@@ -360,6 +360,10 @@ def _classify(
         lambda: find_limit(objective, point, signs.extent, bent != 0),
         Limit.none(objective),
     )
+    # An asymptote's direction is known only up to any ridge beside it.
+    plain = xp.where(limit.alone, involved, 0)
+    beside = (status == Status.DIVERGED) & xp.any(basis.ridges > 0) & xp.any(plain != 0)
+    involved = xp.where(beside, plain, involved)
     step = limit.step * polish
     solution = Solution(
         position=xp.where(jumped, line.best, point.position + step),

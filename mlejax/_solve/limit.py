@@ -19,15 +19,18 @@ from mlejax._solve import criteria
 
 
 class Limit(NamedTuple):
-    """Newton's `step` within the regular directions, and the `factor` of an `Estimates`."""
+    """Newton's `step` within the regular directions, the `factor` of an `Estimates`, and the
+    coordinates that are not regular even `alone`."""
 
     step: Array
     factor: Array
+    alone: Array
 
     @classmethod
     def none(cls, objective: Evaluator) -> "Limit":
         shape = len(objective.free), objective.size
-        return cls(xp.zeros(shape[1], objective.dtype), xp.full(shape, xp.nan, objective.dtype))
+        zeros = xp.zeros(shape[1], objective.dtype)
+        return cls(zeros, xp.full(shape, xp.nan, objective.dtype), zeros > 0)
 
 
 class Axes(NamedTuple):
@@ -55,7 +58,9 @@ def find_axes(objective: Evaluator, point: Point) -> Axes:
         values, vectors = xp.linalg.eigh(scale_both(information, scale) + apart)
         values, vectors = xp.where(alone, 1, values), xp.where(alone, identity, vectors)
         clear = values > criteria.EIGEN_ULPS * eps * xp.max(values)
-        axes = scale[:, None] * vectors
+        # What the vector of such a coordinate has of the others is rounding error.
+        vacant = xp.sum(xp.where(scale[:, None] > 0, 0, vectors**2), axis=0) > 0.5
+        axes = xp.where(vacant[None, :], 0, scale[:, None] * vectors)
         columns = axes / xp.sqrt(xp.where(clear, values, 1))[None, :]
         regular = clear & _is_quadratic(objective, point, columns)
         scale = xp.where(alone & ~regular, 0, scale)
@@ -83,7 +88,8 @@ def find_limit(objective: Evaluator, point: Point, extent: Array, bent: Array) -
     step = matmul(columns, matmul(point.gradient, columns))
     running = xp.any((jacobian != 0) & bent[None, :], axis=1)
     running |= xp.any(bent) & (xp.sum(regular) != objective.size - 1)
-    return Limit(step * ~xp.any(bent), xp.where(unknown | running[:, None], xp.nan, factor))
+    factor = xp.where(unknown | running[:, None], xp.nan, factor)
+    return Limit(step * ~xp.any(bent), factor, scale == 0)
 
 
 def _is_quadratic(objective: Evaluator, point: Point, columns: Array) -> Array:
