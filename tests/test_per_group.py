@@ -379,6 +379,19 @@ def test_what_is_no_maximum_is_never_converged(few):
     assert broken.status == mle.Status.NONFINITE and "row 0" in broken.message
 
 
+def test_an_exact_fit_of_many_groups_is_unbounded():
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(MANY), 2)
+    x = {"g": g, "t": rng.normal(size=len(g))}
+
+    def within(p, y, x):
+        return normal(p["a"][x["g"]] + p["b"] * x["t"], p["s"], y)
+
+    model = mle.Model(within, constraints={"s": POSITIVE})
+    y, init = rng.normal(size=MANY)[g] + x["t"] / 2, {"a": np.zeros(MANY), "b": 0.0, "s": 1.0}
+    with pytest.warns(mle.ConvergenceWarning, match="DIVERGED.*rising with s falling"):
+        assert not mle.fit(model, y, x, init=init).identified["b"]
+
+
 def test_groups_leave_a_saddle():
     g = np.arange(600) % 200
     y = 1.0 + g

@@ -13,7 +13,7 @@ from mlejax._core.arrow import Arrow, ArrowEvaluator, times
 from mlejax._core.linalg import whiten
 from mlejax._core.status import Status
 from mlejax._solve import criteria, survey
-from mlejax._solve.certificate import default_tol
+from mlejax._solve.certificate import collapsed, default_tol
 from mlejax._solve.elimination import Eliminated, Exhausted, Reduced, jointly, off_saddle, settled
 from mlejax._solve.groups import Spectrum, judge_groups
 from mlejax._solve.loop import Limits
@@ -76,8 +76,7 @@ def solve_arrow(objective: ArrowEvaluator, limits: Limits) -> ArrowSolution:
                 shared, more = judge_border(objective, eliminated, left)
                 found, steps = eliminated.near(shared.position), steps + more
             except Exhausted:
-                found, steps = eliminated.best, steps + 1
-                shared = _untried(found)._replace(status=np.int32(Status.STALLED))
+                found, steps, shared = eliminated.best, steps + 1, _given_up(eliminated)
         own = of_groups(found, np.arange(len(found.groups)))
         status, arrow, groups = _gravest(own, shared), found.arrow, found.groups
         moves = np.abs(own.position - groups) * np.sqrt(
@@ -123,6 +122,15 @@ def _untried(found: Reduced) -> Verdict:
     size, status = len(found.border), np.int32(Status.CONVERGED)
     nothing = np.zeros((size, size))
     return Verdict(found.border, status, np.zeros(size, np.int8), nothing, nothing)
+
+
+def _given_up(border: Eliminated) -> Verdict:
+    """Groups follow no smooth path once a common scale has collapsed to their rounding."""
+    position, start = border.best.border, border.start()
+    gone = border.ends.any(axis=1) & collapsed(border.points()(position), start)
+    status = np.int32(Status.DIVERGED if gone.any() else Status.STALLED)
+    involved = (gone * np.sign(position - start)).astype(np.int8)
+    return _untried(border.best)._replace(status=status, involved=involved)
 
 
 def _is_level(verdict: Verdict) -> np.ndarray:

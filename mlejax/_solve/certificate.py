@@ -152,6 +152,13 @@ def is_probed(model: Quadratic, point: Point, evaluate: Callable[[Array], Point]
     return steady & probe_agrees(model, point, witness, length) & values_agree(point, witness)
 
 
+def collapsed(point: Point, start: Array) -> Array:
+    """For each logarithm of a scale: whether that has lost half of its digits to the start's,
+    and the rounding of the rest now shows."""
+    far = xp.abs(point.position - start) > -np.log(xp.finfo(point.value.dtype).eps) / 2
+    return far & (point.blur > criteria.BLURRED)
+
+
 def has_exploded(point: Point, start: Array, bounded: Any) -> Array:
     """Whether the search has run to the end of floating point, as on an unbounded likelihood.
 

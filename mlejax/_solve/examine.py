@@ -304,11 +304,7 @@ def _classify(
     constrained = objective.ends.any(axis=1)
     weakness = survey.find_weakness(point, signs.extent, signs.held, signs.noise, constrained)
     lost_digits = (signs.measured_noise > 0) & ~bounded
-    # A scale has lost half of its digits to the start's, and the rounding of the rest now shows.
-    travel = xp.where(constrained & ~signs.held, xp.abs(point.position - origin), 0)
-    collapsed = (point.blur > criteria.BLURRED) & (
-        xp.max(travel) > -np.log(xp.finfo(travel.dtype).eps) / 2
-    )
+    collapsed = xp.any(constrained & ~signs.held & certificate.collapsed(point, origin))
     runaway = signs.exploded | collapsed | (lost_digits & ~xp.any(basis.ridges > 0))
     line = when(
         ~runaway,
