@@ -5,10 +5,9 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from mlejax._core.precision import is_traced
+from mlejax._core.precision import module_of
 
 # The share of a gradient that may lie along level directions, as for a dense factor.
 _ESTIMABLE = np.finfo(float).eps ** 0.4
@@ -189,7 +188,7 @@ class ArrowFactor:
 
     def _scattered(self, local: Any, shared: Any) -> Any:
         group, place = np.nonzero(self._used)
-        xp = jnp if is_traced(self) else np
+        xp = module_of(self)
         own = self.group[..., None] == group.reshape((1,) * self.group.ndim + (-1,))
         return xp.concatenate([xp.where(own, local[..., place], 0), shared], axis=-1)
 
@@ -197,7 +196,7 @@ class ArrowFactor:
         """The same in the form of an `Estimates`'s factor."""
         factor, known = self._scattered(self.local, self.shared), self.known
         if not is_arrow(self):
-            return (jnp if is_traced(self) else np).where(known[..., None], factor, np.nan)
+            return module_of(self).where(known[..., None], factor, np.nan)
         if (loose := ~known & ~self.fault).any():
             # What is left of these rows, across the level directions, spans what is estimable.
             level = self._scattered(self.local_level, self.shared_level)[loose]

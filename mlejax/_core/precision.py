@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
@@ -23,6 +24,11 @@ def is_traced(*trees: Any) -> bool:
     if len(trees) == 1 and isinstance(trees[0], np.ndarray | np.generic | int | float | None):
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in _leaves(trees))
+
+
+def module_of(*trees: Any) -> Any:
+    """`jax.numpy` for tracers; else NumPy, which keeps values concrete even under a transform."""
+    return jnp if is_traced(*trees) else np
 
 
 def is_staging() -> bool:

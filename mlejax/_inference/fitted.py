@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from mlejax._core.linalg import matmul
-from mlejax._core.precision import is_staging, is_traced
+from mlejax._core.precision import is_staging, module_of
 from mlejax._core.status import Status
 from mlejax._inference.quickly import quickly
 from mlejax._likelihood.estimates import Estimates
@@ -30,7 +30,7 @@ from mlejax._solve.loop import Limits
 
 def array_module(*trees: Any) -> Any:
     """NumPy for concrete work, which it does without compiling; else `jax.numpy`."""
-    return jnp if is_traced(*trees) or is_staging() else np
+    return jnp if is_staging() else module_of(*trees)
 
 
 def is_maximum(status: Any) -> Any:

@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from mlejax._core.errors import InputError
-from mlejax._core.precision import is_traced
+from mlejax._core.precision import is_traced, module_of
 from mlejax._inputs.data import from_arrow
 
 
@@ -113,7 +112,7 @@ def _sorted(labels: list[Any]) -> list[Any]:
 
 def ranks_of(labels: Any) -> Any:
     """Along the last axis, how many distinct labels are smaller than each."""
-    xp = jnp if is_traced(labels) else np
+    xp = module_of(labels)
     order = xp.argsort(labels, axis=-1)
     ordered = xp.take_along_axis(labels, order, axis=-1)
     previous = xp.concatenate([ordered[..., :1], ordered[..., :-1]], axis=-1)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mlejax._core.errors import InputError
-from mlejax._core.precision import float_dtype, is_traced
+from mlejax._core.precision import float_dtype, is_traced, module_of
 from mlejax._core.statics import hidden, is_module
 from mlejax._inputs import data, effects, streams
 from mlejax._inputs.formulas import Encodings, model_for, read_formulas, weights_in
@@ -181,7 +181,7 @@ def _joined(parts: dict[str, Batch]) -> Rows:
 
     mapped, weights = jax.tree.leaves((field(0, flags), field(1, flags))), None
     if (given := field(2, trees)) is not None:
-        xp, one = jnp if is_traced(given) else np, np.ones((), float_dtype())
+        xp, one = module_of(given), np.ones((), float_dtype())
         lead: Any = [count.size] * any(field(2, flags).values())
         each = [xp.broadcast_to(given.get(k, one), (*lead, rows_in(parts[k]))) for k in parts]
         weights, mapped = xp.concatenate(each, axis=-1), [*mapped, bool(lead)]
@@ -209,7 +209,7 @@ def _without_rows(weights: Any, gaps: list[Any]) -> Any:
 
 
 def _broadcast(*arrays: Any) -> Any:
-    return (jnp if is_traced(arrays) else np).broadcast_arrays(*arrays)
+    return module_of(arrays).broadcast_arrays(*arrays)
 
 
 def _refuse_missing(

@@ -8,11 +8,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mlejax._core.errors import InputError
-from mlejax._core.precision import float_dtype, is_traced
+from mlejax._core.precision import float_dtype, module_of
 from mlejax._core.statics import hidden
 from mlejax._inputs.data import Reader, check_keys, children, mapped_leaves
 from mlejax._model import constraints as known
@@ -244,7 +243,7 @@ def _assembled(
     pairs, tree = jax.tree.flatten_with_path(params)
     if not any(value.size for _, value in pairs) and not any(mapped or ()):
         raise InputError(f"{name} holds no parameters. Give a value for each, as in {{'mu': 0.0}}.")
-    xp = jnp if is_traced(params, fixed) else np
+    xp = module_of(params, fixed)
     leaves, values = [], []
     for (path, value), constraint, held, has_axis in zip(
         pairs,
@@ -323,7 +322,7 @@ def _one_array(label: str, value: Any) -> Any:
     """A tuple of numbers, or a list of arrays, as the array that it spells."""
     try:
         if isinstance(value, list | tuple) and all(map(_is_leaf, value)):
-            return (jnp if is_traced(value) else np).stack(value)
+            return module_of(value).stack(value)
     except ValueError:
         pass
     raise InputError(

@@ -4,7 +4,7 @@ from typing import Any
 
 from mlejax._core.arrow_factor import is_arrow
 from mlejax._inference import arrow_errors
-from mlejax._results.covariances import Choice, _explain_sandwich, factor_of, read_clusters
+from mlejax._results.covariances import Choice, explain_sandwich, factor_of, read_clusters
 from mlejax._results.result import Result
 
 
@@ -22,5 +22,5 @@ def any_factor_of(fit: Result, choice: Choice) -> Any:
     # One column of errors is NaN where a dense factor would be.
     thin = fit._with(fit._estimates._replace(factor=fit._estimates.factor.lengths()[:, None]))
     unit = "row" if clusters is None else "cluster"
-    _explain_sandwich(thin, factor.lengths()[:, None], constant, unit)
+    explain_sandwich(thin, factor.lengths()[:, None], constant, unit)
     return factor

@@ -117,7 +117,7 @@ def factor_of(fit: Result, choice: Choice) -> Any:
     if kind == "sandwich":
         factor, constant = covariance.sandwich(fitted, clusters, lags)
         if fitted.xp is np:
-            _explain_sandwich(fit, factor, constant, "row" if clusters is None else "cluster")
+            explain_sandwich(fit, factor, constant, "row" if clusters is None else "cluster")
             warn_of_single_rows(fitted, "sandwich")
         return factor
     factor, flaw = covariance.by_information(fitted, kind, draws, key)
@@ -125,7 +125,7 @@ def factor_of(fit: Result, choice: Choice) -> Any:
     return factor
 
 
-def _explain_sandwich(fit: Result, factor: np.ndarray, constant: np.ndarray, unit: str) -> None:
+def explain_sandwich(fit: Result, factor: np.ndarray, constant: np.ndarray, unit: str) -> None:
     lost = np.isnan(factor).any(axis=-1) & ~np.isnan(fit._estimates.factor).any(axis=-1)
     for entries, cause in (
         (

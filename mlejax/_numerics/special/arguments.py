@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mlejax._core.errors import InputError
-from mlejax._core.precision import concrete_float64, is_traced
+from mlejax._core.precision import concrete_float64, is_traced, module_of
 
 
 def elementwise(function: Callable[..., jax.Array]) -> Callable[..., Any]:
@@ -50,7 +50,7 @@ def _real(function: str, name: str, value: Any) -> Any:
     if isinstance(value, int | float):  # Python's numbers adopt the other arguments' precision.
         return float(value)
     try:
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        array = module_of(value).asarray(value)
         if jnp.isdtype(array.dtype, ("bool", "integral", "real floating")):
             return array
         found = f"has type {array.dtype}"
