@@ -209,3 +209,29 @@ def test_bad_formulas_are_named(model, formula, options, words):
 def test_reml_is_for_the_normal_family():
     with pytest.raises(mle.InputError, match="reml=True is for"):
         mixed(glm("poisson"), reml=True)
+
+
+def test_means_take_a_deviation_of_zero_as_given():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"t": np.tile(rng.normal(size=8), 9), "g": np.repeat(np.arange(9), 8)})
+    frame["y"] = np.tile(rng.poisson(np.exp(1 + frame.t[:8] / 2)), 9)
+    with pytest.warns(mle.ConvergenceWarning, match="BOUNDARY"):
+        fit = mle.fit(glm("poisson"), "y ~ t + (1 | g)", frame)
+    plain, new = mle.fit(glm("poisson"), "y ~ t", frame), frame[:2].assign(g=[0, 99])
+    assert_allclose(fit.margins("t").stderr(), plain.margins("t").stderr(), rtol=1e-6)
+    assert_allclose(fit.predict(new).stderr(), plain.predict(new).stderr(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("effects", ["", " + (1 | g)"])
+def test_an_empty_level_leaves_the_means_of_the_others_their_errors(effects):
+    rng, rows = np.random.default_rng(1), np.arange(150)
+    frame = pd.DataFrame({"t": rng.normal(size=150), "g": rows // 15, "site": rows % 3})
+    frame["y"] = rng.poisson(np.exp(frame.t / 3 + rng.normal(size=10)[frame.g])) * (frame.site != 1)
+    formula, others = "y ~ C(site) + t" + effects, frame[frame.site != 1]
+    with pytest.warns(mle.ConvergenceWarning, match="DIVERGED"):
+        fit = mle.fit(glm("poisson"), formula, frame)
+    rest = mle.fit(glm("poisson"), formula, others)
+    assert_allclose(fit.margins("t").stderr(), rest.margins("t").stderr() * 2 / 3, rtol=1e-6)
+    errors = fit.predict(frame).stderr()
+    assert_allclose(errors[frame.site != 1], rest.predict(others).stderr(), rtol=1e-6)
+    assert np.isnan(errors[frame.site == 1]).all()

@@ -24,7 +24,7 @@ from mlejax._results.bootstrap import Bootstrap, bootstrap
 from mlejax._results.covariances import Choice, normal_quantile, read_draws, refuse_flaw
 from mlejax._results.effects import Effects, effects_of
 from mlejax._results.hypotheses import ChiSquare
-from mlejax._results.margins import margins
+from mlejax._results.margins import Margins, margins
 from mlejax._results.naming import by_name
 from mlejax._results.predict import Prediction, predict
 from mlejax._results.profiles import Profile
@@ -433,7 +433,7 @@ class Fit(Result, Uncertain):
         >>> print(fit.margins("site").estimate.round(6))
         [ 5. -2.]
         """
-        return Derived(self, margins(self, variable, at))
+        return Margins(self, margins(self, variable, at))
 
     def contrasts(self, factor: str, *, at: Any = None) -> Derived:
         """The difference in the linear predictor between each pair of a factor's levels.

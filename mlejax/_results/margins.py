@@ -18,12 +18,22 @@ from mlejax._model.effects.conditional import Given
 from mlejax._model.effects.marginal import conditional_model
 from mlejax._model.row import Density
 from mlejax._numerics.blocks import map_in_blocks
+from mlejax._results.means import limiting_slopes
 from mlejax._results.predict import template
 from mlejax._results.result import Result
+from mlejax._results.uncertainty import Derived
 
 # The design is differenced over this share of a value, or of the column's spread if that is less.
 _STEP = 1e-5
 _BLOCK_ELEMENTS = 2**16
+
+
+@jax.tree_util.register_pytree_node_class
+class Margins(Derived):
+    """Derived values that are made of the model's means."""
+
+    def _jacobian(self) -> Any:
+        return limiting_slopes(self._fit, super()._jacobian())
 
 
 def _mean(model: Any, like: Any, structure: Any, params: Any, x: Any) -> Array:

@@ -37,6 +37,7 @@ from mlejax._model.snapshots import Forms, Snapshot, Use
 from mlejax._report import frames
 from mlejax._results.covariances import normal_quantile
 from mlejax._results.effects import width_for, with_ranks
+from mlejax._results.means import limiting_slopes
 from mlejax._results.result import Result
 from mlejax._run.batch import Batch, pinned
 from mlejax._run.blocks import map_problems
@@ -81,6 +82,7 @@ class Prediction:
         else:
             slopes = slopes.reshape(*factor.shape[:-2], -1, slopes.shape[-1])
             free = np.where(self._fit._facts.space.free, slopes, 0)
+            free = limiting_slopes(self._fit, free) if self._is_mean else free
             errors = lengths(propagate(free, factor)).reshape(value.shape)
         if self._forecast.variance is not None:
             errors = np.sqrt(errors**2 + self._forecast.variance)
