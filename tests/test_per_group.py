@@ -242,6 +242,18 @@ def opg_contrast(hand):
     return np.sqrt(cov[1, 1] + cov[2, 2] - 2 * cov[1, 2])
 
 
+@pytest.mark.parametrize("start", [0.0, 1e-17])
+def test_neither_of_two_collinear_columns_is_identified(start):
+    y, x = panel(150)
+    init = {"a": np.zeros(150), "beta": np.full(3, start)}
+    plain = mle.fit(poisson, y, x, init=init | {"beta": np.zeros(2)}).stderr()["beta"]
+    with pytest.warns(mle.ConvergenceWarning, match="SINGULAR"):
+        fit = mle.fit(poisson, y, x | {"X": x["X"][:, [0, 1, 0]] * [1, 1, 2]}, init=init)
+    assert fit.identified["beta"].tolist() == [False, True, False]
+    total = fit.derive(lambda p: p["beta"][0] + 2 * p["beta"][2])
+    np.testing.assert_allclose([total.stderr(), fit.stderr()["beta"][1]], plain, rtol=1e-7)
+
+
 def test_a_mean_and_a_scale_for_each_group_have_closed_forms():
     g = panel(MANY)[1]["g"]
     y = np.random.default_rng(1).normal(g / 10, 1 + g % 7)

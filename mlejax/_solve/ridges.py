@@ -100,8 +100,10 @@ def _nothing() -> Verdict:
 
 
 def _in_extents(border: Eliminated, position: Any, ridges: Ridges) -> np.ndarray:
+    """Never shortened, since a coordinate that was held at 0 has the extent of its rounding."""
     extent = np.asarray(extent_of(border, position, border.start()))  # type: ignore[arg-type]
-    return ridges.directions / np.max(np.abs(ridges.directions) / extent[:, None], axis=0)
+    reach = np.max(np.abs(ridges.directions) / extent[:, None], axis=0)
+    return ridges.directions / np.minimum(reach, 1)
 
 
 def _is_level(border: Eliminated, position: np.ndarray, steps: list[np.ndarray]) -> bool:
