@@ -254,6 +254,25 @@ def test_neither_of_two_collinear_columns_is_identified(start):
     np.testing.assert_allclose([total.stderr(), fit.stderr()["beta"][1]], plain, rtol=1e-7)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_search_does_not_drift_along_a_ridge_with_the_groups_slopes(seed):
+    rng, g = np.random.default_rng(seed), np.repeat(np.arange(60), 5)
+    t, u, y = rng.normal(size=(3, 300))
+
+    def slopes(p, y, x):
+        return normal(p["a"][x["g"]] + p["b"][x["g"]] * x["t"] + x["X"] @ p["c"], p["s"], y)
+
+    x = {"g": g, "t": t, "X": np.column_stack([u, np.ones(300), 3 * t])}
+    init = {"a": np.zeros(60), "b": np.zeros(60), "c": np.zeros(3), "s": 1.0}
+    with pytest.warns(mle.ConvergenceWarning, match="SINGULAR"):
+        fit = mle.fit(mle.Model(slopes, constraints={"s": POSITIVE}), y, x, init=init)
+    design = np.column_stack([u, np.eye(60)[g], np.eye(60)[g] * t[:, None]])
+    beta, squares = np.linalg.lstsq(design, y)[:2]
+    error = np.sqrt(np.linalg.inv(design.T @ design)[0, 0] * squares[0] / 300)
+    assert fit.params["c"][1:].tolist() == pytest.approx([0, 0], abs=1e-9)
+    assert (fit.params["c"][0], fit.stderr()["c"][0]) == pytest.approx((beta[0], error), rel=1e-8)
+
+
 def test_a_mean_and_a_scale_for_each_group_have_closed_forms():
     g = panel(MANY)[1]["g"]
     y = np.random.default_rng(1).normal(g / 10, 1 + g % 7)

@@ -120,9 +120,13 @@ class Rows(NamedTuple):
         return Terms(found[0], first, second)
 
     def along(self, terms: Terms, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and information along the columns of `moves`, which move `theta`."""
-        size = moves.shape[1]
-        gradient, information = np.zeros(size), np.zeros((size, size))
+        """The gradient and information along the columns of `moves`, which move `theta`.
+
+        Scalars of one sum cancel exactly. Others, as in ``a[g] + b[g] * t``, cancel only after
+        their curvatures are rounded, and a curvature within that rounding is given as 0.
+        """
+        size, sums = moves.shape[1], self.indexed.sums
+        gradient, information, sizes = np.zeros(size), np.zeros((size, size)), np.zeros(size)
         for at in self._stretches(moves):
             rates = self._rates(moves, at)
             # A scalar that is fixed may have no derivative.
@@ -132,6 +136,12 @@ class Rows(NamedTuple):
             gradient += slopes.ravel() @ rates.reshape(-1, size)
             bent = np.einsum("ijn,jnc->inc", second, rates)
             information -= rates.reshape(-1, size).T @ bent.reshape(-1, size)
+            if sums.any():
+                parts = np.sqrt(np.abs(np.einsum("iin->in", second)))[:, :, None] * rates
+                each = (np.abs(parts[sums == k].sum(axis=0)) for k in range(sums.max() + 1))
+                sizes += np.sum(np.square(sum(each)), axis=0)
+        (lost,) = np.nonzero(np.abs(information.diagonal()) < np.finfo(float).eps * sizes)
+        information[lost, lost] = 0
         return gradient, (information + information.T) / 2
 
     def scores(self, slopes: np.ndarray, moves: np.ndarray) -> np.ndarray:
