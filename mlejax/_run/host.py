@@ -68,7 +68,8 @@ class HostEvaluator:
         key = question, settings, *(a is None for a in args)
         if key not in self._bound:
             rows = 1 if problem.y is None else problem.units.work(problem.n_rows, problem.x)
-            tall = self._tall and problem.y is not None
+            # The estimates are asked for once, which does not repay compiling.
+            tall = self._tall and problem.y is not None and question is not _estimates
             static = tall and is_tuned(), self._chart, question, settings
             width = block_width(rows * len(self.free))
             self._bound[key] = bound(_answer, static, problem, args, width, interpret=not tall)
