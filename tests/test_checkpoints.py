@@ -58,6 +58,15 @@ def test_a_checkpoint_of_format_1_resumes(name, tmp_path, parts):
     assert_allclose(resumed.loglik[:40], fit(None, name).loglik[:40], rtol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore::mlejax.ConvergenceWarning")
+def test_a_stored_checkpoint_of_format_2_resumes(tmp_path, parts):
+    folder = shutil.copytree(VERSION_1.with_name("checkpoints-version-2"), tmp_path / "stored")
+    before, resumed = contents(folder), fit(folder, "irregular")
+    assert sum(parts) <= 2 and contents(folder) == before
+    assert resumed.converged.tolist() == [True] * 40 + [False] * 2
+    assert_allclose(resumed.params["scale"][:40], Y[:40].std(axis=1))
+
+
 def test_an_unfinished_one_of_format_1_is_finished_and_kept(tmp_path, parts):
     folder = released("given-start", tmp_path)
     next(folder.glob("*.part-512.npz")).unlink()

@@ -1,7 +1,8 @@
-"""Saved fits: what survives, what is refused, and that version 1 stays readable."""
+"""Saved fits: what survives, what is refused, and that each version stays readable."""
 
 import collections
 import dataclasses
+import gzip
 import io
 import json
 import os
@@ -180,3 +181,14 @@ def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         fit.save(tmp_path / "fit")
     assert os.listdir(tmp_path) == ["fit"] and (tmp_path / "fit").read_text() == "old"
+
+
+def test_a_stored_file_of_version_2_opens(tmp_path):
+    """Least squares with 5,001 intercepts and a slope, for y = 1 + 2t at t = 0 and 1."""
+    stored = gzip.decompress(VERSION_1.with_name("fit-version-2.npz.gz").read_bytes())
+    (path := tmp_path / "fit.npz").write_bytes(stored)
+    fit = mle.load(path)
+    assert fit.converged and fit.n_obs == 10_002 and fit.params["b"] == pytest.approx(2)
+    assert_allclose(fit.params["a"], np.ones(5001))
+    assert_allclose(fit.stderr()["a"] ** 2, 1 / 2 + 1 / 10_002)
+    assert_allclose(fit.stderr()["b"] ** 2, 2 / 5001)
