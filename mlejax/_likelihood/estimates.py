@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mlejax._core.arrow_factor import ArrowFactor
+from mlejax._core.control import when
 from mlejax._core.linalg import matmul
 from mlejax._core.status import Status
 from mlejax._likelihood.objective import Objective
@@ -96,8 +97,9 @@ def to_estimates(objective: Objective, found: Solution, examined: bool) -> Estim
         assert factor is not None and found.limit is not None
         factor, justified = jnp.where(level, found.limit, factor), justified | level
     if may_separate(problem):
-        signs = separating_move(problem, position)
-        separated = ((status == Status.CONVERGED) | on_bound) & jnp.any(signs != 0)
+        attained = (status == Status.CONVERGED) | on_bound
+        signs = when(attained, lambda: separating_move(problem, position), 0 * involved)
+        separated = jnp.any(signs != 0)
         status = jnp.where(separated, jnp.int8(Status.DIVERGED), status)
         involved = jnp.where(separated, SEPARATING * signs, involved)
         justified &= ~separated

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from mlejax._core.control import when
-from mlejax._core.linalg import add_diagonal, diagonal, matmul, whiten
+from mlejax._core.curvature import lifted
+from mlejax._core.linalg import diagonal, matmul, whiten
 from mlejax._likelihood.problem import Problem
 from mlejax._model.effects.groups import Groups
 from mlejax._model.effects.modes import modes
@@ -53,10 +54,9 @@ def separating_move(problem: Problem, u: Array) -> Array:
         # The move whose effect on the predictors is nearest to scaling them.
         rates = jax.jacfwd(lambda u: rows_at(params(u)).scalars(z).ravel())(u)
         gram = matmul(rates.T, rates)
-        sizes, eps = diagonal(gram), jnp.finfo(u.dtype).eps
-        whitener = whiten(add_diagonal(gram, eps**0.5 * sizes + (sizes == 0)))
+        whitener = whiten(lifted(gram, jnp.finfo(u.dtype).eps ** -0.5))
         move = matmul(whitener.T, matmul(whitener, matmul(scalars.ravel(), rates)))
-        named = move**2 * sizes > _NAMED**2 * jnp.sum(scalars**2)
+        named = move**2 * diagonal(gram) > _NAMED**2 * jnp.sum(scalars**2)
         ends = jnp.any(named & jnp.where(move > 0, space.ends[:, 1], space.ends[:, 0]))
         endless = improve(matmul(rates, move).reshape(scalars.shape)) & ~ends
         found = matmul(space.jacobian(u, problem.start), jnp.where(named, move, 0))
